@@ -25,9 +25,9 @@ training:
   optimizer: muon         # or adam, which needs about a third of the learning rate
   learning_rate: 3e-3
   beta1: 0.9              # the momentum
-  schedule: cosine        # or step: a tenth of the rate for the last sixth
-  loss: l2                # or l1
-  batch_size: 16          # patches
+  schedule: cosine        # or a tenth of the rate: step, for the last sixth; plateau, after 5 validations with no gain
+  loss: l2                # the root of the mean square; or mse, or l1
+  batch_size: 16          # patches, or truncated scans
   patch_size: 48          # null for whole images
   images: 8               # scanned at a time
   reuse: 24               # batches cut from those scans

@@ -100,7 +100,8 @@ class ScanDataModule(pl.LightningDataModule):
         for k, image in enumerate(self.validation):
             if k == len(self._fixed):
                 subjects = place([image], self.draws.acquisition.nominal())
-                self._fixed.append(self._prepare(subjects, np.random.default_rng(k)))
+                rng = np.random.default_rng(k)
+                self._fixed.append(self._trainer.lightning_module.whole(self._prepare(subjects, rng), rng))
             yield self._fixed[k]
 
     def _prepare(self, subjects: Subjects, rng: np.random.Generator) -> Examples:

@@ -1,6 +1,7 @@
 """The lattice of pixels or voxels that an image lives on."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -68,6 +69,23 @@ class Grid:
     def with_shape(self, shape: tuple[int, ...]) -> "Grid":
         """The same box, divided more finely or more coarsely."""
         return Grid(shape, [size / n for size, n in zip(self.size, shape, strict=True)], self.center)
+
+    def part(self, window: Sequence[slice]) -> "Grid":
+        """The box of these index ranges along the first axes. They may reach beyond this grid's."""
+        shape, center = list(self.shape), list(self.center)
+        for k, span in enumerate(window):
+            shape[k] = span.stop - span.start
+            center[k] = self.origin[k] + (span.start + span.stop - 1) / 2 * self.spacing[k]
+        return Grid(shape, self.spacing, center)
+
+
+def bounds(mask: Tensor) -> tuple[slice, ...]:
+    """The smallest box of indices around a boolean image's true values; all of it if there are none."""
+    lines = (mask.movedim(k, 0).reshape(n, -1).any(1).nonzero() for k, n in enumerate(mask.shape))
+    return tuple(
+        slice(int(line[0]), int(line[-1]) + 1) if len(line) else slice(0, n)
+        for line, n in zip(lines, mask.shape, strict=True)
+    )
 
 
 def _is_sequence(value: Any) -> bool:

@@ -4,6 +4,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from ctlearn.geometry.grid import bounds
+from ctlearn.nets.layers import channels_last
 from ctlearn.physics import Scan
 
 _GAIN = 4.0  # brings soft-tissue contrasts nearer to the size that a network's initial weights expect
@@ -18,16 +20,17 @@ class Refiner(nn.Module):
         self.network = network
 
     def forward(self, image: Tensor, scan: Scan) -> Tensor:
-        field = scan.geometry.sees(scan.grid).to(image.device)
+        seen = scan.geometry.sees(scan.grid)
+        window, field = bounds(seen)[-2:], seen.to(image.device)
         slices = (image / scan.water * field).float().reshape(-1, *image.shape[-2:])
         # One at a time is the fastest on a CPU, where a batch's features overflow the cache.
-        corrected = torch.cat([self.correct(part) for part in slices.split(1 if image.is_cpu else 8)])
+        parts = slices[:, *window].split(1 if image.is_cpu else 8)
+        corrected = torch.zeros_like(slices)
+        corrected[:, *window] = torch.cat([self.correct(part) for part in parts])
         return corrected.reshape(image.shape) * field * scan.water
 
     def correct(self, images: Tensor) -> Tensor:
         """(image, y, x) in units of water, in and out."""
         height, width = images.shape[-2:]
         x = pad(_GAIN * (images[:, None] - 1), (0, -width % _MULTIPLE, 0, -height % _MULTIPLE), "replicate")
-        # With one channel, only explicit strides tell torch to use its faster channels-last convolutions.
-        x = x.permute(0, 2, 3, 1).clone(memory_format=torch.contiguous_format).permute(0, 3, 1, 2)
-        return images + self.network(x)[:, 0, :height, :width].to(images.dtype) / _GAIN
+        return images + self.network(channels_last(x))[:, 0, :height, :width].to(images.dtype) / _GAIN

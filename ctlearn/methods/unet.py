@@ -1,12 +1,14 @@
 """FBP, then a residual U-Net."""
 
+from collections.abc import Mapping
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from ctlearn.methods.base import LearnedMethod, in_batches
 from ctlearn.methods.fbp import fbp_image
 from ctlearn.methods.refiner import Refiner
 from ctlearn.methods.registry import register
+from ctlearn.nets.catalogue import build
 from ctlearn.nets.unet import UNet
 from ctlearn.physics import Reconstruction, Scan
 
@@ -16,11 +18,22 @@ if TYPE_CHECKING:
 
 @register("unet")
 class PostProcessing(LearnedMethod):
-    """Removes noise and streaks from the FBP image, which is the stage `fbp`."""
+    """Removes noise, streaks or cupping from the FBP image, which is the stage `fbp`.
 
-    def __init__(self, width: int = 24, levels: int = 3, blocks: int = 1, filter: str = "ramp") -> None:
+    `network` names another one to take the place of ours, as in {name: plain_unet, width: 64}.
+    """
+
+    def __init__(
+        self,
+        width: int = 24,
+        levels: int = 3,
+        blocks: int = 1,
+        filter: str = "ramp",
+        network: Mapping[str, Any] | None = None,
+    ) -> None:
         super().__init__()
-        self.refiner, self.filter = Refiner(UNet(width, levels, blocks)), filter
+        self.refiner = Refiner(UNet(width, levels, blocks) if network is None else build(network))
+        self.filter = filter
 
     def forward(self, scan: Scan) -> Reconstruction:
         def reconstruct(batch: Scan) -> Reconstruction:
@@ -31,5 +44,8 @@ class PostProcessing(LearnedMethod):
 
     def training_stages(self) -> list["Stage"]:
         from ctlearn.methods.training.image_stage import ImageStage
+        from ctlearn.methods.training.interior_stage import CascadeStage
 
+        if self.acquisition.truncation.high and self.acquisition.grid.ndim == 2:
+            return [CascadeStage(self, "unet", {"image": self.refiner}, self.filter)]
         return [ImageStage(self, "unet", self.refiner, partial(fbp_image, filter=self.filter))]

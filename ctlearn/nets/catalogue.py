@@ -6,11 +6,12 @@ from typing import Any
 from torch import nn
 
 from ctlearn.errors import InputError, call, choice
+from ctlearn.nets.plain_unet import PlainUNet
 from ctlearn.nets.unet import UNet
 
 # A checkpoint chooses their arguments, so only those that can load no file and fetch no weights are here.
 _MONAI = ("AttentionUnet", "BasicUNet", "SegResNet", "UNet")
-_NETWORKS: dict[str, Callable[..., nn.Module]] = {"unet": UNet}
+_NETWORKS: dict[str, Callable[..., nn.Module]] = {"unet": UNet, "plain_unet": PlainUNet}
 
 
 def register_network(name: str, network: Callable[..., nn.Module]) -> None:

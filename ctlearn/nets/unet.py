@@ -5,6 +5,7 @@ from itertools import pairwise
 from torch import Tensor, nn
 
 from ctlearn.errors import count
+from ctlearn.nets.layers import zeroed
 
 
 class UNet(nn.Module):
@@ -26,8 +27,7 @@ class UNet(nn.Module):
         self.downs = nn.ModuleList(nn.Conv2d(a, b, 2, stride=2) for a, b in pairwise(widths))
         self.ups = nn.ModuleList(nn.ConvTranspose2d(b, a, 2, stride=2) for a, b in pairwise(widths))
         self.decoders = nn.ModuleList(level(c) for c in widths[:-1])
-        self.head = nn.Conv2d(widths[0], 1, 3, padding=1, bias=False)
-        nn.init.zeros_(self.head.weight)  # training starts from the input image
+        self.head = zeroed(nn.Conv2d(widths[0], 1, 3, padding=1, bias=False))
 
     def forward(self, x: Tensor) -> Tensor:
         x, skips = self.encoders[0](self.stem(x)), []

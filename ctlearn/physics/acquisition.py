@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ctlearn.errors import InputError, call, count, dims, number, positive
 from ctlearn.geometry import Beam, ConeBeam, Grid, beam_from_dict, beam_to_dict, grid_from_dict, grid_to_dict
+from ctlearn.geometry.grid import bounds
 from ctlearn.memory import check_memory
 from ctlearn.operators import Projector
 from ctlearn.operators.plans import check_pair
@@ -55,12 +56,15 @@ class Acquisition:
     spectral: Any = None  # a Polychromatic, or its options; none for a single energy
     focal_spot: float = 0.0  # this and the next are full widths at half maximum, in mm
     detector_blur: float = 0.0
+    slice_width: float | None = None  # in mm: every image is enlarged or shrunk to this, whatever its own
 
     def __post_init__(self) -> None:
         check_pair(self.scanner, self.grid)
         positive("water", self.water)
         number("focal_spot", self.focal_spot, low=0)
         number("detector_blur", self.detector_blur, low=0)
+        if self.slice_width is not None:
+            positive("slice_width", self.slice_width)
         if self.spectral is not None:
             object.__setattr__(self, "spectral", Polychromatic.of(self.spectral))
         for name, check in _CHECKS.items():
@@ -114,8 +118,9 @@ class Acquisition:
         3D grid is longer than the volume.
         """
         grid, ndim = self.grid, self.grid.ndim
-        if self.pixel_size and all(self.pixel_size.holds(step) for step in volume.spacing[1:]):
-            grid = Grid(volume.hu.shape[-ndim:], volume.spacing[-ndim:], grid.center)
+        own = self._around(volume)
+        if self.pixel_size and all(self.pixel_size.holds(step) for step in own.spacing[-2:]):
+            grid = own
         if ndim == 2:
             return self.replace(grid=grid)
         beam, length = self.scanner, len(volume.hu) * volume.spacing[0]
@@ -216,19 +221,16 @@ class Acquisition:
         return self._blur(self._project(volume, share) * self.water) / self.water
 
     def _around(self, volume: Volume) -> Grid:
-        ndim = self.grid.ndim
-        return Grid(volume.hu.shape[-ndim:], volume.spacing[-ndim:], self.grid.center)
+        ndim, (z, y, x) = self.grid.ndim, volume.spacing
+        zoom = self.slice_width / (x * volume.hu.shape[-1]) if self.slice_width else 1.0
+        return Grid(volume.hu.shape[-ndim:], (z, zoom * y, zoom * x)[-ndim:], self.grid.center)
 
 
 def _trimmed(image: Tensor, grid: Grid) -> tuple[Tensor, Grid]:
     """Without its margins of zeros along y and x. One material of a phantom is mostly margin."""
-    center = list(grid.center)
-    for axis in (-2, -1):
-        if len(filled := image.movedim(axis, 0).flatten(1).any(1).nonzero()):
-            first, last = int(filled[0]), int(filled[-1])
-            image = image.narrow(axis, first, last + 1 - first)
-            center[axis] = grid.origin[axis] + (first + last) / 2 * grid.spacing[axis]
-    return image, Grid(image.shape[-grid.ndim :], grid.spacing, center)
+    window = bounds(image.reshape(-1, *image.shape[-2:]).any(0))
+    along_z = [slice(0, grid.shape[0])] * (grid.ndim - 2)
+    return image[..., *window], grid.part([*along_z, *window])
 
 
 def _helix_over(beam: ConeBeam, middle: float, length: float) -> ConeBeam | None:

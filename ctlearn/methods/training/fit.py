@@ -63,7 +63,7 @@ def fit(
     for index in range(names.index(earlier["stage"]) if earlier else 0, len(stages)):
         stage, resumed = stages[index], earlier is not None and earlier["stage"] == names[index]
         stage.recipe = recipe
-        draws = Draws(images, method.acquisition, size, seed * len(stages) + index, recipe.augment)
+        draws = Draws(images, stage.scanned(), size, seed * len(stages) + index, recipe.augment)
         passes, kept = math.ceil(recipe.passes * stage.kept), out / "examples" / stage.name
         data = ScanDataModule(
             draws, spread(validation, recipe.validation_images), recipe.reuse, recipe.workers, passes, kept

@@ -65,6 +65,7 @@ class ImageStage(Stage):
 
 
 def image_loss(image: Tensor, target: Tensor, field: Tensor, kind: str) -> Tensor:
-    """The mean absolute or root mean square error within the field, in HU, of images in units of water."""
+    """The error within the field, in HU, of images in units of water. `kind` is the recipe's loss."""
     error, pixels = 1000 * (image - target) * field, field.sum().clamp_min(1)
-    return error.abs().sum() / pixels if kind == "l1" else (error.square().sum() / pixels + 1e-6).sqrt()
+    mean = (error.abs() if kind == "l1" else error.square()).sum() / pixels
+    return (mean + 1e-6).sqrt() if kind == "l2" else mean

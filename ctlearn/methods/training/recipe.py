@@ -29,8 +29,8 @@ class Recipe:
         positive("training.learning_rate", self.learning_rate)
         number("training.beta1", self.beta1, 0, 0.999)
         choice("training.optimizer", self.optimizer, ("adam", "muon"))
-        choice("training.schedule", self.schedule, ("cosine", "step"))
-        choice("training.loss", self.loss, ("l1", "l2"))
+        choice("training.schedule", self.schedule, ("cosine", "step", "plateau"))
+        choice("training.loss", self.loss, ("l1", "l2", "mse"))
         for name in ("batch_size", "patch_size", "images", "reuse", "passes", "validation_images", "workers"):
             if (value := getattr(self, name)) is not None or name != "patch_size":
                 low = 0 if name in ("passes", "workers") else 1
@@ -44,8 +44,10 @@ class Recipe:
         shares = [positive("training.shares", share) for share in shares]
         return [share / sum(shares) for share in shares]
 
-    def rate(self, progress: float) -> float:
+    def rate(self, progress: float, plateaus: int = 0) -> float:
         """The learning rate when that share of a stage's steps or time is used."""
+        if self.schedule == "plateau":
+            return self.learning_rate * 0.1**plateaus
         if self.schedule == "step":
             return self.learning_rate * (1 if progress < 5 / 6 else 0.1)
         warm = min(1.0, 0.05 + progress / 0.03)

@@ -16,7 +16,9 @@ from ctlearn.methods.base import LearnedMethod
 from ctlearn.methods.loading import snapshot
 from ctlearn.methods.training.muon import Muon
 from ctlearn.methods.training.recipe import Recipe
-from ctlearn.physics import Scan
+from ctlearn.physics import Acquisition, Scan
+
+_PATIENCE = 5  # validations without a new best, which make a plateau
 
 
 class Stage(pl.LightningModule):
@@ -36,7 +38,17 @@ class Stage(pl.LightningModule):
         super().__init__()
         self.method, self.name, self.share, self.kept = method, name, share, kept
         self.learning = list(trained.parameters())
-        self.best: dict[str, Any] = {"loss": math.inf, "weights": None, "checked": -1}
+        self.best: dict[str, Any] = {
+            "loss": math.inf,
+            "weights": None,
+            "checked": -1,
+            "stale": 0,
+            "plateaus": 0,
+        }
+
+    def scanned(self) -> Acquisition:
+        """How the images are scanned for `examples`."""
+        return self.method.acquisition
 
     def examples(self, scan: Scan, truth: Tensor) -> Examples:
         """What `losses` needs of a few whole scans. No gradient passes through here."""
@@ -44,6 +56,10 @@ class Stage(pl.LightningModule):
 
     def cut(self, examples: Examples, rng: np.random.Generator) -> Examples:
         """One training batch of them."""
+        return examples
+
+    def whole(self, examples: Examples, rng: np.random.Generator) -> Examples:
+        """All of them as one batch, for validation."""
         return examples
 
     def losses(self, batch: Examples) -> dict[str, Tensor]:
@@ -67,7 +83,7 @@ class Stage(pl.LightningModule):
                 used, left = timer.time_elapsed(), timer.time_remaining() or 0.0
                 progress = max(progress, self.trainer.strategy.broadcast(used / max(used + left, 1e-9)))
         for group in self.trainer.optimizers[0].param_groups:
-            group["lr"] = self.pace * self.recipe.rate(progress)
+            group["lr"] = self.pace * self.recipe.rate(progress, self.best["plateaus"])
 
     def training_step(self, batch: Examples, batch_idx: int) -> Tensor:
         loss = self._logged("train", batch)
@@ -89,7 +105,11 @@ class Stage(pl.LightningModule):
         self.best["checked"] = self.global_step
         if loss < self.best["loss"]:
             weights = {name: values.to("cpu", copy=True) for name, values in self.method.state_dict().items()}
-            self.best.update(loss=loss, weights=weights)
+            self.best.update(loss=loss, weights=weights, stale=0)
+        elif self.best["stale"] + 1 < _PATIENCE:
+            self.best["stale"] += 1
+        else:
+            self.best.update(stale=0, plateaus=self.best["plateaus"] + 1)
 
     def on_fit_end(self) -> None:
         """The run goes on from this file, since the training may have been done in other processes."""
@@ -100,7 +120,7 @@ class Stage(pl.LightningModule):
         checkpoint.update(snapshot(self.method).to_dict(), stage=self.name, best=self.best)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        self.best = checkpoint["best"]
+        self.best |= checkpoint["best"]
 
     def _logged(self, part: str, batch: Examples, **how: Any) -> Tensor:
         terms = self.losses(batch)

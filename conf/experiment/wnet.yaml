@@ -1,0 +1,9 @@
+# @package _global_
+# W-Net on the scans of dual_net, for the same time.
+defaults:
+  - override /acquisition: interior
+  - override /method: wnet
+
+slices: 2
+training: {learning_rate: 2e-3, batch_size: 1, reuse: 48, validation_images: 8}
+trainer: {max_epochs: null, max_time: "00:01:00:00"}

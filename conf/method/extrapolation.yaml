@@ -1,0 +1,2 @@
+name: extrapolation
+# Options: reach, filter.

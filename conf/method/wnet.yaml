@@ -1,0 +1,2 @@
+# FBP, then two U-Nets.
+name: wnet

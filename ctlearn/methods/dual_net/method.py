@@ -1,0 +1,93 @@
+"""The chain: a projection network → FBP → an image network."""
+
+import warnings
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool2d, pad
+
+from ctlearn.errors import InputError
+from ctlearn.methods.base import LearnedMethod
+from ctlearn.methods.interior import interior
+from ctlearn.methods.refiner import Refiner
+from ctlearn.methods.registry import register
+from ctlearn.nets.plain_unet import PlainUNet
+from ctlearn.operators import FBP
+from ctlearn.physics import Reconstruction, Scan
+from ctlearn.physics.truncation import Widened, widen
+
+if TYPE_CHECKING:
+    from ctlearn.methods.training.stage import Stage
+
+# These are part of a checkpoint's format.
+_SIGNAL, _NOISE = 4.0, 0.05  # the sizes of a line integral and of its noise, which the network sees as 1
+_REACH = 0.3  # of the cosine that the extrapolation head corrects
+_WRAP = 12  # views from the other end of the turn, on either side
+
+
+@register("dual_net")
+class DualNet(LearnedMethod):
+    """Its stages are the completed `sinogram`, and its FBP, `first`. Without `refine`, that is the result.
+
+    The paper's projection network sees the scan alone, and extrapolates from nothing. A `guided` one corrects
+    a cosine extrapolation, and also sees the measured region and the scan's fine detail. The other options
+    are PlainUNet's; `fold` is for the projection network.
+    """
+
+    working_copies = (2, 6)
+
+    def __init__(
+        self,
+        width: int = 16,
+        levels: int = 5,
+        widest: int | None = 48,
+        fold: int = 2,
+        norm: str = "none",
+        guided: bool = True,
+        refine: bool = True,
+    ) -> None:
+        super().__init__()
+        self.guided, self.refine = bool(guided), bool(refine)
+        self.projection = PlainUNet(width, levels, widest, fold, norm, channels=3 if guided else 1, heads=2)
+        self.image = Refiner(PlainUNet(width, levels, widest, norm=norm))
+
+    def forward(self, scan: Scan) -> Reconstruction:
+        if scan.geometry.ndim != 2:
+            raise InputError(
+                "dual_net takes fan-beam and parallel scans. For a cone, use extrapolation or tv."
+            )
+        if abs(getattr(scan.geometry, "offset", 0)) > 1 + scan.geometry.bins / 20:
+            warnings.warn("dual_net was trained for a detector that is centred on the axis.", stacklevel=2)
+        field = scan.geometry.sees(scan.grid).to(scan.sinogram.device)
+
+        def reconstruct(batch: Scan) -> Reconstruction:
+            y, wide, measured = self.widen(batch)
+            # One at a time is the fastest on a CPU, where a batch's features overflow the cache.
+            y = torch.cat([self.complete(part, measured) for part in y.split(1 if y.is_cpu else 8)])
+            first = FBP(wide, scan.grid)(y) * field
+            image = self.image(first, batch) if self.refine else first
+            return Reconstruction(image, batch, {"sinogram": y, "first": first})
+
+        return interior(reconstruct, scan)
+
+    def widen(self, scan: Scan) -> Widened:
+        """On as many bins as in training."""
+        return widen(scan, self.acquisition.scanner.bins, _REACH if self.guided else 0.0)
+
+    def complete(self, y: Tensor, measured: Tensor) -> Tensor:
+        """T (y − h) + (1 − T) z of widened sinograms, (batch, view, bin), where T is `measured`."""
+        views, inside = y.shape[1], measured.expand_as(y)
+        channels = [y / _SIGNAL]
+        if self.guided:
+            smooth = avg_pool2d(pad(y, (1, 1, 1, 1), "reflect" if views > 1 else "constant"), 3, 1)
+            channels += [inside.to(y), (y - smooth) * inside / _NOISE]
+        around = torch.arange(-_WRAP, views + _WRAP, device=y.device) % views
+        maps = self.projection(torch.stack(channels, 1).float()[:, :, around])
+        h, z = maps[:, :, _WRAP:-_WRAP].to(y.dtype).unbind(1)
+        return torch.where(inside, y - _NOISE * h, y + z)
+
+    def training_stages(self) -> list["Stage"]:
+        from ctlearn.methods.dual_net.training import DualStage
+
+        return [DualStage(self)]

@@ -1,0 +1,37 @@
+"""FBP of a truncated scan whose projections are continued as cosines."""
+
+import math
+
+from ctlearn.errors import choice, positive
+from ctlearn.methods.base import Method
+from ctlearn.methods.interior import interior
+from ctlearn.methods.registry import register
+from ctlearn.operators import FBP
+from ctlearn.operators.filters import WINDOWS
+from ctlearn.physics import Reconstruction, Scan
+from ctlearn.physics.truncation import REACH, pitch, widen
+
+
+@register("extrapolation")
+class Extrapolation(Method):
+    """Each projection falls to zero over `reach` times its last ray's path through water."""
+
+    working_copies = (2, 4)
+
+    def __init__(self, reach: float = REACH, filter: str = "ramp") -> None:
+        super().__init__()
+        self.reach, self.filter = positive("reach", reach), choice("filter", str(filter).lower(), WINDOWS)
+
+    def forward(self, scan: Scan) -> Reconstruction:
+        beam = scan.geometry
+        longest = self.reach * float(scan.sinogram[..., [0, -1]].max().clamp_min(0)) / scan.water
+        # A fan can grow only so far: an arc must stay under 90° from its central ray.
+        room = 1.5 * getattr(beam, "source_to_center", math.inf) - math.pi / 2 * beam.field_radius
+        bins = beam.bins + 2 * min(math.ceil(min(longest, max(room, 0)) / pitch(beam)), 4 * beam.bins)
+        field = beam.sees(scan.grid).to(scan.sinogram.device)
+
+        def reconstruct(batch: Scan) -> Reconstruction:
+            y, wide, _ = widen(batch, bins, self.reach)
+            return Reconstruction(FBP(wide, scan.grid, self.filter)(y) * field, batch, {"sinogram": y})
+
+        return interior(reconstruct, scan)

@@ -1,0 +1,34 @@
+"""What the methods for truncated scans return."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from ctlearn.methods.base import in_batches
+from ctlearn.physics import Reconstruction, Scan, Volume
+
+
+@dataclass(eq=False, repr=False)
+class Interior(Reconstruction):
+    """Its images hold air outside `field`. The stage `sinogram`, if any, is the completed one."""
+
+    @property
+    def field(self) -> Tensor:
+        """Boolean, on the scan's grid: the pixels that were measured."""
+        return self.scan.geometry.sees(self.scan.grid).to(self.image.device)
+
+    def image_stages(self) -> dict[str, Tensor]:
+        return {name: stage for name, stage in self.stages.items() if name != "sinogram"}
+
+    def companions(self) -> dict[str, Volume]:
+        image = self.volume()
+        mask = self.field.cpu().float().expand_as(image.hu)
+        return super().companions() | {"field": Volume(mask, affine=image.affine, source=image.source)}
+
+
+def interior(reconstruct: Callable[[Scan], Reconstruction], scan: Scan) -> Interior:
+    """`in_batches`, with the measured field marked."""
+    result = in_batches(reconstruct, scan)
+    info = {"measured field": f"{2 * scan.geometry.field_radius:.4g} mm across; outside it, the image is air"}
+    return Interior(result.image, scan, result.stages, info)

@@ -1,0 +1,35 @@
+"""FBP, then two U-Nets in a row: the Dual-Net paper's baseline in the image domain."""
+
+from typing import TYPE_CHECKING
+
+from ctlearn.methods.base import LearnedMethod
+from ctlearn.methods.fbp import fbp_image
+from ctlearn.methods.interior import interior
+from ctlearn.methods.refiner import Refiner
+from ctlearn.methods.registry import register
+from ctlearn.nets.plain_unet import PlainUNet
+from ctlearn.physics import Reconstruction, Scan
+
+if TYPE_CHECKING:
+    from ctlearn.methods.training.stage import Stage
+
+
+@register("wnet")
+class WNet(LearnedMethod):
+    """Its stages are `fbp` and `first`, the first network's image. The options are PlainUNet's."""
+
+    def __init__(self, width: int = 16, levels: int = 5, widest: int | None = 48, norm: str = "none") -> None:
+        super().__init__()
+        self.first, self.second = (Refiner(PlainUNet(width, levels, widest, norm=norm)) for _ in range(2))
+
+    def forward(self, scan: Scan) -> Reconstruction:
+        def reconstruct(batch: Scan) -> Reconstruction:
+            first = self.first(fbp := fbp_image(batch), batch)
+            return Reconstruction(self.second(first, batch), batch, {"fbp": fbp, "first": first})
+
+        return interior(reconstruct, scan)
+
+    def training_stages(self) -> list["Stage"]:
+        from ctlearn.methods.training.interior_stage import CascadeStage
+
+        return [CascadeStage(self, "wnet", {"first": self.first, "image": self.second})]

@@ -1,0 +1,49 @@
+"""A truncated scan on a wider detector."""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ctlearn.geometry import Beam
+from ctlearn.physics.scan import Scan
+
+REACH = 0.3  # the best on the validation patients, at 58 % truncation and 1e5 photons
+_EDGE = 3  # bins, whose mean stands for the last one
+
+
+class Widened(NamedTuple):
+    sinogram: Tensor
+    geometry: Beam
+    measured: Tensor  # (bin,), boolean
+
+
+def widen(scan: Scan, bins: int, reach: float = REACH) -> Widened:
+    """The scan on at least that many bins, centred on the axis. Beyond its ends, it falls to zero as a cosine.
+
+    The fall is `reach` times as long as the last ray's path through water. With no reach, it is a step.
+    """
+    beam: Any = scan.geometry
+    extra, offset = max(0, bins - beam.bins), getattr(beam, "offset", 0.0)
+    before = min(max(round(extra / 2 + offset), 0), extra)
+    if hasattr(beam, "offset"):
+        wide = beam.replace(bins=beam.bins + extra, offset=offset + extra / 2 - before)
+    else:  # a pose has no offset, so both ends get as many
+        before, extra = extra // 2, extra // 2 * 2
+        wide = beam.replace(bins=beam.bins + extra)
+    y, bins_per_unit = scan.sinogram, reach / (scan.water * pitch(beam))
+
+    def tail(end: Tensor, length: int) -> Tensor:
+        edge = end.mean(-1, keepdim=True).clamp_min(0)
+        phase = torch.arange(1, length + 1).to(y) / (edge * bins_per_unit).clamp_min(1e-3)
+        return edge * (phase.clamp_max(1) * (math.pi / 2)).cos()
+
+    parts = [tail(y[..., :_EDGE], before).flip(-1), y, tail(y[..., -_EDGE:], extra - before)]
+    index = torch.arange(wide.bins, device=y.device) - before
+    return Widened(torch.cat(parts, -1), wide, (index >= 0) & (index < beam.bins))
+
+
+def pitch(beam: Beam) -> float:
+    """The mean distance between neighbouring rays, where they pass the axis."""
+    return beam.field_radius / (beam.bins / 2 + abs(getattr(beam, "offset", 0.0)))
