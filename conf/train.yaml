@@ -36,3 +36,5 @@ training:
   validation_images: 16
   workers: 0              # processes that read and augment
   shares: null            # of the steps and the time, one for each stage; by default the method's
+  only: null              # train just these stages, such as [rfcan]
+  init: null              # start from these weights: a checkpoint, or the method's name for its starter weights

@@ -8,7 +8,9 @@ from ctlearn.cli.common import Config, run
 
 
 def main() -> None:
-    run("train", train, paths=("out", "data.root", "data.split", "data.cache", "data.series"))
+    run(
+        "train", train, paths=("out", "data.root", "data.split", "data.cache", "data.series", "training.init")
+    )
 
 
 def train(config: Config) -> float:
@@ -56,7 +58,7 @@ def train(config: Config) -> float:
         methods, scans = {"fbp": load("fbp"), method.name: method}, method.acquisition
         comparison = compare(methods, images, {str(scans.nominal()): scans}, device=choose_device("auto"))
         log_results(destinations, comparison)
-    history = {name: value for name, value in method.history.items() if name != "fingerprints"}
+    history = {name: value for name, value in method.history.items() if name not in ("fingerprints", "init")}
     tables.write_json({"results": comparison.rows, "part": part, **history}, out / "metrics.json")
     facts = {"scored on": f"the {part} patients", "options": method.options, **history}
     write_comparison_report(out / "report.html", comparison, f"Training of {method.name}", facts)

@@ -17,7 +17,7 @@ def held_out(
 
     Unless the user has set a split, that of the first checkpoint trained on these patients is used.
     """
-    histories = [method.history for method in methods if isinstance(method, LearnedMethod)]
+    histories = [h for method in methods if isinstance(method, LearnedMethod) for h in method.histories()]
     names = list(patients.sources)
     if choice("split", part, (*PARTS, "all")) != "all":
         recorded = [h["split"][part] for h in histories if set(h["split"][part]) & set(names)]

@@ -53,6 +53,13 @@ class LearnedMethod(Method):
             scan = scan.to(next(self.parameters()).device)
         return super().reconstruct(scan)
 
+    def histories(self) -> list[dict[str, Any]]:
+        """Its own, and those of the runs whose weights it started from."""
+        found = [self.history]
+        while "init" in found[-1]:
+            found.append(found[-1]["init"])
+        return found
+
     def training_stages(self) -> list["Stage"]:
         """The LightningModules that train it, in order. Import them in here: inference needs no Lightning."""
         raise NotImplementedError

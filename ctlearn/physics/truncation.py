@@ -20,7 +20,7 @@ class Widened(NamedTuple):
 
 
 def widen(scan: Scan, bins: int, reach: float = REACH) -> Widened:
-    """The scan on at least that many bins, centred on the axis. Beyond its ends, it falls to zero as a cosine.
+    """The scan on at least that many bins, centred on the axis. Past its ends, it falls off as a cosine.
 
     The fall is `reach` times as long as the last ray's path through water. With no reach, it is a step.
     """

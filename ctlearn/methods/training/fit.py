@@ -14,11 +14,11 @@ from pytorch_lightning.utilities import rank_zero_only
 from ctlearn import __version__
 from ctlearn.data.datamodule import Draws, ScanDataModule
 from ctlearn.data.patients import Image, Patients, spread
-from ctlearn.errors import InputError
+from ctlearn.errors import InputError, about
 from ctlearn.io.atomic import atomic
 from ctlearn.io.checkpoint import Checkpoint, read_tensors, write_tensors
 from ctlearn.methods.base import LearnedMethod
-from ctlearn.methods.loading import restore, snapshot
+from ctlearn.methods.loading import load, restore, snapshot
 from ctlearn.methods.training.recipe import Recipe
 from ctlearn.methods.training.trainer import make_trainer
 
@@ -42,6 +42,8 @@ def fit(
     Returns whether this is the first of the processes, which alone writes files.
     """
     stages, last = method.training_stages(), out / "last.ckpt"
+    names = recipe.select([stage.name for stage in stages])
+    stages = [stage for stage in stages if stage.name in names]
     shares = recipe.divide({stage.name: stage.share for stage in stages})
     make_trainer(options, 1.0, False, last)  # a mistyped option should not wait for the data
     if not patients.parts["train"] or not (held_out := patients.parts["val"] or patients.parts["test"]):
@@ -54,12 +56,13 @@ def fit(
     method.history = {"seed": seed, "split": patients.parts, "versions": {"ctlearn": __version__} | packages}
     method.history |= {"phantoms": patients.root is None, "stages": {}}
     earlier = _resume(method, last)
+    if recipe.init is not None and earlier is None:
+        _inherit(method, recipe.init)
     _begin(method, out, earlier is None)
     rank_zero_only(record)()
 
     images, validation = _read(method, patients, held_out)
     size = recipe.images if method.acquisition.grid.ndim == 2 else 1
-    names = [stage.name for stage in stages]
     for index in range(names.index(earlier["stage"]) if earlier else 0, len(stages)):
         stage, resumed = stages[index], earlier is not None and earlier["stage"] == names[index]
         stage.recipe = recipe
@@ -104,6 +107,28 @@ def _read(method: LearnedMethod, patients: Patients, held_out: list[str]) -> tup
     return flat(training), flat(validation)
 
 
+def _inherit(method: LearnedMethod, source: str) -> None:
+    """Start from another run's weights. Its history comes along, since its patients are no longer held out."""
+    with about("training.init"):
+        parent = load(source)
+        if not isinstance(parent, LearnedMethod) or parent.name != method.name:
+            raise InputError(f"{source} holds {parent.name}, not {method.name}.")
+        try:
+            method.load_state_dict(parent.state_dict())
+        except RuntimeError as error:
+            raise InputError(
+                f"The weights do not fit this run's networks. They have {parent.options}."
+            ) from error
+        split = method.history["split"]
+        trained = {name for history in parent.histories() for name in history["split"]["train"]}
+        if seen := trained.intersection(split["val"] + split["test"]):
+            raise InputError(
+                f"{source} trained on {', '.join(sorted(seen))}, whom this run holds out. "
+                "Give its split.json as data.split."
+            )
+    method.history["init"] = parent.history
+
+
 def _resume(method: LearnedMethod, last: Path) -> dict[str, Any] | None:
     """The state of an earlier run of the same training, if it had taken a step."""
     if not last.exists():
@@ -121,7 +146,9 @@ def _resume(method: LearnedMethod, last: Path) -> dict[str, Any] | None:
                 f"{last.parent} holds a run that differs in its {' and '.join(changed)}. "
                 "Give the values of its config.yaml to resume it, or choose another out."
             )
-        method.history["stages"] = earlier["history"]["stages"]
+        method.history |= {
+            key: earlier["history"][key] for key in ("stages", "init") if key in earlier["history"]
+        }
     say(f"Resuming from {last}, at step {earlier.get('global_step', 0)}.")
     return earlier if "stage" in earlier else None
 

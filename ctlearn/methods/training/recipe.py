@@ -24,6 +24,8 @@ class Recipe:
     validation_images: int = 16
     workers: int = 0
     shares: list[float] | None = None
+    only: list[str] | None = None
+    init: str | None = None
 
     def __post_init__(self) -> None:
         positive("training.learning_rate", self.learning_rate)
@@ -35,6 +37,19 @@ class Recipe:
             if (value := getattr(self, name)) is not None or name != "patch_size":
                 low = 0 if name in ("passes", "workers") else 1
                 object.__setattr__(self, name, count(f"training.{name}", value, low))
+
+    def select(self, stages: list[str]) -> list[str]:
+        """The stages to train, in their order."""
+        only = stages if self.only is None else self.only if isinstance(self.only, list) else [self.only]
+        chosen = sorted({choice("stage", name, stages) for name in only}, key=stages.index)
+        if not chosen:
+            raise InputError(f"training.only lists some of: {', '.join(stages)}.")
+        if self.init is None and chosen != stages[: len(chosen)]:
+            raise InputError(
+                f"{chosen[-1]} learns from the stages before it. Give their weights as training.init: "
+                "a checkpoint, or the method's name for its starter weights."
+            )
+        return chosen
 
     def divide(self, stages: dict[str, float]) -> list[float]:
         """Each stage's fraction of the run, from its own share unless the recipe gives others."""
