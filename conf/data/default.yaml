@@ -9,3 +9,4 @@ split: null      # or a file of these lists: a run's split.json, or a CSV of pat
 seed: null       # of the drawn parts; by default, the split of the starter weights
 cache: null      # where decoded images are kept; by default, ~/.cache/ctlearn
 phantoms: 40     # how many, when there is no root
+generated: 0     # beside a root, the share of phantoms among the training images

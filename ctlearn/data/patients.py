@@ -46,6 +46,7 @@ class Patients:
     seed: int | None = None
     cache: str | None = None
     phantoms: int = 40
+    generated: float = 0.0
 
     @cached_property
     def sources(self) -> dict[str, list[Path]]:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,11 @@ import torch
 from torch import Tensor
 
 from ctlearn.data.patients import Image
+from ctlearn.data.phantoms import Phantom
+from ctlearn.geometry import Grid
 from ctlearn.physics import Acquisition, Scan, Volume
+
+THICKEST = 2  # voxels. Thicker slices are moved closer in training, or they would teach that z is smooth
 
 
 class Sample(NamedTuple):
@@ -33,11 +38,15 @@ def place(
 ) -> Subjects:
     """Centre images in the scanner, or with `rng`, flip, turn and shift them at random.
 
-    In 3D, the scan is fitted to the first image's length.
+    In 3D, `rng` also picks an excerpt of each series, and the scan is fitted to the first one's length.
     """
     acquisition.check_memory(len(images))
+    if acquisition.voxel_size:  # a phantom can be drawn sharp at any size
+        images = [replace(i, grid=acquisition.grid) if isinstance(i, Phantom) else i for i in images]
     pairs = [image.read() for image in images]
     if acquisition.grid.ndim == 3:
+        if rng is not None:
+            pairs = [(_excerpt(volume, acquisition.grid, rng), None) for volume, _ in pairs]
         acquisition = acquisition.replace(pixel_size=None).fit(pairs[0][0])
     fine, truth = [], []
     for volume, twin in pairs:
@@ -47,6 +56,22 @@ def place(
         fine.append(acquisition.attenuation(volumes[-1], fine=True))
     join = torch.cat if acquisition.grid.ndim == 2 else torch.stack
     return Subjects(acquisition, join(fine), join(truth))
+
+
+def _excerpt(volume: Volume, grid: Grid, rng: np.random.Generator) -> Volume:
+    """As many slices as the grid holds. Where it is far narrower than they, a round piece, like a limb."""
+    hu, (dz, dy, dx) = volume.hu, volume.spacing
+    dz = min(dz, THICKEST * grid.spacing[0])
+    depth = min(len(hu), math.ceil(grid.size[0] / dz))
+    hu = hu.narrow(0, int(rng.integers(len(hu) - depth + 1)), depth)
+    if (width := min(grid.size[1:])) < 0.8 * dx * hu.shape[-1]:
+        for axis, step in ((1, dy), (2, dx)):
+            size = min(hu.shape[axis], math.ceil(width / step))
+            hu = hu.narrow(axis, round(rng.triangular(0, 0.5, 1) * (hu.shape[axis] - size)), size)
+        y, x = Grid(hu.shape[1:], (dy, dx)).positions()
+        inside = (rng.uniform(0.4, 0.47) * width - torch.hypot(y, x).float()) / grid.spacing[-1]
+        hu = (hu + 1000).clamp_min(0) * inside.clamp(0, 1) - 1000
+    return Volume(hu, (dz, dy, dx))
 
 
 def _augment(volumes: list[Volume], rng: np.random.Generator) -> list[Volume]:

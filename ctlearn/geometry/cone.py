@@ -61,6 +61,20 @@ class ConeBeam(Beam):
         distances = self.source_to_center, self.source_to_detector
         return FanBeam(self.angles, self.bins, self.bin_size, *distances, self.detector, self.offset)
 
+    def scaled(self, factor: float) -> "ConeBeam":
+        """With every length multiplied."""
+        lengths = (
+            "row_size",
+            "bin_size",
+            "source_to_center",
+            "source_to_detector",
+            "feed",
+            "start_z",
+            "table",
+            "source_shift",
+        )
+        return self.replace(**{k: factor * v for k in lengths if (v := getattr(self, k)) is not None})
+
     def heights(self) -> Tensor:
         """The gantry's z in each view."""
         z = self.start_z + self.feed * self.angles / math.tau

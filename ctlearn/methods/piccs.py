@@ -46,7 +46,7 @@ def solve(
     A, y = Projector(scan.geometry, scan.grid), scan.sinogram
     W, beta, scale = _statistics(scan, A)
     start = prior if start is None else start
-    x = _rough_image(scan, A) if start is None else start.to(y).expand(*scan.leading, *scan.grid.shape)
+    x = rough_image(scan, A) if start is None else start.to(y).expand(*scan.leading, *scan.grid.shape)
     prior = None if prior is None else prior.to(y).expand_as(x)
     iterates = piccs(A, y, W, x, prior, alpha, strength * beta, scale, rough=start is None)
     steps = islice(lowest_so_far(iterates) if monotone else iterates, iterations + 1)
@@ -74,7 +74,7 @@ def _statistics(scan: Scan, A: Projector) -> tuple[Tensor, Tensor, Tensor]:
     return W, _UNIT * (typical * diagonal / neighbours).sqrt() * (typical * floor) ** -0.25, scale
 
 
-def _rough_image(scan: Scan, A: Projector) -> Tensor:
+def rough_image(scan: Scan, A: Projector, filter: str = "hann") -> Tensor:
     """FBP, or least squares where FBP would be far off: for a narrow arc, truncation or free poses."""
     y = scan.sinogram
 
@@ -84,7 +84,7 @@ def _rough_image(scan: Scan, A: Projector) -> Tensor:
     if arc(scan.geometry) < 0.95 * math.pi:
         return least_squares()
     try:
-        image = FBP(scan.geometry, scan.grid, "hann")(y)
+        image = FBP(scan.geometry, scan.grid, filter)(y)
     except InputError:  # FBP has no formula for this geometry
         return least_squares()
     truncated = is_truncated(scan)

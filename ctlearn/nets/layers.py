@@ -18,3 +18,8 @@ def zeroed(layer: M) -> M:
     for parameter in layer.parameters():
         nn.init.zeros_(parameter)
     return layer
+
+
+class Residual(nn.Sequential):
+    def forward(self, x: Tensor) -> Tensor:
+        return x + super().forward(x)  # type: ignore[no-any-return]

@@ -5,7 +5,7 @@ from itertools import pairwise
 from torch import Tensor, nn
 
 from ctlearn.errors import count
-from ctlearn.nets.layers import zeroed
+from ctlearn.nets.layers import Residual, zeroed
 
 
 class UNet(nn.Module):
@@ -20,7 +20,7 @@ class UNet(nn.Module):
         widths = [count("width", width) * 2**level for level in range(count("levels", levels))]
 
         def level(c: int) -> nn.Sequential:
-            return nn.Sequential(*(_Block(c) for _ in range(count("blocks", blocks))))
+            return nn.Sequential(*(_block(c) for _ in range(count("blocks", blocks))))
 
         self.stem = nn.Conv2d(channels, widths[0], 3, padding=1)
         self.encoders = nn.ModuleList(level(c) for c in widths)
@@ -40,9 +40,5 @@ class UNet(nn.Module):
         return correction
 
 
-class _Block(nn.Sequential):
-    def __init__(self, c: int) -> None:
-        super().__init__(nn.Conv2d(c, c, 3, padding=1), nn.ReLU(inplace=True), nn.Conv2d(c, c, 3, padding=1))
-
-    def forward(self, x: Tensor) -> Tensor:
-        return x + super().forward(x)  # type: ignore[no-any-return]
+def _block(c: int) -> Residual:
+    return Residual(nn.Conv2d(c, c, 3, padding=1), nn.ReLU(inplace=True), nn.Conv2d(c, c, 3, padding=1))

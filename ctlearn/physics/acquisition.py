@@ -33,6 +33,7 @@ _CHECKS: dict[str, Callable[[str, Any], float]] = {
     "arc_degrees": positive,
     "truncation": partial(number, low=0, high=0.99),
     "pixel_size": positive,
+    "voxel_size": positive,
 }
 _DOSE = ("photons", "electronic_noise")
 
@@ -57,6 +58,9 @@ class Acquisition:
     focal_spot: float = 0.0  # this and the next are full widths at half maximum, in mm
     detector_blur: float = 0.0
     slice_width: float | None = None  # in mm: every image is enlarged or shrunk to this, whatever its own
+    voxel_size: Any = (
+        None  # a range as above: a cone beam and its grid are scaled together, to voxels this wide
+    )
 
     def __post_init__(self) -> None:
         check_pair(self.scanner, self.grid)
@@ -74,6 +78,8 @@ class Acquisition:
                 object.__setattr__(self, name, value)
         if self.arc_degrees and not hasattr(self.scanner, "angles"):
             raise InputError("arc_degrees needs a scanner with angles. List fewer poses instead.")
+        if self.voxel_size and not isinstance(self.scanner, ConeBeam):
+            raise InputError("voxel_size scales a cone beam. For other scanners, use pixel_size.")
         if self.views and self.views.high > len(self.scanner):
             raise InputError(f"views is {self.views}, but the scanner has only {len(self.scanner)}.")
 
@@ -100,7 +106,7 @@ class Acquisition:
     def nominal(self) -> Self:
         """With every setting of the scan fixed at its nominal value."""
         spans = {name: getattr(self, name) for name in _CHECKS if name != "pixel_size"}
-        return self.replace(**{name: Span(*[s.nominal] * 3) for name, s in spans.items() if s})
+        return self.replace(**{name: Span(*[s.nominal] * 3) for name, s in spans.items() if s})._scaled()
 
     def draw(self, rng: np.random.Generator) -> Self:
         """With a geometry and a grid drawn from the ranges. `measure` draws the dose."""
@@ -109,7 +115,7 @@ class Acquisition:
         grid = self.grid
         if pixel := drawn.get("pixel_size"):
             grid = Grid(grid.shape, (*grid.spacing[:-2], pixel.low, pixel.low), grid.center)
-        return self.replace(grid=grid, **drawn)
+        return self.replace(grid=grid, **drawn)._scaled()
 
     def fit(self, volume: Volume) -> Self:
         """Made to suit one volume.
@@ -156,8 +162,7 @@ class Acquisition:
             leading = () if self.photons.low == self.photons.high else (*integrals.shape[:-ndim], *[1] * ndim)
             doses = [self.photons.draw(rng, log=True) for _ in range(math.prod(leading))]
             photons, noise = integrals.new_tensor(doses).reshape(leading), self.electronic_noise.draw(rng)
-            generator = torch.Generator("cpu" if integrals.is_meta else integrals.device)
-            integrals = add_noise(integrals, photons, noise, generator.manual_seed(int(rng.integers(2**62))))
+            integrals = add_noise(integrals, photons, noise, int(rng.integers(2**62)))
         return Scan(integrals, self.measured, self.grid, photons, water=self.water, electronic_noise=noise)
 
     def simulate(self, volume: Volume, seed: int = 0) -> Scan:
@@ -200,6 +205,14 @@ class Acquisition:
         parts += [f"over {self.arc_degrees}°"] if self.arc_degrees else []
         parts += [f"{self.truncation} of the bins cut"] if self.truncation.high else []
         return ", ".join([*parts, f"{self.photons} photons" if self.photons else "no noise"])
+
+    def _scaled(self) -> Self:
+        """To the nominal `voxel_size`."""
+        if not self.voxel_size or (k := self.voxel_size.nominal / self.grid.spacing[-1]) == 1:
+            return self
+        assert isinstance(self.scanner, ConeBeam)
+        grid = Grid(self.grid.shape, k * np.array(self.grid.spacing), k * np.array(self.grid.center))
+        return self.replace(scanner=self.scanner.scaled(k), grid=grid)
 
     def _project(self, volume: Volume, image: Tensor, low: float = -math.inf) -> Tensor:
         """The line integrals of a map on the volume's voxels. Its interpolation is cut off at `low`."""

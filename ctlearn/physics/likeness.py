@@ -27,7 +27,9 @@ def differences(scan: Scan, acquisition: Acquisition) -> list[str]:
         for name, value in _figures(scan.geometry).items()
         if name in ends[0]
     }
-    pixel = acquisition.pixel_size or Span(*[acquisition.grid.spacing[-1]] * 3)
+    if acquisition.voxel_size:  # the field of view was scaled along with it
+        del figures["mm field of view"]
+    pixel = acquisition.voxel_size or acquisition.pixel_size or Span(*[acquisition.grid.spacing[-1]] * 3)
     figures["mm pixels"] = (list(scan.grid.spacing[-2:]), pixel)
     if scan.photons is not None and not scan.photons.is_meta:
         if acquisition.photons:

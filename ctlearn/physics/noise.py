@@ -11,9 +11,14 @@ _MOST_PHOTONS = 1e8  # an estimate stops here, so that a noise-free scan still h
 
 
 def add_noise(
-    integrals: Tensor, photons: Tensor, electronic_noise: float, generator: torch.Generator | None = None
+    integrals: Tensor,
+    photons: Tensor,
+    electronic_noise: float,
+    generator: torch.Generator | int | None = None,
 ) -> Tensor:
-    """The line integrals that a detector would report."""
+    """The line integrals that a detector would report. `generator` may be a seed."""
+    if isinstance(generator, int):
+        generator = torch.Generator("cpu" if integrals.is_meta else integrals.device).manual_seed(generator)
     counts = torch.poisson(photons * (-integrals).exp(), generator)
     if electronic_noise:
         counts += torch.empty_like(counts).normal_(0, electronic_noise, generator=generator)

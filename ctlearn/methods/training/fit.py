@@ -13,8 +13,9 @@ from pytorch_lightning.utilities import rank_zero_only
 
 from ctlearn import __version__
 from ctlearn.data.datamodule import Draws, ScanDataModule
+from ctlearn.data.mixture import mixture
 from ctlearn.data.patients import Image, Patients, spread
-from ctlearn.errors import InputError, about
+from ctlearn.errors import InputError, about, number
 from ctlearn.io.atomic import atomic
 from ctlearn.io.checkpoint import Checkpoint, read_tensors, write_tensors
 from ctlearn.methods.base import LearnedMethod
@@ -95,7 +96,7 @@ def _keep_best(method: LearnedMethod, ended: dict[str, Any]) -> int:
 
 def _read(method: LearnedMethod, patients: Patients, held_out: list[str]) -> tuple[list[Image], list[Image]]:
     """The training and the validation images. With no validation patient, training images stand in."""
-    grid = method.acquisition.grid
+    grid, generated = method.acquisition.grid, number("data.generated", patients.generated, 0, 0.99)
     training = patients.images(patients.parts["train"], grid)
     validation = patients.images(held_out, grid) if patients.parts["val"] else training
     prints = [sorted(p for image in images for p in image.fingerprints) for images in training.values()]
@@ -104,11 +105,11 @@ def _read(method: LearnedMethod, patients: Patients, held_out: list[str]) -> tup
     def flat(found: Mapping[str, Sequence[Image]]) -> list[Image]:
         return [image for images in found.values() for image in images]
 
-    return flat(training), flat(validation)
+    return mixture(flat(training), grid, generated if patients.root else 0), flat(validation)
 
 
 def _inherit(method: LearnedMethod, source: str) -> None:
-    """Start from another run's weights. Its history comes along, since its patients are no longer held out."""
+    """Start from another run's weights. Its history comes along, since its patients are not held out."""
     with about("training.init"):
         parent = load(source)
         if not isinstance(parent, LearnedMethod) or parent.name != method.name:

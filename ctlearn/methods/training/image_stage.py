@@ -10,6 +10,7 @@ from torch import Tensor
 from ctlearn.data.datamodule import Examples
 from ctlearn.methods.base import LearnedMethod
 from ctlearn.methods.refiner import Refiner
+from ctlearn.methods.training.patches import turned, windows
 from ctlearn.methods.training.stage import Stage
 from ctlearn.physics import Scan
 
@@ -36,25 +37,11 @@ class ImageStage(Stage):
     def cut(self, examples: Examples, rng: np.random.Generator) -> Examples:
         if self.recipe.patch_size is None:
             return examples
-        # Patches are centred in the field of view, and five times as often on the body as on air.
-        shape = examples["field"].shape[-2:]
-        height, width = (min(self.recipe.patch_size, n) for n in shape)
-        odds = examples["field"][:, ::4, ::4] * (1 + 4 * (examples["target"][:, ::4, ::4] > 0.1)) + 1e-6
-        odds = odds.cpu().double().numpy()
-        centres = rng.choice(odds.size, self.recipe.batch_size, p=(odds / odds.sum()).ravel())
-        windows = []
-        for image, *centre in zip(*np.unravel_index(centres, odds.shape), strict=True):
-            top, left = (
-                int(np.clip(4 * c + rng.integers(4) - size // 2, 0, n - size))
-                for c, size, n in zip(centre, (height, width), shape, strict=True)
-            )
-            windows.append((int(image), slice(top, top + height), slice(left, left + width)))
-        batch = {name: torch.stack([images[w] for w in windows]) for name, images in examples.items()}
-        if self.kept and self.recipe.augment and not self.method.acquisition.arc_degrees:
-            # Kept examples come round again, and a whole turn has no direction to preserve.
-            turns, flip = int(rng.integers(4)), [-1] * int(rng.integers(2))
-            batch = {name: patches.rot90(turns, (-2, -1)).flip(flip) for name, patches in batch.items()}
-        return batch
+        side = self.recipe.patch_size
+        boxes = windows(examples["field"], examples["target"], (1, side, side), self.recipe.batch_size, rng)
+        batch = {name: torch.cat([images[box] for box in boxes]) for name, images in examples.items()}
+        again = self.kept and self.recipe.augment  # kept examples come round again
+        return turned(batch, rng) if again and not self.method.acquisition.arc_degrees else batch
 
     def losses(self, batch: Examples) -> dict[str, Tensor]:
         return {

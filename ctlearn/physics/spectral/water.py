@@ -30,6 +30,26 @@ def water_corrected(scan: Scan) -> Scan:
     return scan.replace(sinogram=sinogram, photons=photons, spectrum=None)
 
 
+def summed(scan: Scan) -> Scan:
+    """The scan of one channel that the counts of all channels add up to."""
+    assert scan.spectrum is not None
+    assert scan.photons is not None
+    y, weights = scan.sinogram, scan.spectrum.weights
+    photons = scan.photons.reshape((1,) * (y.ndim - scan.photons.ndim) + scan.photons.shape)
+    photons = photons.expand(len(y), *photons.shape[1:])
+    total = photons.sum(0, keepdim=True)
+    shares = (
+        (photons / total).reshape(len(y), -1, photons.shape[-1]).mean(1).to(weights)
+    )  # (channel, bin or 1)
+    weights = (weights.reshape(len(y), -1, weights.shape[-1]) * shares[..., None]).sum(0, keepdim=True)
+    return scan.replace(
+        sinogram=-((photons * (-y).exp()).sum(0, keepdim=True) / total).log(),
+        photons=total,
+        spectrum=Spectrum(scan.spectrum.kev, weights.squeeze(1)),
+        electronic_noise=scan.electronic_noise * len(y) ** 0.5,
+    )
+
+
 def behind_body(scan: Scan) -> tuple[Tensor, Tensor]:
     """Behind a body of water: one over the variance of its measured thickness, and the model's two slopes."""
     assert scan.spectrum is not None

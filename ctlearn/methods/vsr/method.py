@@ -1,0 +1,136 @@
+"""The driver: FBP → ADMM with VSR-Net as its prior → RFCAN."""
+
+from collections.abc import Iterator, Mapping
+from itertools import islice, product
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor, nn
+from tqdm.auto import tqdm
+
+from ctlearn.errors import InputError, call, count, number, positive
+from ctlearn.methods.base import LearnedMethod
+from ctlearn.methods.piccs import rough_image
+from ctlearn.methods.registry import register
+from ctlearn.methods.vsr.prior import Prior
+from ctlearn.methods.vsr.slabs import Slab, plan
+from ctlearn.methods.vsr.texture import Texture
+from ctlearn.nets.catalogue import build
+from ctlearn.nets.rfcan import RFCAN
+from ctlearn.operators import Projector
+from ctlearn.physics import Reconstruction, Scan
+from ctlearn.physics.noise import estimate_photons, inverse_variance
+from ctlearn.physics.spectral.water import summed
+from ctlearn.solvers.admm import Iterate, Metric, admm
+
+if TYPE_CHECKING:
+    from ctlearn.methods.training.stage import Stage
+
+_MODEL_ERROR = 0.4  # what voxels cannot represent of a line integral, in pixels of water
+
+
+@register("vsr")
+class VSR(LearnedMethod):
+    """Its stages are `fbp`, `admm` and `rfcan`. With no `iterations`, `admm` is the network applied once.
+
+    `strength` is ADMM's ρ, and `steps` are those of each data step. `blend` is the share of RFCAN's texture.
+    With `guide`, the image of the summed counts guides each energy channel. `memory` is in GB. `prior`
+    chooses the 3D network, and `rfcan` holds RFCAN's options.
+    """
+
+    def __init__(
+        self,
+        iterations: int = 4,
+        strength: float = 1.0,
+        steps: int = 2,
+        blend: float = 1.0,
+        guide: bool = True,
+        memory: float | None = None,
+        prior: Mapping[str, Any] = {},
+        rfcan: Mapping[str, Any] = {},
+    ) -> None:
+        super().__init__()
+        self.iterations, self.steps = count("iterations", iterations, low=0), count("steps", steps)
+        self.strength, self.blend = positive("strength", strength), number("blend", blend, 0, 1)
+        self.guide, self.memory = bool(guide), None if memory is None else positive("memory", memory)
+        self.prior: nn.Module = Prior(build(prior, ndim=3))
+        self.texture = Texture(call("rfcan", RFCAN, rfcan))
+
+    def forward(self, scan: Scan) -> Reconstruction:
+        if scan.geometry.ndim != 3:
+            raise InputError("vsr takes cone-beam, helical and posed scans. For 2D scans, use dl_piccs.")
+        slabs = plan(scan, self.memory)
+        dosed = scan if scan.photons is not None else scan.replace(photons=estimate_photons(scan))
+        volumes = list(dosed.batches(1))
+        guided = self.guide and scan.spectrum is not None and scan.spectrum.channels > 1
+        sums: list[Scan | None] = [*summed(dosed).batches(1)] if guided else [None] * len(volumes)
+        stages = {
+            name: scan.sinogram.new_empty(len(volumes), *scan.grid.shape) for name in ("fbp", "admm", "rfcan")
+        }
+        residuals = []
+        work = list(product(slabs, range(len(sums))))
+        for slab, first in tqdm(work, "vsr", unit="slab", delay=2, leave=False, disable=None):
+            guide = None if (total := sums[first]) is None else self._refine(total, slab, None, None)[0]
+            for k in range(first, len(volumes), len(sums)):  # the channels of one volume
+                outputs = {name: stage[k, slab.core] for name, stage in stages.items()}
+                residuals.append(self._refine(volumes[k], slab, guide, outputs)[1])
+        primal, dual = (1000 / scan.water * torch.stack(residuals).square().mean(0).sqrt()).tolist()
+        info = {"primal residual, HU": primal[1:], "dual residual, HU": dual[1:], "slabs": len(slabs)}
+        stages = {name: stage.reshape(*scan.leading, *scan.grid.shape) for name, stage in stages.items()}
+        return Reconstruction(stages["rfcan"], scan, stages, info)
+
+    def iterates(
+        self, scan: Scan, start: Tensor, guide: Tensor | None = None
+    ) -> tuple[Tensor, Iterator[Iterate]]:
+        """The noise in units of water, and ADMM's endless iterates, for one volume with no leading axis.
+
+        With a `guide`, the network sees the difference from it, as if in water, which spares shared edges.
+        """
+        A, water = Projector(scan.geometry, scan.grid), scan.water
+        W = 1 / (1 / inverse_variance(scan) + (_MODEL_ERROR * min(scan.grid.spacing[1:]) * water) ** 2)
+        M = Metric(A, W)
+        noise, known = M.noise().div_(water).clamp_max_(1), 0.0 if guide is None else guide - water
+
+        def prior(v: Tensor) -> Tensor:
+            cleaned: Tensor = self.prior((v - known).div_(water), noise)
+            return cleaned.mul(water).add_(known).clamp_min_(0)
+
+        return noise, admm(A, scan.sinogram, W, M, start, prior, self.strength, self.steps)
+
+    def training_stages(self) -> list["Stage"]:
+        from ctlearn.methods.vsr.training import stages
+
+        return stages(self)
+
+    def _refine(
+        self, scan: Scan, slab: Slab, guide: Tensor | None, outputs: Mapping[str, Tensor] | None
+    ) -> tuple[Tensor, Tensor]:
+        """The refined slab and its residuals. The core of each stage goes into `outputs`."""
+        part, core = lone(slab.cover.of(scan)), slab.cover.locate(slab.core)
+        start = first_image(lone(scan).replace(grid=part.grid))
+        if outputs:
+            outputs["fbp"].copy_(start[core])
+        noise, iterates = self.iterates(part, start, guide)
+        del start
+        residuals = []
+        for step in islice(iterates, self.iterations + 1):
+            residuals.append(torch.stack([step.primal, step.dual]))
+        del iterates
+        if outputs:
+            field = scan.geometry.sees(scan.grid.part([slab.core])).to(noise.device)
+            outputs["rfcan"].copy_(outputs["admm"].copy_(step.z[core]).mul_(field))
+            slices = (v.split(1) for v in (outputs["rfcan"], step.z[core], step.u[core], noise[core], field))
+            for out, z, u, sigma, seen in zip(*slices, strict=True) if self.blend else ():
+                texture = self.texture(z / scan.water, self.strength * u / scan.water, sigma)
+                out += self.blend * scan.water * texture * seen
+        return step.z, torch.stack(residuals, 1)
+
+
+def lone(scan: Scan) -> Scan:
+    """A batch of one volume, without that axis."""
+    photons = scan.photons if scan.photons is None or scan.photons.ndim < 4 else scan.photons[0]
+    return scan.replace(sinogram=scan.sinogram[0], photons=photons)
+
+
+def first_image(scan: Scan) -> Tensor:
+    return rough_image(scan, Projector(scan.geometry, scan.grid), "ramp")

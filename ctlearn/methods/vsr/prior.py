@@ -1,0 +1,52 @@
+"""A 3D network as ADMM's prior. Volumes and their noise are in units of water."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import avg_pool2d, pad
+
+WINDOW = (64, 288, 288)  # at most
+_HALO = 8  # voxels at a window's border, which its neighbour supplies
+
+
+class Prior(nn.Module):
+    """Takes the noise and the streaks out of a volume, given each voxel's noise."""
+
+    def __init__(self, network: nn.Module) -> None:
+        super().__init__()
+        self.network, self.multiple = network, getattr(network, "multiple", 16)
+
+    def forward(self, volume: Tensor, noise: Tensor) -> Tensor:
+        """(z, y, x) of any size. Windows start at the network's multiples, so they agree where they meet."""
+        from monai.inferers import sliding_window_inference  # slow to import
+
+        sizes, overlaps, extra, weights = [], [], [], volume.new_ones(())
+        for n, most in zip(volume.shape, WINDOW, strict=True):
+            windows = max(1, math.ceil((n - 2 * _HALO) / (most - 2 * _HALO)))
+            step = math.ceil((n - 2 * _HALO) / windows / self.multiple) * self.multiple
+            size = n if windows == 1 else step + 2 * _HALO
+            sizes.append(size)
+            overlaps.append(0.0 if windows == 1 else 1 - (step + 0.5) / size)  # MONAI rounds the step down
+            extra = [0, size + (windows - 1) * step - n, *extra]
+            inward = torch.arange(size).minimum(torch.arange(size).flip(0)).to(volume)
+            weights = weights[..., None] * ((inward - _HALO + 2.5) / 4).clamp(1e-4, 1)
+        pair = pad(torch.stack([volume, noise])[None], extra, "replicate")
+        whole = sliding_window_inference(
+            pair, sizes, 1, lambda x: self.correct(*x.unbind(1))[:, None], overlaps, roi_weight_map=weights
+        )
+        depth, height, width = volume.shape
+        return torch.as_tensor(whole)[0, 0, :depth, :height, :width].clamp_min(0)
+
+    def correct(self, volumes: Tensor, noise: Tensor) -> Tensor:
+        """(batch, z, y, x), in and out. The network sees and corrects fine detail in units of the noise."""
+        depth, height, width = volumes.shape[1:]
+        detail = volumes - avg_pool2d(volumes, 3, 1, 1, count_include_pad=False)
+        x = torch.stack([2 * (volumes - 1), detail / noise, level(noise)], 1).float()
+        x = pad(x, [side for n in (width, height, depth) for side in (0, -n % self.multiple)], "replicate")
+        return volumes + noise * self.network(x)[:, 0, :depth, :height, :width].to(volumes.dtype)  # type: ignore[no-any-return]
+
+
+def level(noise: Tensor) -> Tensor:
+    """The noise as a network's input: zero at 50 HU."""
+    return (20 * noise).log()

@@ -1,0 +1,134 @@
+"""The LightningModules of VSR-Net and RFCAN. Their losses are in units of the scan's noise."""
+
+from itertools import islice
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ctlearn.data.datamodule import Examples
+from ctlearn.errors import InputError
+from ctlearn.geometry import ConeBeam
+from ctlearn.methods.fbp import fbp_image
+from ctlearn.methods.training.image_stage import image_loss
+from ctlearn.methods.training.patches import turned, windows
+from ctlearn.methods.training.stage import Stage
+from ctlearn.methods.vsr.method import VSR, first_image, lone
+from ctlearn.operators import Projector
+from ctlearn.physics import Acquisition, Scan
+from ctlearn.physics.noise import add_noise
+from ctlearn.physics.power import radial_power
+
+_DEPTH = 3  # a patch is this many times as wide as it is deep
+_BANDS, _SPECTRUM_WEIGHT = 8, 2.0
+
+
+def stages(method: VSR) -> list[Stage]:
+    """VSR-Net on FBP; then also on what ADMM gives it, to one iteration past the default; then RFCAN."""
+    return [
+        PriorStage(method, "vsr_net", 0, share=1, kept=0.5),
+        PriorStage(method, "iterates", method.iterations + 1, share=6, kept=1),
+        TextureStage(method, "rfcan", method.texture, share=1, kept=0.25),
+    ]
+
+
+class _VolumeStage(Stage):
+    method: VSR
+
+    def scanned(self) -> Acquisition:
+        if not isinstance(self.method.acquisition.scanner, ConeBeam):
+            raise InputError("vsr trains on a circular or helical cone beam, such as acquisition=cone_range.")
+        return self.method.acquisition
+
+    def known(self, scan: Scan, truth: Tensor, noise: Tensor) -> Examples:
+        return {
+            "target": truth / scan.water,
+            "noise": noise,
+            "field": scan.geometry.sees(scan.grid).to(truth.device),
+        }
+
+    def augmented(self, batch: Examples, rng: np.random.Generator) -> Examples:
+        return (
+            turned(batch, rng) if self.recipe.augment and not self.method.acquisition.arc_degrees else batch
+        )
+
+    def error(self, image: Tensor, target: Tensor, batch: Examples) -> Tensor:
+        unit = 1000 * batch["noise"].mean()
+        return image_loss(image / unit, target / unit, batch["field"], self.recipe.loss)
+
+
+class PriorStage(_VolumeStage):
+    """Trains the prior on patches of what it is given in FBP and in that many `iterations`."""
+
+    def __init__(self, method: VSR, name: str, iterations: int, **how: Any) -> None:
+        super().__init__(method, name, method.prior, **how)
+        self.iterations = iterations
+
+    def examples(self, scan: Scan, truth: Tensor) -> Examples:
+        noise, iterates = self.method.iterates(scan := lone(scan), start := first_image(scan))
+        later = (
+            [step.z + step.u for step in islice(iterates, 1, self.iterations + 1)] if self.iterations else []
+        )
+        return self.known(scan, truth[0], noise) | {"input": torch.stack([start, *later]) / scan.water}
+
+    def cut(self, examples: Examples, rng: np.random.Generator) -> Examples:
+        side = self.recipe.patch_size or max(examples["field"].shape)
+        sizes = (max(side // _DEPTH, 1), side, side) if self.recipe.patch_size else examples["field"].shape
+        boxes = windows(examples["field"], examples["target"], sizes, self.recipe.batch_size, rng)
+        batch = {
+            name: torch.stack([examples[name][box] for box in boxes]) for name in ("target", "noise", "field")
+        }
+        inputs = examples["input"]
+        batch["input"] = torch.stack([inputs[rng.integers(len(inputs))][box] for box in boxes])
+        return self.augmented(batch, rng)
+
+    def whole(self, examples: Examples, rng: np.random.Generator) -> Examples:
+        return {name: values[None] for name, values in examples.items()} | {"input": examples["input"][-1:]}
+
+    def losses(self, batch: Examples) -> dict[str, Tensor]:
+        prior: Any = self.method.prior
+        return {"image": self.error(prior.correct(batch["input"], batch["noise"]), batch["target"], batch)}
+
+
+class TextureStage(_VolumeStage):
+    """Trains RFCAN on ADMM's results, toward FBP of the same views and as many more between them.
+
+    The loss on the `image` alone would give its mean over all noise that the scan leaves open, which has half
+    the power. The loss on the error's `spectrum` asks for all of it.
+    """
+
+    def examples(self, scan: Scan, truth: Tensor) -> Examples:
+        noise, iterates = self.method.iterates(scan := lone(scan), start := first_image(scan))
+        last = next(islice(iterates, self.method.iterations, None))
+        beam: Any = scan.geometry
+        between = beam.replace(angles=beam.angles + beam.angles.diff().mean() / 2)
+        y = Projector(between, scan.grid)(truth[0])
+        if scan.photons is not None:
+            # Seeded by the scan, so that a resumed run makes the same example.
+            seed = 0 if y.is_meta else hash(float(scan.sinogram.sum()))
+            y = add_noise(y, scan.photons, scan.electronic_noise, seed)
+        full = (start + fbp_image(scan.replace(sinogram=y, geometry=between))) / 2
+        images = {"input": last.z, "removed": self.method.strength * last.u, "full": full}
+        return self.known(scan, truth[0], noise) | {name: v / scan.water for name, v in images.items()}
+
+    def cut(self, examples: Examples, rng: np.random.Generator) -> Examples:
+        if self.recipe.patch_size is None:
+            return examples
+        larger = int(rng.integers(1, 3))  # patches of two sizes, so that the attention depends on neither
+        side, patches = larger * self.recipe.patch_size, 4 * self.recipe.batch_size // larger**2
+        boxes = windows(examples["field"], examples["target"], (1, side, side), patches, rng)
+        return self.augmented(
+            {name: torch.cat([v[box] for box in boxes]) for name, v in examples.items()}, rng
+        )
+
+    def losses(self, batch: Examples) -> dict[str, Tensor]:
+        image = batch["input"] + self.method.texture(batch["input"], batch["removed"], batch["noise"])
+        ours, wanted = (
+            (radial_power((x - batch["target"]) * batch["field"] / batch["noise"], _BANDS) + 1e-6).sqrt()
+            for x in (image, batch["full"])
+        )
+        return {
+            "image": self.error(image, batch["full"], batch),
+            "spectrum": _SPECTRUM_WEIGHT * (ours - wanted).abs().mean(),
+        }

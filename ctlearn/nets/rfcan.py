@@ -1,0 +1,49 @@
+"""Residual Fourier channel attention, with the block of Qiao et al. (Nature Methods 18:194, 2021)."""
+
+import torch
+from torch import Tensor, nn
+
+from ctlearn.errors import count
+from ctlearn.nets.layers import Residual, channels_last, zeroed
+
+
+class RFCAN(nn.Module):
+    """From (batch, channel, y, x) of any size to one channel. Qiao et al. have 64, 4 and 4."""
+
+    def __init__(self, width: int = 16, groups: int = 2, blocks: int = 2, channels: int = 3) -> None:
+        super().__init__()
+        c, blocks = count("width", width), count("blocks", blocks)
+        self.layers = nn.Sequential(
+            _conv(channels, c),
+            *(
+                Residual(*(_Block(c) for _ in range(blocks)), _conv(c, c))
+                for _ in range(count("groups", groups))
+            ),
+            zeroed(_conv(c, 1)),
+        )
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.layers(channels_last(x))  # type: ignore[no-any-return]
+
+
+class _Block(nn.Module):
+    """Weighs each feature by what its spectrum shows."""
+
+    def __init__(self, c: int) -> None:
+        super().__init__()
+        narrow = max(4, c // 16)
+        self.features = nn.Sequential(_conv(c, c), nn.GELU(), _conv(c, c), nn.GELU())
+        self.spectral = nn.Sequential(_conv(c, c), nn.ReLU(inplace=True))
+        self.gate = nn.Sequential(nn.Linear(c, narrow), nn.ReLU(), nn.Linear(narrow, c), nn.Sigmoid())
+
+    def forward(self, x: Tensor) -> Tensor:
+        f: Tensor = self.features(x)
+        # Orthonormal, so that a texture gives the same values at any size. Its other half is a mirror image.
+        spectrum = torch.fft.fftshift(torch.fft.rfft2(f.float(), norm="ortho"), -2)
+        size = (spectrum.real.square() + spectrum.imag.square() + 1e-8) ** 0.4
+        gate: Tensor = self.gate(self.spectral(channels_last(size)).mean((-2, -1)))
+        return x + f * gate[..., None, None]
+
+
+def _conv(a: int, b: int) -> nn.Conv2d:
+    return nn.Conv2d(a, b, 3, padding=1)

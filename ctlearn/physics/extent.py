@@ -1,0 +1,102 @@
+"""Which rays cross some slices of a 3D grid, and which other slices those rays pass through.
+
+A patient goes on beyond a grid's ends. A solver that left that out would pile up in the last slices what the
+rays lose there.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ctlearn.errors import InputError
+from ctlearn.geometry import Beam, ConeBeam
+from ctlearn.geometry.grid import bounds
+from ctlearn.physics.scan import Scan
+
+_AIR = 0.02  # of the mean reading of the detector's fullest row
+
+
+class Cover(NamedTuple):
+    """The indices of `slices` are the grid's own, and may lie beyond its ends."""
+
+    views: Tensor
+    rows: slice
+    slices: slice
+
+    def of(self, scan: Scan) -> Scan:
+        def cut(data: Tensor) -> Tensor:
+            if data.ndim >= 2 and data.shape[-2] > 1:
+                data = data[..., self.rows, :]
+            return (
+                data[..., self.views, :, :] if data.ndim >= 3 and data.shape[-3] > len(self.views) else data
+            )
+
+        beam, photons = _some_rows(scan.geometry[self.views], self.rows), scan.photons
+        photons = None if photons is None else cut(photons)
+        return scan.replace(
+            sinogram=cut(scan.sinogram), geometry=beam, grid=scan.grid.part([self.slices]), photons=photons
+        )
+
+    def locate(self, slices: slice) -> slice:
+        """Where some of the grid's slices lie in `of`'s."""
+        return slice(slices.start - self.slices.start, slices.stop - self.slices.start)
+
+
+class Extent:
+    """The heights between which each row of each view crosses the grid, in slices."""
+
+    def __init__(self, scan: Scan) -> None:
+        grid, v = scan.grid, scan.geometry.vectors()
+        ends = v._replace(cells=v.cells[[0, len(v.cells) // 2, -1]]).rays()
+        source, cell = (points.detach() - torch.tensor(grid.center[::-1]) for points in ends)
+        ray = cell - source
+        flat = ray[..., :2].norm(dim=-1).clamp_min(1e-9)
+        nearest = -(source * ray)[..., :2].sum(-1) / flat**2
+        radius = min(math.hypot(*grid.size[-2:]) / 2, scan.geometry.field_radius)
+        z = [source[..., 2] + ray[..., 2] * (nearest + side * radius / flat).clamp(0, 1) for side in (-1, 1)]
+        self.depth = grid.shape[0]
+        self.low, self.high = (torch.cat(z, -1) / grid.spacing[0] + (self.depth - 1) / 2).aminmax(dim=-1)
+        if not self._crossing(slice(0, self.depth)).any():
+            low, high = (grid.origin[0] + grid.spacing[0] * k for k in (self.low.min(), self.high.max()))
+            raise InputError(
+                f"The grid lies from z = {grid.origin[0]:g} to {2 * grid.center[0] - grid.origin[0]:g} mm, "
+                f"but the scan covers {low:g} to {high:g} mm. Move the grid's center."
+            )
+        self.ends = [self._air(scan, gap) for gap in (-self.high, self.low - (self.depth - 1))]
+
+    def cover(self, slices: slice | None = None, multiple: int = 1) -> Cover:
+        """For some slices or for all. It starts at a `multiple`, and stops where the object does."""
+        slices = slices or slice(0, self.depth)
+        crossing = self._crossing(slices)
+        crossing = crossing if crossing.any() else self._crossing(slice(0, self.depth))
+        views, rows = crossing.any(1).nonzero()[:, 0], bounds(crossing)[1]
+        start = min(slices.start, math.floor(self.low[views, rows].min())) // multiple * multiple
+        stop = max(slices.stop, math.ceil(self.high[views, rows].max()) + 1)
+        below, above = self.ends
+        return Cover(
+            views, rows, slice(max(start, 0) if below else start, min(stop, self.depth) if above else stop)
+        )
+
+    def _crossing(self, slices: slice) -> Tensor:
+        return (self.high > slices.start - 1) & (self.low < slices.stop)
+
+    @staticmethod
+    def _air(scan: Scan, gap: Tensor) -> bool:
+        """Whether there are rows that just miss the grid at one end, and those meet nothing."""
+        beyond = gap >= 1
+        if scan.sinogram.is_meta or not beyond.any():
+            return False
+        readings = scan.sinogram.detach().mean(-1).reshape(-1, *gap.shape).amax(0).cpu()
+        return bool(readings[beyond & (gap <= gap[beyond].min() + 1)].mean() <= _AIR * readings.max())
+
+
+def _some_rows(beam: Any, rows: slice) -> Beam:
+    shift = (rows.start + rows.stop - beam.rows) / 2
+    if isinstance(beam, ConeBeam):
+        return beam.replace(rows=rows.stop - rows.start, row_offset=beam.row_offset + shift)
+    moved: Beam = beam.replace(
+        rows=rows.stop - rows.start, detector_center=beam.detector_center + shift * beam.row_step
+    )
+    return moved
