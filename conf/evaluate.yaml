@@ -19,6 +19,7 @@ include_trained: false    # also score patients that a compared checkpoint train
 reference: truth          # or fbp: of the scanner's whole, noise-free scan
 stages: false             # also score the images on the way to each result
 lesions: null             # true, or {diameters: [4,8,12], contrasts: [-30,60]} in mm and HU: the lesion test
+nps: false                # the noise power spectrum in uniform regions, beside that of FBP of all the views
 slices: null              # at most this many of each patient
 seed: 0                   # of the noise
 device: auto

@@ -13,6 +13,7 @@ _PUBLIC = {
     "physics": ["Acquisition", "Reconstruction", "Scan", "Spectrum", "Volume"],
     "io": ["read_scan", "read_spectrum", "read_volume", "write_scan", "write_volume"],
     "methods": ["load"],
+    "cli": ["run"],
 }
 _HOME = {name: module for module, names in _PUBLIC.items() for name in names}
 __all__ = sorted(_HOME)

@@ -15,7 +15,7 @@ def main() -> None:
 
 
 def evaluate(config: Config) -> float:
-    """Returns the last row's rRMSE, which a sweep minimises."""
+    """Returns the last method's rRMSE in the last case, which a sweep minimises."""
     from pathlib import Path
 
     from ctlearn.cli.devices import choose_device
@@ -24,12 +24,15 @@ def evaluate(config: Config) -> float:
     from ctlearn.evaluation.compare import compare
     from ctlearn.evaluation.held_out import held_out
     from ctlearn.evaluation.lesions import LesionTest
+    from ctlearn.evaluation.nps import NoiseSpectra
     from ctlearn.evaluation.report import write_comparison_report
 
     out = Path(config["out"])
     if not config["overwrite"] and any((out / name).exists() for name in ("metrics.json", "report.html")):
         raise InputError(f"{out} already holds results. Choose another out, or set overwrite=true.")
-    lesions = LesionTest.of(config["lesions"])
+    if not isinstance(config["nps"], bool):
+        raise InputError(f"nps is true or false, but is {config['nps']!r}.")
+    lesions, spectra = LesionTest.of(config["lesions"]), NoiseSpectra() if config["nps"] else None
     methods = _methods(config["methods"], config["method"])
     acquisitions = _acquisitions(config, methods)
     grids = [acquisition.grid for acquisition in acquisitions.values()]
@@ -42,17 +45,22 @@ def evaluate(config: Config) -> float:
 
     seed, device = count("seed", config["seed"], low=0), choose_device(config["device"])
     comparison = compare(
-        methods, images, acquisitions, config["reference"], config["stages"], seed, device, lesions
+        methods, images, acquisitions, config["reference"], config["stages"], seed, device, lesions, spectra
     )
     facts = {name: config[name] for name in ("split", "reference", "seed")}
     facts["options"] = {label: method.options for label, method in methods.items()}
-    recovered, more = ({"lesions": lesions.rows()}, [lesions.table()]) if lesions else ({}, [])
-    tables.write_json({"results": comparison.rows, **recovered, **facts}, out / "metrics.json")
-    write_comparison_report(out / "report.html", comparison, "Evaluation", facts, more)
+    tests = {name: test for name, test in (("lesions", lesions), ("nps", spectra)) if test}
+    rows, more = (
+        {name: test.rows() for name, test in tests.items()},
+        [test.table() for test in tests.values()],
+    )
+    tables.write_json({"results": comparison.rows, **rows, **facts}, out / "metrics.json")
+    figures = spectra.figures() if spectra else {}
+    write_comparison_report(out / "report.html", comparison, "Evaluation", facts, more, figures)
     for table in more:
         print(f"{table.title}\n{table}\n")
     print(f"{tables.summary(comparison.rows)}\nThe report is {(out / 'report.html').resolve()}")
-    return float(comparison.rows[-1]["rrmse"])
+    return float([row for row in comparison.rows if row["method"] in methods][-1]["rrmse"])
 
 
 def _methods(entries: Any, shared: Any) -> dict[str, "Method"]:

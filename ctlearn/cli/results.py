@@ -1,5 +1,6 @@
 """Where ctlearn-infer stores an image, the volumes that go with it, and its report."""
 
+import io
 import itertools
 import os
 import re
@@ -7,14 +8,17 @@ from collections import Counter
 from collections.abc import Iterable
 from pathlib import Path
 
+import numpy as np
+
 from ctlearn.cli.common import Config
 from ctlearn.errors import InputError, choice
 from ctlearn.evaluation.report import write_reconstruction_report
 from ctlearn.io import check_output, write_volume
 from ctlearn.io.atomic import atomic
+from ctlearn.io.volumes import FORMATS
 from ctlearn.physics import Reconstruction, Volume
 
-_FORMATS = ("nii.gz", "nii", "npy", "tif", "tiff", "h5", "hdf5")
+_FORMATS = [ending.removeprefix(".") for ending in FORMATS]
 
 
 class Results:
@@ -94,7 +98,11 @@ class Results:
         for name in result.image_stages() if self.stages else ():
             if name not in companions:
                 write(result.volume(name), beside(name), f"{method} {name}", self.units)
-        for name, content in result.attachments().items():
+        attachments = result.attachments()
+        if self.stages and "sinogram" in result.stages:
+            np.save(buffer := io.BytesIO(), result.stages["sinogram"].cpu().numpy())
+            attachments["sinogram.npy"] = buffer.getvalue()
+        for name, content in attachments.items():
             path = self._free(f"{stem}_{Path(name).stem}", Path(name).suffix)
             with atomic(path) as partial:
                 partial.write_bytes(content)

@@ -18,8 +18,10 @@ from ctlearn.data.samples import place
 from ctlearn.errors import InputError, choice
 from ctlearn.evaluation.lesions import LesionTest
 from ctlearn.evaluation.metrics import scorable, score
+from ctlearn.evaluation.nps import FULL_DOSE, NoiseSpectra
 from ctlearn.geometry import FanBeam, Grid
 from ctlearn.methods import Method
+from ctlearn.methods.fbp import fbp_image
 from ctlearn.operators import FBP, Projector
 from ctlearn.physics import Acquisition, Reconstruction, Scan
 
@@ -31,6 +33,7 @@ class Batch(NamedTuple):
     places: list[tuple[str, int]]  # each image's patient, and its index among that patient's
     scan: Scan
     reference: Tensor
+    full_dose: Tensor | None  # FBP of all the scanner's views, at the same dose for each
 
 
 class Example(NamedTuple):
@@ -60,6 +63,7 @@ def compare(
     seed: int = 0,
     device: torch.device | str = "cpu",
     lesions: LesionTest | None = None,
+    spectra: NoiseSpectra | None = None,
 ) -> Comparison:
     """With `stages`, the images on the way to each method's result are scored too."""
     result = Comparison()
@@ -69,17 +73,24 @@ def compare(
         for case, acquisition in acquisitions.items():
             scores: dict[str, dict[str, list[dict[str, float]]]] = defaultdict(lambda: defaultdict(list))
             shown = spread(list(images), 1 if result.rows else _SHOWN)
-            for batch in batches(images, acquisition, reference, seed, device):
+            for batch in batches(images, acquisition, reference, seed, device, spectra is not None):
                 outputs: dict[str, tuple[Tensor, dict[str, float]]] = {}
                 for label, method in methods.items():
                     made, seconds = _timed(method.to(device), batch.scan)
                     steps = made.image_stages().items() if stages else ()
-                    outputs |= {f"{label}: {name}": (image.cpu(), {}) for name, image in steps}
+                    earlier = {
+                        f"{label}: {name}": image for name, image in steps if not image.equal(made.image)
+                    }
+                    outputs |= {name: (image.cpu(), {}) for name, image in earlier.items()}
                     outputs[label] = made.image.cpu(), {"seconds": seconds / len(batch.places)}
                     bar.update(len(batch.places))
+                if batch.full_dose is not None:
+                    outputs[FULL_DOSE] = batch.full_dose, {}
+                images_made = {label: image for label, (image, _) in outputs.items()}
                 if lesions:
-                    images_made = {label: image for label, (image, _) in outputs.items()}
                     lesions.add(case, acquisition, batch, methods, images_made, seed)
+                if spectra:
+                    spectra.add(case, batch.scan, batch.reference, images_made)
                 seen, water = batch.scan.geometry.sees(batch.scan.grid), batch.scan.water
                 for k, (patient, index) in enumerate(batch.places):
                     if not scorable(truth := batch.reference[k], seen, water):
@@ -103,7 +114,12 @@ def compare(
 
 
 def batches(
-    images: Mapping[str, Sequence[Image]], acquisition: Acquisition, reference: str, seed: int, device: Any
+    images: Mapping[str, Sequence[Image]],
+    acquisition: Acquisition,
+    reference: str,
+    seed: int,
+    device: Any,
+    full_dose: bool = False,
 ) -> Iterator[Batch]:
     """Nominal scans. An image's noise depends on the seed, its patient and its index, not on its batch."""
     choice("reference", reference, ("truth", "fbp"))
@@ -114,10 +130,17 @@ def batches(
         fitted, fine, truth = place([images[name][k] for name, k in group], acquisition.nominal())
         fine, grid = fine.to(device), fitted.grid.with_shape(fine.shape[1:])
         rngs = [np.random.default_rng([seed, zlib.crc32(name.encode()), k]) for name, k in group]
-        scans = [fitted.measure(image[None], rng) for image, rng in zip(fine, rngs, strict=True)]
+        scan = _scan(fitted, fine, rngs)
+        full = fbp_image(_scan(fitted.replace(views=None), fine, rngs)).cpu() if full_dose else None
         if reference == "fbp":
             truth = FBP(fitted.scanner, fitted.grid)(Projector(fitted.scanner, grid)(fine)).cpu()
-        yield Batch(group, scans[0].replace(sinogram=torch.cat([scan.sinogram for scan in scans])), truth)
+        yield Batch(group, scan, truth, full)
+
+
+def _scan(acquisition: Acquisition, fine: Tensor, rngs: Sequence[np.random.Generator]) -> Scan:
+    integrals = Projector(acquisition.measured, acquisition.grid.with_shape(fine.shape[1:]))(fine)
+    scans = [acquisition.detect(y, rng) for y, rng in zip(integrals.split(1), rngs, strict=True)]
+    return scans[0].replace(sinogram=torch.cat([scan.sinogram for scan in scans]))
 
 
 def _timed(method: Method, scan: Scan) -> tuple[Reconstruction, float]:

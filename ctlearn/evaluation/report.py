@@ -3,7 +3,7 @@
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jinja2
 import torch
@@ -17,6 +17,9 @@ from ctlearn.evaluation.tables import Table
 from ctlearn.io.atomic import atomic
 from ctlearn.physics import Reconstruction, to_hu
 from ctlearn.physics.audit import THRESHOLD, Audit, audit
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _DIFFERENCE = 100.0  # HU, at either end of the colours
 _SIGMAS = 2 * THRESHOLD  # likewise, for the audit's map
@@ -33,10 +36,15 @@ class Section(NamedTuple):
 
 
 def write_comparison_report(
-    path: Path, comparison: Comparison, title: str, facts: Mapping[str, Any], more: Sequence[Table] = ()
+    path: Path,
+    comparison: Comparison,
+    title: str,
+    facts: Mapping[str, Any],
+    more: Sequence[Table] = (),
+    figures: Mapping[str, "Figure"] = {},
 ) -> None:
     """The table, then each example's images with zooms and difference maps."""
-    sections = [_example(example) for example in comparison.examples]
+    sections = [*_plots(figures), *map(_example, comparison.examples)]
     _write(
         path,
         title,
@@ -52,7 +60,7 @@ def write_reconstruction_report(path: str | os.PathLike[str], result: Reconstruc
     scan, volume = result.scan, result.volume()
     views = pictures.planes(volume.hu.shape, volume.spacing)
     window = pictures.window_for(views[0].of(volume.hu))
-    stages = [name for name, image in result.image_stages().items() if image is not result.image]
+    stages = [name for name, image in result.image_stages().items() if not image.equal(result.image)]
     columns = {
         name or "image": _views(result.volume(name).hu if name else volume.hu, views, window)
         for name in [*stages, None]
@@ -62,10 +70,12 @@ def write_reconstruction_report(path: str | os.PathLike[str], result: Reconstruc
     facts = {"scan": scan.geometry, "grid": scan.grid, **result.info}
     sections = [Section("Images", _window_note(window), columns)]
     sections.append(_audit_section(result.audit, volume.spacing))
-    if figures := result.figures():
-        plots = {caption: [Picture("", pictures.plot(figure))] for caption, figure in figures.items()}
-        sections.append(Section("Figures", "", plots))
-    _write(Path(path), title, [], sections, facts)
+    _write(Path(path), title, [], [*sections, *_plots(result.figures())], facts)
+
+
+def _plots(figures: Mapping[str, "Figure"]) -> list[Section]:
+    plots = {caption: [Picture("", pictures.plot(figure))] for caption, figure in figures.items()}
+    return [Section("Figures", "", plots)] if plots else []
 
 
 def _audit_section(found: Audit, spacing: tuple[float, ...]) -> Section:

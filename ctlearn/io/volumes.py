@@ -17,7 +17,7 @@ from ctlearn.io.scans.tiff import natural
 from ctlearn.io.series import Series
 from ctlearn.physics import WATER, Volume
 
-_FORMATS = {
+FORMATS = {
     **{".nii": "nifti", ".nii.gz": "nifti", ".npy": "npy"},
     **{".tif": "tiff", ".tiff": "tiff", ".h5": "hdf5", ".hdf5": "hdf5"},
 }
@@ -153,7 +153,7 @@ def _check_folder(path: Path, overwrite: bool, units: str) -> None:
 
 
 def _format(path: Path) -> str | None:
-    return next((kind for ending, kind in _FORMATS.items() if path.name.lower().endswith(ending)), None)
+    return next((kind for ending, kind in FORMATS.items() if path.name.lower().endswith(ending)), None)
 
 
 def _files(path: Path) -> list[Path]:

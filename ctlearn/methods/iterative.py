@@ -7,6 +7,7 @@ from torch import Tensor
 from ctlearn.methods.base import in_batches
 from ctlearn.operators import Projector
 from ctlearn.physics import Reconstruction, Scan
+from ctlearn.physics.extent import whole_rays
 from ctlearn.solvers.stopping import Stopping
 
 Solver = Callable[[Projector, Tensor, Tensor], Iterator[Tensor]]
@@ -14,13 +15,14 @@ Solver = Callable[[Projector, Tensor, Tensor], Iterator[Tensor]]
 
 def solve_from_zero(solver: Solver, scan: Scan, stopping: Stopping, name: str) -> Reconstruction:
     """Run `solver(A, y, x)` on each slice or volume. `info` tells of the one that was slowest to settle."""
-    A = Projector(scan.geometry, scan.grid)
+    needed, kept = whole_rays(scan)
+    A = Projector(needed.geometry, needed.grid)
     info = {"iterations": 0, "last relative change": 0.0}
 
     def solve(batch: Scan) -> Reconstruction:
         y = batch.sinogram
         x, *ending = stopping.run(solver(A, y, y.new_zeros(len(y), *A.grid.shape)), A.grid.ndim, name)
         info.update({key: max(info[key], value) for key, value in zip(info, ending, strict=True)})
-        return Reconstruction(x, batch, info=info)
+        return Reconstruction(x[:, kept], batch)
 
-    return in_batches(solve, scan)
+    return Reconstruction(in_batches(solve, needed).image, scan, info=info)

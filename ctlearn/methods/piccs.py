@@ -14,6 +14,7 @@ from ctlearn.methods.prior import place_prior, read_prior
 from ctlearn.methods.registry import register
 from ctlearn.operators import FBP, Projector
 from ctlearn.physics import Reconstruction, Scan
+from ctlearn.physics.extent import whole_rays
 from ctlearn.physics.noise import inverse_variance, is_truncated, object_mean, typical_attenuation
 from ctlearn.solvers.cgls import cgls
 from ctlearn.solvers.piccs import arc, lowest_so_far, piccs, pixel_size
@@ -43,17 +44,26 @@ def solve(
     Gradients reach both, and `alpha` and `strength` if they are tensors. To train through a few steps, turn
     `monotone` off: the result is then the last iterate, not the one with the lowest objective.
     """
+    shape, (scan, kept) = (*scan.leading, *scan.grid.shape), whole_rays(scan)
     A, y = Projector(scan.geometry, scan.grid), scan.sinogram
+
+    def lengthened(image: Tensor) -> Tensor:
+        """Its last slices stand in for what lies beyond them."""
+        image = image.to(y).expand(shape)
+        if scan.grid.shape[0] == shape[-scan.grid.ndim]:
+            return image
+        return image[..., (torch.arange(scan.grid.shape[0]) - kept.start).clamp(0, shape[-3] - 1), :, :]
+
     W, beta, scale = _statistics(scan, A)
     start = prior if start is None else start
-    x = rough_image(scan, A) if start is None else start.to(y).expand(*scan.leading, *scan.grid.shape)
-    prior = None if prior is None else prior.to(y).expand_as(x)
+    x = rough_image(scan, A) if start is None else lengthened(start)
+    prior = None if prior is None else lengthened(prior)
     iterates = piccs(A, y, W, x, prior, alpha, strength * beta, scale, rough=start is None)
     steps = islice(lowest_so_far(iterates) if monotone else iterates, iterations + 1)
     objectives = []
     for step in tqdm(steps, "piccs", iterations + 1, delay=2, leave=False, disable=None):
         objectives.append(step.objective)
-    return Solved(step.x, torch.stack(objectives))
+    return Solved(step.x[..., kept, *[slice(None)] * (scan.grid.ndim - 1)], torch.stack(objectives))
 
 
 @torch.no_grad()

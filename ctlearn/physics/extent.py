@@ -64,7 +64,8 @@ class Extent:
                 f"The grid lies from z = {grid.origin[0]:g} to {2 * grid.center[0] - grid.origin[0]:g} mm, "
                 f"but the scan covers {low:g} to {high:g} mm. Move the grid's center."
             )
-        self.ends = [self._air(scan, gap) for gap in (-self.high, self.low - (self.depth - 1))]
+        last = self.depth - 1
+        self.ends = [_stops(scan, -self.high, -self.low), _stops(scan, self.low - last, self.high - last)]
 
     def cover(self, slices: slice | None = None, multiple: int = 1) -> Cover:
         """For some slices or for all. It starts at a `multiple`, and stops where the object does."""
@@ -82,14 +83,26 @@ class Extent:
     def _crossing(self, slices: slice) -> Tensor:
         return (self.high > slices.start - 1) & (self.low < slices.stop)
 
-    @staticmethod
-    def _air(scan: Scan, gap: Tensor) -> bool:
-        """Whether there are rows that just miss the grid at one end, and those meet nothing."""
-        beyond = gap >= 1
-        if scan.sinogram.is_meta or not beyond.any():
-            return False
-        readings = scan.sinogram.detach().mean(-1).reshape(-1, *gap.shape).amax(0).cpu()
-        return bool(readings[beyond & (gap <= gap[beyond].min() + 1)].mean() <= _AIR * readings.max())
+
+def whole_rays(scan: Scan) -> tuple[Scan, slice]:
+    """The rays that cross the grid, on a grid that holds them, and where along its first axis the old one lies."""
+    if scan.grid.ndim == 2:
+        return scan, slice(None)
+    cover = Extent(scan).cover()
+    return cover.of(scan), cover.locate(slice(0, scan.grid.shape[0]))
+
+
+def _stops(scan: Scan, nearest: Tensor, farthest: Tensor) -> bool:
+    """Whether the object stops within one end of the grid, given how far past it each row's rays run.
+
+    It does if the rows that just miss the grid meet nothing, or failing those, all rows that leave it.
+    """
+    missing = nearest >= 1
+    witnesses = missing & (nearest <= nearest[missing].min() + 1) if missing.any() else farthest > 0.5
+    if scan.sinogram.is_meta or not witnesses.any():
+        return True
+    readings = scan.sinogram.detach().mean(-1).reshape(-1, *nearest.shape).amax(0).cpu()
+    return bool(readings[witnesses].mean() <= _AIR * readings.max())
 
 
 def _some_rows(beam: Any, rows: slice) -> Beam:

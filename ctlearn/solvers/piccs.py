@@ -15,6 +15,7 @@ from torch import Tensor
 
 from ctlearn.geometry import Beam, Grid
 from ctlearn.operators import Projector
+from ctlearn.operators.redundancy import view_gaps
 
 _NEGATIVE = 4.0  # κ, about as hard as the total variation can pull on one voxel
 
@@ -141,9 +142,7 @@ def arc(geometry: Beam) -> float:
     """The angle that the views span. Free poses count as a full turn."""
     if (angles := getattr(geometry, "angles", None)) is None or len(angles) < 2:
         return math.tau
-    turn = angles.detach().remainder(math.tau).sort().values
-    widest_gap = float(turn.diff(append=turn[:1] + math.tau).max())
-    return max((math.tau - widest_gap) * len(turn) / (len(turn) - 1), math.pi / len(turn))
+    return float(view_gaps(angles.detach())[0].sum())
 
 
 def _axis_weights(grid: Grid) -> dict[int, float]:

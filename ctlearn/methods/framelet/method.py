@@ -5,11 +5,7 @@ import warnings
 from collections.abc import Iterator
 from typing import Any
 
-import torch
-from torch import Tensor
-
 from ctlearn.errors import InputError, choice, count, number
-from ctlearn.geometry import ConeBeam, Grid
 from ctlearn.io.spectrum import with_table
 from ctlearn.methods.base import Method
 from ctlearn.methods.framelet.points import as_points, to_voxels
@@ -18,6 +14,7 @@ from ctlearn.methods.framelet.start import first_guess
 from ctlearn.methods.registry import register
 from ctlearn.operators import Projector
 from ctlearn.physics import Scan
+from ctlearn.physics.extent import whole_rays
 from ctlearn.physics.spectral import Polychromatic
 from ctlearn.solvers.framelet import determined, framelet
 from ctlearn.solvers.stopping import Stopping
@@ -63,7 +60,7 @@ class Framelet(Method):
         assert scan.spectrum is not None
         slices = math.prod((*scan.leading[1:], *scan.grid.shape[:-2]))
         voxels = to_voxels(self.points, scan, (slices, *scan.grid.shape[-2:]))
-        needed, kept = _cover(scan)
+        needed, kept = whole_rays(scan)
         _check_width(needed)
         A, ndim = Projector(needed.geometry, needed.grid), scan.grid.ndim
         x = scan.sinogram.new_empty(2, math.prod(scan.leading[1:]), *scan.grid.shape)
@@ -103,38 +100,6 @@ def _batches(scan: Scan, size: int) -> Iterator[Scan]:
         yield scan.replace(sinogram=sinogram[:, part], photons=None if photons is None else photons[:, part])
 
 
-def _cover(scan: Scan) -> tuple[Scan, slice]:
-    """The views that cross the grid, on a grid that holds their rays, and where the old grid lies in it.
-
-    A patient goes on beyond the grid's ends. What the rays lose there would otherwise pile up in its slices.
-    """
-    beam, grid = scan.geometry, scan.grid
-    if not isinstance(beam, ConeBeam):
-        return scan, slice(None)
-    # A ray's height at the near and the far side of the field of view, for the first and the last row's edge.
-    radius = min(grid.reach, beam.field_radius)
-    depths = (beam.source_to_center + torch.tensor([-radius, radius])) / beam.source_to_detector
-    edges = (beam.row_offset + torch.tensor([-0.5, 0.5]) * (beam.rows - 1)) * beam.row_size
-    lows, highs = (beam.heights().detach() + extreme for extreme in torch.outer(depths, edges).aminmax())
-    step, first = grid.spacing[0], grid.origin[0]
-    last = first + (grid.shape[0] - 1) * step
-    views = (highs > first - step) & (lows < last + step)
-    if not views.any():
-        raise InputError(
-            f"The grid lies from z = {first:g} to {last:g} mm, but the scan covers {lows.min():g} to "
-            f"{highs.max():g} mm. Move the grid's center."
-        )
-    below, above = (
-        max(0, math.ceil(gap / step)) for gap in (first - lows[views].min(), highs[views].max() - last)
-    )
-    center = (grid.center[0] + (above - below) * step / 2, *grid.center[1:])
-    scan = scan.replace(grid=Grid((below + grid.shape[0] + above, *grid.shape[1:]), grid.spacing, center))
-    if not views.all():
-        sinogram, photons = (_some_views(data, views) for data in (scan.sinogram, scan.photons))
-        scan = scan.replace(sinogram=sinogram, geometry=beam[views], photons=photons)
-    return scan, slice(below, below + grid.shape[0])
-
-
 def _check_width(scan: Scan) -> None:
     """Warn if rays that miss the grid are attenuated."""
     views = slice(None, None, max(1, len(scan.geometry) // 7))
@@ -145,7 +110,3 @@ def _check_width(scan: Scan) -> None:
             "The object is larger than the grid, so the values will be too high. Choose a larger grid.",
             stacklevel=2,
         )
-
-
-def _some_views(data: Tensor | None, views: Tensor) -> Tensor | None:
-    return data if data is None or data.ndim < 3 or data.shape[-3] == 1 else data[..., views, :, :]

@@ -101,7 +101,10 @@ class Stage(pl.LightningModule):
         self._logged("val", batch, sync_dist=True)
 
     def on_validation_end(self) -> None:
-        loss = float(self.trainer.callback_metrics[f"{self.name}/val"])
+        self.judge(float(self.trainer.callback_metrics[f"{self.name}/val"]))
+
+    def judge(self, loss: float) -> None:
+        """Keep the weights if this validation loss is the best yet, and count the plateaus."""
         self.best["checked"] = self.global_step
         if loss < self.best["loss"]:
             weights = {name: values.to("cpu", copy=True) for name, values in self.method.state_dict().items()}
