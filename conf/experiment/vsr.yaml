@@ -5,6 +5,6 @@ defaults:
   - override /method: vsr
 
 slices: 1
-data: {generated: 0.25}
-training: {learning_rate: 2e-3, batch_size: 1, reuse: 2, passes: 8, validation_images: 2}
-trainer: {max_epochs: null, max_time: "00:01:30:00", check_val_every_n_epoch: 50}
+data: {generated: 0.2}
+training: {learning_rate: 2e-3, batch_size: 3, patch_size: 36, reuse: 2, passes: 6, validation_images: 2}
+trainer: {max_epochs: null, max_time: "00:01:30:00", check_val_every_n_epoch: 100}

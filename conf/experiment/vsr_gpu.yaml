@@ -1,5 +1,5 @@
 # @package _global_
-# Wider networks on deeper scans of 384². Needs a GPU, and 160 MB of disk for each example that is kept.
+# Wider networks on deeper scans of 384². Needs a GPU, and 270 MB of disk for each example that is kept.
 defaults:
   - override /acquisition: cone_range
   - override /method: vsr

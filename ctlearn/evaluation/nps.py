@@ -53,7 +53,7 @@ class NoiseSpectra:
             self._errors[case][label].append(torch.cat(figures, 1))
 
     def rows(self) -> list[dict[str, Any]]:
-        """`nps` is in HU² mm² at `frequencies` in 1/mm. `distance` is Σ |nps − full dose's| / Σ full dose's."""
+        """`nps` is in HU² mm², at `frequencies` in 1/mm. `distance` is Σ |nps − full| / Σ full."""
         rows = []
         for case, pixel in self._pixel.items():
             if not (found := {label: torch.cat(parts) for label, parts in self._errors[case].items()}):

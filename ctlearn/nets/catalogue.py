@@ -16,11 +16,11 @@ _NETWORKS: dict[int, dict[str, Callable[..., nn.Module]]] = {
     2: {"unet": UNet, "plain_unet": PlainUNet},
     3: {"vsr_net": VSRNet},
 }
-_CHANNELS = {2: 1, 3: 3}
+_CHANNELS = {2: 1, 3: 4}
 
 
 def register_network(name: str, network: Callable[..., nn.Module], ndim: int = 2) -> None:
-    """Let `name` stand for a class from (batch, 1, y, x) or (batch, 3, z, y, x) to one channel."""
+    """Let `name` stand for a class from (batch, 1, y, x) or (batch, 4, z, y, x) to one channel."""
     _NETWORKS[ndim][name] = network
 
 

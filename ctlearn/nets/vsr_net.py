@@ -17,7 +17,7 @@ class VSRNet(nn.Module):
 
     multiple = 4
 
-    def __init__(self, width: int = 32, blocks: int = 1, channels: int = 3) -> None:
+    def __init__(self, width: int = 32, blocks: int = 1, channels: int = 4) -> None:
         super().__init__()
         c, blocks = count("width", width), count("blocks", blocks)
         self.encoder = nn.Sequential(_conv(8 * channels, c, _PLANE), *(_block(c, 3) for _ in range(blocks)))

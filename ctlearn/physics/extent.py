@@ -85,7 +85,7 @@ class Extent:
 
 
 def whole_rays(scan: Scan) -> tuple[Scan, slice]:
-    """The rays that cross the grid, on a grid that holds them, and where along its first axis the old one lies."""
+    """The rays that cross the grid, on a grid that holds them, and where along z the old one lies."""
     if scan.grid.ndim == 2:
         return scan, slice(None)
     cover = Extent(scan).cover()

@@ -23,9 +23,7 @@ class Metric:
         fy, fx = torch.fft.fftfreq(grid.shape[-2])[:, None], torch.fft.rfftfreq(grid.shape[-1])
         f = torch.hypot(fy / grid.spacing[-2], fx / grid.spacing[-1])
         # The chord through the grid bounds the lowest frequencies, and interpolation damps the highest.
-        self.C = ((fy.sinc() * fx.sinc()) ** 2 / ((math.pi * f) ** 2 + max(grid.size[-2:]) ** -2).sqrt()).to(
-            D
-        )
+        self.C = (fy.sinc() * fx.sinc() / ((math.pi * f) ** 2 + max(grid.size[-2:]) ** -2).sqrt()).to(D)
         self.pixel = pixel_size(grid)
 
     def __call__(self, x: Tensor) -> Tensor:
@@ -52,26 +50,26 @@ def admm(
     W: Tensor,
     M: Metric,
     x: Tensor,
-    prior: Callable[[Tensor], Tensor],
+    prior: Callable[[Tensor, Tensor], Tensor],
     rho: float,
     steps: int,
 ) -> Iterator[Iterate]:
     """Yield the prior applied once to x, and then the iterates of
 
-        x ← argmin ½ ‖Ax − y‖²_W + (ρ/2) ‖x − z + u‖²_M,   z ← prior(x + u),   u ← u + x − z.
+        x ← argmin ½ ‖Ax − y‖²_W + (ρ/2) ‖x − z + u‖²_M,   z ← prior(x + u, z),   u ← u + x − z.
 
     x takes that many `steps` of conjugate gradients, preconditioned by M. At a fixed point u is
     M⁻¹AᵀW(y − Az) / ρ, which is like FBP of the residual. So the prior meets the same kind of noise in every
-    iteration, and ρ = 1 suits any dose.
+    iteration, and ρ = 1 suits any dose. The prior gets its last result as a warm start.
     """
-    z = prior(x)
+    z = prior(x, x)
     x, u = z.clone(), x - z
     yield Iterate(z, u, _rms(u), _rms(u))
     g = A.T(W * (y - A(x)))  # the data's pull on x, which is kept current without a projection of its own
     while True:
         _data_step(A, W, M, rho, x, g, M(z - u - x).mul_(rho).add_(g), steps)
         u = u + x
-        dual, z = z, prior(u)
+        dual, z = z, prior(u, z)
         dual = rho * _rms(z - dual)
         yield Iterate(z, u.sub_(z), _rms(x - z), dual)
 

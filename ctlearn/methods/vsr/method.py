@@ -91,8 +91,8 @@ class VSR(LearnedMethod):
         M = Metric(A, W)
         noise, known = M.noise().div_(water).clamp_max_(1), 0.0 if guide is None else guide - water
 
-        def prior(v: Tensor) -> Tensor:
-            cleaned: Tensor = self.prior((v - known).div_(water), noise)
+        def prior(v: Tensor, z: Tensor) -> Tensor:
+            cleaned: Tensor = self.prior((v - known).div_(water), (z - known).div_(water), noise)
             return cleaned.mul(water).add_(known).clamp_min_(0)
 
         return noise, admm(A, scan.sinogram, W, M, start, prior, self.strength, self.steps)

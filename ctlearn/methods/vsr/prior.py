@@ -11,13 +11,16 @@ _HALO = 8  # voxels at a window's border, which its neighbour supplies
 
 
 class Prior(nn.Module):
-    """Takes the noise and the streaks out of a volume, given each voxel's noise."""
+    """Takes the noise and the streaks out of a volume, given a `start` to improve on and each voxel's noise.
+
+    Since each call goes on from the last, a light network does the work of one several times as deep.
+    """
 
     def __init__(self, network: nn.Module) -> None:
         super().__init__()
         self.network, self.multiple = network, getattr(network, "multiple", 16)
 
-    def forward(self, volume: Tensor, noise: Tensor) -> Tensor:
+    def forward(self, volume: Tensor, start: Tensor, noise: Tensor) -> Tensor:
         """(z, y, x) of any size. Windows start at the network's multiples, so they agree where they meet."""
         from monai.inferers import sliding_window_inference  # slow to import
 
@@ -31,20 +34,22 @@ class Prior(nn.Module):
             extra = [0, size + (windows - 1) * step - n, *extra]
             inward = torch.arange(size).minimum(torch.arange(size).flip(0)).to(volume)
             weights = weights[..., None] * ((inward - _HALO + 2.5) / 4).clamp(1e-4, 1)
-        pair = pad(torch.stack([volume, noise])[None], extra, "replicate")
+        inputs = pad(torch.stack([volume, start, noise])[None], extra, "replicate")
         whole = sliding_window_inference(
-            pair, sizes, 1, lambda x: self.correct(*x.unbind(1))[:, None], overlaps, roi_weight_map=weights
+            inputs, sizes, 1, lambda x: self.correct(*x.unbind(1))[:, None], overlaps, roi_weight_map=weights
         )
         depth, height, width = volume.shape
         return torch.as_tensor(whole)[0, 0, :depth, :height, :width].clamp_min(0)
 
-    def correct(self, volumes: Tensor, noise: Tensor) -> Tensor:
+    def correct(self, volumes: Tensor, starts: Tensor, noise: Tensor) -> Tensor:
         """(batch, z, y, x), in and out. The network sees and corrects fine detail in units of the noise."""
         depth, height, width = volumes.shape[1:]
-        detail = volumes - avg_pool2d(volumes, 3, 1, 1, count_include_pad=False)
-        x = torch.stack([2 * (volumes - 1), detail / noise, level(noise)], 1).float()
+        detail = starts - avg_pool2d(starts, 3, 1, 1, count_include_pad=False)
+        x = torch.stack(
+            [2 * (starts - 1), detail / noise, (volumes - starts) / noise, level(noise)], 1
+        ).float()
         x = pad(x, [side for n in (width, height, depth) for side in (0, -n % self.multiple)], "replicate")
-        return volumes + noise * self.network(x)[:, 0, :depth, :height, :width].to(volumes.dtype)  # type: ignore[no-any-return]
+        return starts + noise * self.network(x)[:, 0, :depth, :height, :width].to(volumes.dtype)  # type: ignore[no-any-return]
 
 
 def level(noise: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """The LightningModules of VSR-Net and RFCAN. Their losses are in units of the scan's noise."""
 
+import math
 from itertools import islice
 from typing import Any
 
@@ -21,16 +22,18 @@ from ctlearn.physics.noise import add_noise
 from ctlearn.physics.power import radial_power
 
 _DEPTH = 3  # a patch is this many times as wide as it is deep
+_PACES = (1.0, 0.7, 0.5)  # of the rounds
+_GIVEN = ("input", "start")  # to the prior, in each iteration
 _BANDS, _SPECTRUM_WEIGHT = 8, 2.0
 
 
 def stages(method: VSR) -> list[Stage]:
-    """VSR-Net on FBP; then also on what ADMM gives it, to one iteration past the default; then RFCAN."""
-    return [
-        PriorStage(method, "vsr_net", 0, share=1, kept=0.5),
-        PriorStage(method, "iterates", method.iterations + 1, share=6, kept=1),
-        TextureStage(method, "rfcan", method.texture, share=1, kept=0.25),
-    ]
+    """VSR-Net on FBP, then in rounds on its own iterates, to one past the default. Then RFCAN."""
+    found: list[Stage] = [PriorStage(method, "vsr_net", 0, share=1, kept=0.5)]
+    for k, pace in enumerate(_PACES, 1):
+        found.append(PriorStage(method, f"vsr_net_{k}", method.iterations + 1, share=3 + k, kept=1))
+        found[-1].pace = pace
+    return [*found, TextureStage(method, "rfcan", method.texture, share=1.5, kept=0.5)]
 
 
 class _VolumeStage(Stage):
@@ -67,10 +70,10 @@ class PriorStage(_VolumeStage):
 
     def examples(self, scan: Scan, truth: Tensor) -> Examples:
         noise, iterates = self.method.iterates(scan := lone(scan), start := first_image(scan))
-        later = (
-            [step.z + step.u for step in islice(iterates, 1, self.iterations + 1)] if self.iterations else []
-        )
-        return self.known(scan, truth[0], noise) | {"input": torch.stack([start, *later]) / scan.water}
+        steps = list(islice(iterates, self.iterations + 1)) if self.iterations else []
+        given = {"input": [step.z + step.u for step in steps[1:]], "start": [step.z for step in steps[:-1]]}
+        stacks = {name: torch.stack([start, *later]) / scan.water for name, later in given.items()}
+        return self.known(scan, truth[0], noise) | stacks
 
     def cut(self, examples: Examples, rng: np.random.Generator) -> Examples:
         side = self.recipe.patch_size or max(examples["field"].shape)
@@ -79,16 +82,21 @@ class PriorStage(_VolumeStage):
         batch = {
             name: torch.stack([examples[name][box] for box in boxes]) for name in ("target", "noise", "field")
         }
-        inputs = examples["input"]
-        batch["input"] = torch.stack([inputs[rng.integers(len(inputs))][box] for box in boxes])
+        steps = rng.integers(len(examples["input"]), size=len(boxes))
+        for name in _GIVEN:
+            batch[name] = torch.stack([examples[name][k][box] for k, box in zip(steps, boxes, strict=True)])
         return self.augmented(batch, rng)
 
     def whole(self, examples: Examples, rng: np.random.Generator) -> Examples:
-        return {name: values[None] for name, values in examples.items()} | {"input": examples["input"][-1:]}
+        return {name: values[-1:] if name in _GIVEN else values[None] for name, values in examples.items()}
 
     def losses(self, batch: Examples) -> dict[str, Tensor]:
         prior: Any = self.method.prior
-        return {"image": self.error(prior.correct(batch["input"], batch["noise"]), batch["target"], batch)}
+        return {
+            "image": self.error(
+                prior.correct(batch["input"], batch["start"], batch["noise"]), batch["target"], batch
+            )
+        }
 
 
 class TextureStage(_VolumeStage):
@@ -116,7 +124,7 @@ class TextureStage(_VolumeStage):
         if self.recipe.patch_size is None:
             return examples
         larger = int(rng.integers(1, 3))  # patches of two sizes, so that the attention depends on neither
-        side, patches = larger * self.recipe.patch_size, 4 * self.recipe.batch_size // larger**2
+        side, patches = larger * self.recipe.patch_size, math.ceil(2 * self.recipe.batch_size / larger**2)
         boxes = windows(examples["field"], examples["target"], (1, side, side), patches, rng)
         return self.augmented(
             {name: torch.cat([v[box] for box in boxes]) for name, v in examples.items()}, rng
