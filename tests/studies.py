@@ -1,14 +1,24 @@
 """Small studies to train and evaluate on."""
 
+import hydra
 import nibabel
 import numpy as np
-import yaml
+from omegaconf import OmegaConf
 
 import ctlearn as ct
+from ctlearn.cli.common import CONF, plain
 from tests.commands import ROOT
 
-_TINY = yaml.safe_load((ROOT / "tests/conf/acquisition/tiny.yaml").read_text())
-TINY = ct.Acquisition.from_dict(_TINY | {"photons": 1e5})
+TINY, TINY_CONE = (
+    ct.Acquisition.from_dict(plain(OmegaConf.load(ROOT / f"tests/conf/acquisition/{name}.yaml")))
+    for name in ("tiny", "tiny_cone")
+)
+
+
+def experiment(name):
+    """Its composed config."""
+    with hydra.initialize_config_dir(str(CONF), version_base="1.3"):
+        return plain(hydra.compose("train", [f"experiment={name}"]))
 
 
 def write_patient(path, seed, slices=3):

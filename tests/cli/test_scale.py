@@ -81,7 +81,24 @@ def test_wandb_gets_one_run_per_job_and_continues_it(tmp_path, monkeypatch):
     assert [log.name for log in job.glob("wandb/offline-run-*/*.wandb")] == [logs[0].name] * 2
 
 
-@pytest.mark.parametrize("method", [UNET, DL_PICCS, [*DL_PICCS, "method.unrolled=true"]], ids=lambda m: m[-1])
+@pytest.mark.parametrize(
+    "method",
+    [
+        UNET,
+        [*DL_PICCS, "method.unrolled=false"],
+        [*DL_PICCS, "method.unrolled=true"],
+        [*UNET, "acquisition=tiny_interior", "method=wnet"],
+        [*UNET, "acquisition=tiny_interior", "method=dual_net"],
+        [
+            "experiment=tiny",
+            "acquisition=tiny_cone",
+            "method.iterations=1",
+            "method.prior.width=4",
+            "method=vsr",
+        ],
+    ],
+    ids=lambda m: m[-1],
+)
 def test_two_processes_train_every_module_and_validate_as_one_does(tmp_path, method):
     """The rate is too low to move the weights far, so both runs validate almost the same ones."""
     data = [f"data.root={write_study(tmp_path / 'root')}", f"data.cache={tmp_path / 'cache'}"]

@@ -12,20 +12,30 @@ from ctlearn.methods.loading import STARTER_WEIGHTS
 from ctlearn.methods.training.muon import orthogonalise
 from ctlearn.methods.training.recipe import Recipe
 from ctlearn.nets.unet import UNet
-from tests.studies import TINY
+from tests.studies import TINY, TINY_CONE
 
 LIGHT = {"u1": {"width": 4}, "u2": {"width": 4}, "iterations": 2, "start_iterations": 2}
-VARIANTS = [("unet", {"width": 4}), ("dl_piccs", LIGHT), ("dl_piccs", LIGHT | {"unrolled": True})]
+VARIANTS = [
+    ("unet", {"width": 4}),
+    ("dl_piccs", LIGHT | {"unrolled": False}),
+    ("dl_piccs", LIGHT | {"unrolled": True}),
+    ("wnet", {"width": 4, "levels": 2}),
+    ("dual_net", {"width": 4, "levels": 2}),
+    ("vsr", {"iterations": 1, "prior": {"width": 4}, "rfcan": {"width": 4}}),
+]
+INTERIOR = TINY.replace(truncation=[0, 0.5, 0.7], views=None)
+ACQUISITIONS = {"wnet": INTERIOR, "dual_net": INTERIOR, "vsr": TINY_CONE}
 LEARNED = [name for name in registry.names() if issubclass(registry.find(name), LearnedMethod)]
 
 
 def steps(name, options, device):
     method = registry.create(name, options).to(device)
-    method.acquisition = TINY
-    truth = 0.02 * torch.rand(2, 32, 32, device=device)
-    scan = TINY.measure(truth, np.random.default_rng(0))
+    method.acquisition = ACQUISITIONS.get(name, TINY)
+    grid = method.acquisition.grid
+    truth = 0.02 * torch.rand(2 if grid.ndim == 2 else 1, *grid.shape, device=device)
     for stage in method.training_stages():
-        stage.recipe = Recipe(patch_size=None)
+        stage.recipe = Recipe(patch_size=16, batch_size=2)
+        scan = stage.scanned().measure(truth, np.random.default_rng(0))
         with torch.no_grad():
             examples = stage.examples(scan, truth)
         yield stage, stage.cut(examples, np.random.default_rng(0))
@@ -45,6 +55,7 @@ def test_no_step_makes_a_tensor_on_the_wrong_device(name, options):
 @pytest.mark.parametrize(("name", "options"), VARIANTS)
 def test_bfloat16_autocast_leaves_the_physics_in_float32(name, options):
     """A fresh network corrects nothing, so any change in the loss would come from the physics."""
+    torch.manual_seed(0)
     exact = [sum(stage.losses(batch).values()).item() for stage, batch in steps(name, options, "cpu")]
     torch.manual_seed(0)
     with torch.autocast("cpu", torch.bfloat16):
@@ -52,7 +63,7 @@ def test_bfloat16_autocast_leaves_the_physics_in_float32(name, options):
     assert [loss.item() for _, loss in mixed] == pytest.approx(exact, rel=1e-5)
     for stage, loss in mixed:
         loss.backward()
-        assert stage.learning[-1].grad.abs().sum() > 0
+        assert sum(parameter.grad.abs().sum() for parameter in stage.learning) > 0
 
 
 @pytest.mark.parametrize("name", LEARNED)
@@ -61,12 +72,13 @@ def test_starter_weights_are_small_and_far_better_than_fbp_on_a_test_patient(nam
     method, whole = ct.load(name), ct.read_volume(real_data / "patients/C3L-00189")
     assert "C3L-00189" in method.history["split"]["test"]
     volume, acquisition = (
-        ct.Volume(whole.hu[17], affine=whole.affine),
+        whole if name == "vsr" else ct.Volume(whole.hu[17], affine=whole.affine),
         method.acquisition.replace(pixel_size=None),
     )
     scan, truth = acquisition.simulate(volume), acquisition.attenuation(volume)
     seen = scan.geometry.sees(scan.grid)
-    ours, fbp = (((m.reconstruct(scan).image - truth) * seen).norm() for m in (method, ct.load("fbp")))
+    results = [m.reconstruct(scan) for m in (method, ct.load("fbp"))]
+    ours, fbp = (((r.stages.get("admm", r.image) - truth) * seen).norm() for r in results)
     assert 20 * (fbp / ours).log10() > 10
 
 
@@ -74,10 +86,11 @@ def test_starter_weights_are_small_and_far_better_than_fbp_on_a_test_patient(nam
 def test_a_checkpoint_of_format_1_opens_whole(name):
     folder = Path(__file__).parent / "checkpoints"
     method = ct.load(folder / f"{name}_v1.ckpt")
-    assert method.acquisition == TINY
+    assert method.acquisition == (acquisition := ACQUISITIONS.get(name, TINY))
     assert method.history["split"]["train"]
     with np.load(folder / "expected_v1.npz") as stored:
-        scan = ct.Scan(stored["sinogram"], TINY.geometry, TINY.grid, photons=1e5)
+        sinogram = stored.get(f"{name}_sinogram", stored["sinogram"])
+        scan = ct.Scan(sinogram, acquisition.measured, acquisition.grid, photons=1e5)
         np.testing.assert_allclose(method.reconstruct(scan).image, stored[name], atol=2e-5)
 
 

@@ -1,0 +1,211 @@
+"""Dual-Net and its baselines."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+import ctlearn as ct
+from ctlearn.evaluation.hankel import hankel_spectrum, singular_values
+from ctlearn.methods import registry
+from ctlearn.methods.training.recipe import Recipe
+from ctlearn.physics import WATER, to_hu
+from ctlearn.physics.truncation import widen
+from tests.commands import run
+from tests.exact import Disc, rays
+from tests.studies import TINY, experiment
+
+pytestmark = pytest.mark.filterwarnings("ignore:This scan is unlike")
+INTERIOR = TINY.replace(views=None, truncation=[0, 0.5, 0.83], photons=[1e5, 1e5, 1e8])
+BODY = Disc((10.0, -5.0), 150.0, WATER)
+LIGHT = {"width": 4, "levels": 2}
+
+
+def stage_and_examples(name="dual_net", images=4, **options):
+    method = registry.create(name, LIGHT | options)
+    method.acquisition = INTERIOR
+    (stage,) = method.training_stages()
+    stage.recipe = Recipe(batch_size=images)
+    clean = BODY.exact_line_integrals(INTERIOR.geometry).expand(images, -1, -1)
+    truth = BODY.image(TINY.grid).expand(images, -1, -1)
+    return stage, stage.examples(ct.Scan(clean, INTERIOR.geometry, TINY.grid), truth)
+
+
+def awake(module):
+    """Without the zeros in its last layers, which stop every gradient."""
+    for parameter in module.parameters():
+        torch.nn.init.normal_(parameter, std=0.2)
+
+
+def reached(loss, module):
+    gradients = torch.autograd.grad(loss, list(module.parameters()), retain_graph=True, allow_unused=True)
+    return any(g is not None and g.abs().sum() > 0 for g in gradients)
+
+
+@pytest.mark.parametrize(
+    ("name", "published"),
+    [
+        ("interior_unet_paper", [22_050_369]),
+        ("wnet_paper", [5_514_017, 5_514_017]),
+        ("dual_net_paper", [5_532_546, 5_514_017]),
+    ],
+)
+def test_the_published_experiments_have_the_published_parameter_counts(name, published):
+    options = experiment(name)["method"]
+    with torch.device("meta"):
+        method = registry.create(options.pop("name"), options)
+    assert [sum(p.numel() for p in net.parameters()) for net in method.children()] == published
+
+
+@pytest.mark.parametrize("guided", [True, False])
+def test_the_first_image_s_loss_reaches_the_extrapolation_head_and_the_last_loss_stops_short(guided):
+    stage, examples = stage_and_examples(guided=guided)
+    awake(method := stage.method)
+    losses = stage.losses(stage.whole(examples, np.random.default_rng(0)))
+    noise_head, extrapolation_head = method.projection.heads
+    assert list(losses) == ["noise", "first", "image"]
+    assert reached(losses["first"], extrapolation_head)
+    assert reached(losses["noise"], noise_head)
+    assert not reached(losses["noise"], extrapolation_head)
+    assert reached(losses["image"], method.image)
+    assert not reached(losses["image"], method.projection)
+
+
+def test_wnet_s_second_loss_does_not_reach_its_first_network():
+    stage, examples = stage_and_examples("wnet")
+    awake(stage.method)
+    losses = stage.losses(stage.whole(examples, np.random.default_rng(0)))
+    assert reached(losses["first"], stage.method.first)
+    assert not reached(losses["image"], stage.method.first)
+
+
+@pytest.mark.parametrize("name", ["dual_net", "wnet", "unet"])
+def test_training_scores_what_inference_returns_and_only_in_the_field(name):
+    stage, examples = stage_and_examples(name, images=1)
+    awake(method := stage.method)
+    method.acquisition = INTERIOR.replace(photons=None)
+    scan = ct.Scan(BODY.exact_line_integrals(INTERIOR.measured), INTERIOR.measured, TINY.grid)
+    inside = torch.hypot(*TINY.grid.positions()) <= scan.geometry.field_radius
+    error = to_hu(method.reconstruct(scan).image) - to_hu(examples["truth"][0])
+    examples["truth"] = examples["truth"].where(inside, 1.0)
+    loss = stage.losses(stage.whole(examples, np.random.default_rng(0)))["image"]
+    assert loss.item() == pytest.approx(float(error[inside].square().mean().sqrt()), rel=1e-3)
+
+
+def test_each_sample_draws_its_own_dose_and_one_of_the_paper_s_truncations():
+    stage, examples = stage_and_examples(images=280)
+    batch = stage.cut(examples, np.random.default_rng(0))
+    cut = 1 - batch["measured"][:, 0].float().mean(1)
+    shares = [
+        float(((cut > low) & (cut < high)).float().mean()) for low, high in [(-1, 0.01), (0.55, 1), (0.8, 1)]
+    ]
+    assert shares == pytest.approx([1 / 7, 5 / 7, 1.25 / 7], abs=0.07)
+    middle = (batch["sinogram"] - batch["clean"])[..., 26:30] * (-batch["clean"][..., 26:30] / 2).exp()
+    decades = -middle.var((1, 2)).log10()
+    assert decades.quantile(torch.tensor([0.1, 0.5, 0.9])).tolist() == pytest.approx(
+        [5.3, 6.5, 7.7], abs=0.25
+    )
+
+
+@given(st.integers(1, 40), st.integers(1, 60), st.floats(-12, 12), st.sampled_from(["flat", "arc"]))
+def test_widening_leaves_every_measured_ray_where_it_was(bins, wanted, offset, detector):
+    beam = ct.FanBeam([0.3, 2.0], bins, 4, 600, 1000, detector, offset)
+    scan = ct.Scan(torch.rand(2, bins), beam, TINY.grid)
+    y, wide, measured = widen(scan, wanted)
+    assert wide.bins == max(bins, wanted)
+    assert torch.equal(y[:, measured], scan.sinogram)
+    np.testing.assert_allclose(rays(wide)[1][:, measured], rays(beam)[1], atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "beam",
+    [
+        ct.ParallelBeam(torch.arange(90) * math.pi / 90, 61, 4),
+        ct.FanBeam(torch.arange(120) * math.tau / 120, 60, 7, 600, 1000, "arc", 0.25),
+        ct.ConeBeam(torch.arange(120) * math.tau / 120, 3, 60, 7, 7, 600, 1000),
+    ],
+    ids=lambda beam: type(beam).__name__,
+)
+def test_extrapolation_removes_most_of_the_cupping_and_marks_the_field(beam):
+    scan = ct.Scan(BODY.exact_line_integrals(beam), beam, ct.Grid((1, 64, 64)[-beam.ndim :], 5))
+    result, fbp = (ct.load(name).reconstruct(scan) for name in ("extrapolation", "fbp"))
+    inside = (torch.hypot(*scan.grid.positions()[-2:]) < beam.field_radius).expand(scan.grid.shape)
+    assert to_hu(result.image)[inside].abs().mean() < 0.25 * to_hu(fbp.image)[inside].abs().mean()
+    assert torch.equal(result.field, inside)
+    assert not result.image[~inside].any()
+
+
+@pytest.mark.parametrize("bins", [121, 302, 303, 720])
+def test_the_starter_weights_take_a_detector_of_any_width(bins):
+    method, body = ct.load("dual_net"), Disc((10.0, -5.0), 200.0, WATER)
+    beam = method.acquisition.geometry.replace(bins=bins)
+    scan = ct.Scan(body.exact_line_integrals(beam), beam, method.acquisition.grid)
+    result = method.reconstruct(scan)
+    assert result.stages["sinogram"].shape == (360, 720)
+    inside = result.field & body.interior(scan.grid)
+    assert to_hu(result.image)[inside].abs().mean() < (250 if bins < 300 else 60)
+
+
+def test_infer_stores_the_stages_the_completed_sinogram_and_the_field(tmp_path):
+    model = ["experiment=tiny", "acquisition=tiny_interior", "method=dual_net", "method.width=4"]
+    run("train", *model, "trainer.log_every_n_steps=1", f"out={tmp_path}")
+    header = next(tmp_path.glob("logs/**/metrics.csv")).read_text().splitlines()[0]
+    assert all(f"dual_net/train_{loss}" in header for loss in ("noise", "first", "image"))
+    beam = TINY.scanner.replace(bins=21)
+    ct.write_scan(ct.Scan(BODY.exact_line_integrals(beam), beam, TINY.grid), tmp_path / "scan.h5")
+    run("infer", f"input={tmp_path}/scan.h5", f"ckpt={tmp_path}", "stages=true", f"output={tmp_path}/x.npy")
+    assert np.load(tmp_path / "x_sinogram.npy").shape == (48, 56)
+    field = np.load(tmp_path / "x_field.npy").astype(bool)
+    assert field.sum() == pytest.approx(math.pi * (600 * math.sin(math.atan(0.168)) / 11) ** 2, rel=0.05)
+    alone = ct.load(tmp_path, refine=False).reconstruct(ct.read_scan(tmp_path / "scan.h5"))
+    np.testing.assert_allclose(np.load(tmp_path / "x_first.npy").squeeze(), alone.volume().hu[0], atol=0.01)
+
+
+def test_a_cone_beam_scan_is_refused_with_a_way_out():
+    beam = ct.ConeBeam([0.0, 1.0], 2, 8, 1, 1, 100, 200)
+    with pytest.raises(ct.InputError, match="use extrapolation"):
+        ct.load("dual_net").reconstruct(ct.Scan(torch.zeros(beam.shape), beam))
+
+
+def test_slice_width_enlarges_the_patient_and_keeps_their_frame():
+    volume = ct.Volume(to_hu(Disc((0.0, 0.0), 40.0, WATER).image(ct.Grid((50, 50), 2))), (1, 2, 2))
+    scan = TINY.replace(photons=None, slice_width=300).simulate(volume)
+    assert float(scan.sinogram.max()) == pytest.approx(3 * 80 * WATER, rel=0.02)
+    assert float(scan.affine()[0, 0]) == pytest.approx(11 / 3)
+
+
+def test_the_plateau_schedule_drops_after_five_validations_without_gain():
+    stage, _ = stage_and_examples()
+    stage.recipe, rates = Recipe(schedule="plateau", learning_rate=1e-4), []
+    for loss in [3, 2, 2, 2, 2, 2, 2, 1, 2]:
+        stage.judge(loss)
+        rates.append(stage.recipe.rate(0.5, stage.best["plateaus"]))
+    assert rates == pytest.approx([1e-4] * 6 + [1e-5] * 3)
+
+
+def test_the_hankel_matrix_s_rank_is_the_number_of_fourier_components():
+    y, x = torch.arange(40.0, dtype=torch.float64)[:, None] / 40, torch.arange(24.0, dtype=torch.float64) / 24
+    waves = 1 + (math.tau * (3 * x + 5 * y)).cos() + (math.tau * (7 * x - 11 * y)).sin()
+    assert (singular_values(waves[None], window=4) > 1e-6).sum() == 5
+
+
+def test_the_singular_values_are_those_of_the_matrix_written_out():
+    maps = np.random.default_rng(0).normal(size=(2, 19, 7))
+    shifted = [
+        np.roll(channel, (-i, -j), (0, 1)).ravel() for channel in maps for i in range(3) for j in range(3)
+    ]
+    expected = np.linalg.svd(np.stack(shifted), compute_uv=False)
+    np.testing.assert_allclose(singular_values(torch.from_numpy(maps)), expected / expected[0])
+
+
+def test_the_hankel_spectrum_is_of_a_method_s_first_network():
+    stage, examples = stage_and_examples()
+    before = hankel_spectrum(stage.method, examples["scan"])
+    awake(stage.method.image)
+    assert before.shape == (4 * 9,)
+    assert torch.equal(hankel_spectrum(stage.method, examples["scan"]), before)
+    with pytest.raises(ct.InputError, match="no U-Net"):
+        hankel_spectrum(ct.load("fbp"), examples["scan"])
