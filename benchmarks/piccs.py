@@ -23,7 +23,10 @@ def main() -> None:
     y, x = grid.positions()
     body = 0.0192 * (torch.hypot(x / 170, y / 120) < 1).float().expand(BATCH, -1, -1)
     # Their time does not depend on the weights.
-    default, paper = create("dl_piccs", {}), create("dl_piccs", {"start": "fbp", "iterations": 25})
+    default, paper = (
+        create("dl_piccs", {}),
+        create("dl_piccs", {"start": "fbp", "unrolled": False, "iterations": 25}),
+    )
     for device in devices():
         image = body.to(device)
         scan = acquisition.measure(image, np.random.default_rng(0))

@@ -12,7 +12,13 @@ from tests.commands import run
 from tests.studies import TINY
 
 SMALL = {"u1": {"width": 4}, "u2": {"width": 4}, "iterations": 3, "start_iterations": 3}
-ARGUMENTS = ["method=dl_piccs", "method.u1.width=4", "method.u2.width=4", "method.iterations=2"]
+ARGUMENTS = [
+    "method=dl_piccs",
+    "method.u1.width=4",
+    "method.u2.width=4",
+    "method.iterations=2",
+    "method.unrolled=false",
+]
 
 
 def sample(acquisition=TINY):

@@ -86,7 +86,8 @@ def test_starter_weights_are_small_and_far_better_than_fbp_on_a_test_patient(nam
 def test_a_checkpoint_of_format_1_opens_whole(name):
     folder = Path(__file__).parent / "checkpoints"
     method = ct.load(folder / f"{name}_v1.ckpt")
-    assert method.acquisition == (acquisition := ACQUISITIONS.get(name, TINY))
+    acquisition = ACQUISITIONS.get(name, TINY)
+    assert method.acquisition == acquisition
     assert method.history["split"]["train"]
     with np.load(folder / "expected_v1.npz") as stored:
         sinogram = stored.get(f"{name}_sinogram", stored["sinogram"])

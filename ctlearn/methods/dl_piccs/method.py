@@ -24,8 +24,9 @@ class DLPICCS(LearnedMethod):
     """Its stages are `fbp`, `u1`, `piccs` and `u2`, and `tv` if it starts from that.
 
     `start` is what U1 is fed: `fbp` as in the paper, or a quick `tv` image. `rounds` repeats U1 and PICCS,
-    each time with its own U1. `unrolled` adds training end to end, through the data steps. `u1` and `u2`
-    choose the networks, and `alpha`, `strength` and `iterations` are those of PICCS.
+    each time with its own U1. `unrolled` trains end to end, through the data steps; without it, U2 is trained
+    alone, as in the paper. `u1` and `u2` choose the networks, and `alpha`, `strength` and `iterations` are
+    those of PICCS.
     """
 
     working_copies = (20, 5)  # PICCS's
@@ -34,7 +35,7 @@ class DLPICCS(LearnedMethod):
         self,
         start: str = "tv",
         rounds: int = 1,
-        unrolled: bool = False,
+        unrolled: bool = True,
         u1: Mapping[str, Any] = {},
         u2: Mapping[str, Any] = {},
         alpha: float = 0.71,
