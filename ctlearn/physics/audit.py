@@ -20,6 +20,7 @@ from ctlearn.errors import InputError, dims, positive
 from ctlearn.geometry import Beam, Grid
 from ctlearn.operators import Projector
 from ctlearn.operators.library import as_image
+from ctlearn.physics.extent import Extent
 from ctlearn.physics.noise import inverse_variance, is_truncated, object_mean, typical_attenuation
 from ctlearn.physics.scan import Scan
 from ctlearn.physics.spectral.model import SpectralModel
@@ -103,17 +104,23 @@ def _compare(predictions: Iterable[Tensor], scan: Scan, A: Projector, size: floa
     grid, pixel = scan.grid, max(scan.grid.spacing[-2:])
     size = max(max(grid.size[-2:]) / 40, 5 * pixel) if size is None else positive("size", size)
     pitch = scan.geometry.default_grid().spacing  # between the rays at the axis, along z first
-    maps, residuals = [], []
+    maps, residuals, counted = [], [], _counted(scan)
     for predicted, batch in zip(predictions, scan.batches(_batch_size(scan)), strict=True):
-        residual = predicted - batch.sinogram
+        residual = (predicted - batch.sinogram) * counted
         variance = 1 / inverse_variance(batch) + (_VOXEL_ERROR * _bend(predicted, pixel / pitch[-1])) ** 2
-        residuals.append((residual.square() / variance).flatten(1).mean(1).sqrt())
+        residuals.append((residual.square() / variance).flatten(1).mean(1).div(counted.mean()).sqrt())
         search = partial(_deviations, residual, variance, batch, A, size, pitch)
         deviations = search(interior=False)
         if (interior := is_truncated(batch).flatten() & (residuals[-1] > _UNEXPLAINED)).any():
             deviations[interior] = search(interior=True)[interior]
         maps.append(deviations)
     return Audit(torch.cat(maps), torch.cat(residuals), tuple(math.ceil(size / s) for s in grid.spacing))
+
+
+def _counted(scan: Scan) -> Tensor:
+    """Zero for the rays that run through a long object beyond the grid, which no image can explain."""
+    rows = Extent(scan).explained() if scan.grid.ndim == 3 else torch.tensor(True)
+    return (rows | ~rows.any())[..., None].to(scan.sinogram)
 
 
 def _deviations(

@@ -80,6 +80,11 @@ class Extent:
             views, rows, slice(max(start, 0) if below else start, min(stop, self.depth) if above else stop)
         )
 
+    def explained(self) -> Tensor:
+        """(view, row): those whose rays meet nothing beyond the grid's ends."""
+        below, above = self.ends
+        return ((self.low >= 0) | below) & ((self.high <= self.depth - 1) | above)
+
     def _crossing(self, slices: slice) -> Tensor:
         return (self.high > slices.start - 1) & (self.low < slices.stop)
 
