@@ -1,0 +1,78 @@
+"""Where a training step's time goes, for each stage of some experiments, on phantoms.
+
+python benchmarks/training.py [EXPERIMENT…]
+
+A step's share of making examples is that of a long run: they are made once for every `reuse` steps.
+"""
+
+import sys
+from collections.abc import Iterator
+from typing import Any
+
+import hydra
+import numpy as np
+import torch
+from _timing import machine, seconds
+
+import ctlearn as ct
+from ctlearn.cli.common import CONF, plain
+from ctlearn.data.datamodule import Draws
+from ctlearn.data.patients import Patients
+from ctlearn.methods import registry
+from ctlearn.methods.training.recipe import Recipe
+from ctlearn.methods.training.stage import Stage
+
+
+def stages(experiment: str) -> Iterator[Stage]:
+    with hydra.initialize_config_dir(str(CONF), version_base="1.3"):
+        config = plain(hydra.compose("train", [f"experiment={experiment}"]))
+    method: Any = registry.create(config["method"].pop("name"), config["method"])
+    method.acquisition = ct.Acquisition.from_dict(config["acquisition"])
+    for stage in method.training_stages():
+        if not stage.name.endswith(("_2", "_3")):  # like the round before
+            stage.recipe = Recipe(**config["training"])
+            stage.setup("fit")
+            yield stage
+
+
+def parts(stage: Stage) -> dict[str, float]:
+    """Seconds for each step."""
+    recipe, grid, rng = stage.recipe, stage.method.acquisition.grid, np.random.default_rng(0)
+    images = Patients().images(["phantom-000"], grid)["phantom-000"]
+    draws = Draws(images, stage.scanned(), recipe.images if grid.ndim == 2 else 1, seed=0)
+    optimizer, made = stage.configure_optimizers(), {}
+
+    @torch.no_grad()
+    def prepare() -> None:
+        made["examples"] = stage.examples(*draws[0].scan(rng))
+
+    def cut() -> None:
+        made["batch"] = stage.cut(made["examples"], rng)
+
+    def learn() -> None:
+        optimizer.zero_grad()
+        sum(stage.losses(made["batch"]).values()).backward()
+        optimizer.step()
+
+    def through_fbp() -> None:
+        made["batch"]["fbp"](made["batch"]["sinogram"].detach().requires_grad_()).sum().backward()
+
+    times = {
+        "examples": seconds(prepare, 1) / recipe.reuse,
+        "batch": seconds(lambda: [cut() for _ in range(8)], 1) / 8,
+    }
+    times["fbp layer"] = seconds(through_fbp, 2) if "fbp" in made["batch"] else 0.0
+    return times | {"the rest": seconds(learn, 2) - times["fbp layer"]}
+
+
+def main(*experiments: str) -> None:
+    print(machine())
+    for experiment in experiments or ("unet", "dl_piccs", "dual_net", "wnet", "vsr"):
+        for stage in stages(experiment):
+            total = sum((times := parts(stage)).values())
+            shares = ", ".join(f"{name} {100 * t / total:.0f} %" for name, t in times.items() if t)
+            print(f"{experiment:10}{stage.name:11}{total:6.2f} s: {shares}", flush=True)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
