@@ -39,6 +39,13 @@ def choice(what: str, value: Any, known: Iterable[str]) -> str:
     raise InputError(f"Unknown {what} {value!r}. {hint}Choose from: {', '.join(names) or '(none)'}.")
 
 
+def flag(name: str, value: Any) -> bool:
+    """`value`, if it is true or false. A word such as "no" would count as true."""
+    if not isinstance(value, bool):
+        raise InputError(f"{name} must be true or false, but is {value!r}.")
+    return value
+
+
 def number(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:
     """`value` as a finite float in [low, high]."""
     value = value.item() if getattr(value, "shape", None) == () else value

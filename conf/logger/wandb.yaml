@@ -1,3 +1,3 @@
 # Weights & Biases, beside the CSV files. Add any option of Lightning's WandbLogger, such as logger.offline=true.
-name: wandb
+kind: wandb
 project: ctlearn

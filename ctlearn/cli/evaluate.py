@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 from ctlearn.cli.common import Config, preset, run
-from ctlearn.errors import InputError, about, call, choice, count
+from ctlearn.errors import InputError, about, call, choice, count, flag
 
 if TYPE_CHECKING:
     from ctlearn.methods import Method
@@ -28,10 +28,10 @@ def evaluate(config: Config) -> float:
     from ctlearn.evaluation.report import write_comparison_report
 
     out = Path(config["out"])
+    for name in ("overwrite", "include_trained", "stages", "nps"):
+        flag(name, config[name])
     if not config["overwrite"] and any((out / name).exists() for name in ("metrics.json", "report.html")):
         raise InputError(f"{out} already holds results. Choose another out, or set overwrite=true.")
-    if not isinstance(config["nps"], bool):
-        raise InputError(f"nps is true or false, but is {config['nps']!r}.")
     lesions, spectra = LesionTest.of(config["lesions"]), NoiseSpectra() if config["nps"] else None
     methods = _methods(config["methods"], config["method"])
     acquisitions = _acquisitions(config, methods)
@@ -71,7 +71,7 @@ def _methods(entries: Any, shared: Any) -> dict[str, "Method"]:
         raise InputError(f"methods is a list such as [fbp,run/model.ckpt], but is {entries!r}.")
     if not isinstance(shared, dict):
         raise InputError(f"Name the methods as a list: methods=[{shared}].")
-    methods, used = {}, set()
+    methods = {}
     for entry in entries:
         options = dict(entry) if isinstance(entry, dict) else {"name": entry}
         if "name" not in options:
@@ -79,12 +79,12 @@ def _methods(entries: Any, shared: Any) -> dict[str, "Method"]:
                 f"A method with options needs its name, as in {{name:fbp,filter:hann}}: {entry}."
             )
         name = str(options.pop("name"))
-        if shared:
-            used |= (known := set(load(name, **options).options))
-            options = {key: value for key, value in shared.items() if key in known} | options
-        methods[" ".join([name, *(f"{k}={v}" for k, v in options.items())])] = load(name, **options)
+        method = load(name, **options)
+        if own := {key: value for key, value in shared.items() if key in method.options}:
+            method = load(name, **(options := own | options))
+        methods[" ".join([name, *(f"{k}={v}" for k, v in options.items())])] = method
     for key in shared:
-        choice("method option", key, used)
+        choice("method option", key, {option for method in methods.values() for option in method.options})
     return methods
 
 

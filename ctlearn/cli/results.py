@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from ctlearn.cli.common import Config
-from ctlearn.errors import InputError, choice
+from ctlearn.errors import InputError, choice, flag
 from ctlearn.evaluation.report import write_reconstruction_report
 from ctlearn.io import check_output, write_volume
 from ctlearn.io.atomic import atomic
@@ -26,8 +26,7 @@ class Results:
 
     def __init__(self, config: Config, inputs: Iterable[Path]) -> None:
         for name in ("overwrite", "stages"):
-            if not isinstance(config[name], bool):
-                raise InputError(f"{name} is true or false, but is {config[name]!r}.")
+            flag(name, config[name])
         self.overwrite, self.stages, self.report = (
             config["overwrite"],
             config["stages"],

@@ -22,7 +22,7 @@ from ctlearn.physics import to_hu
 def loggers(config: dict[str, Any]) -> Iterator[list[Logger]]:
     """CSV always, and wandb if the config asks for it. Its run ends here, to keep a sweep's jobs apart."""
     out, options = Path(config["out"]), dict(config["logger"])
-    if choice("logger", options.pop("name"), ("csv", "wandb")) == "csv":
+    if choice("logger", options.pop("kind"), ("csv", "wandb")) == "csv":
         if options:
             raise InputError(
                 f"The CSV logger has no option {next(iter(options))!r}. Is logger=wandb missing?"
@@ -33,9 +33,10 @@ def loggers(config: dict[str, Any]) -> Iterator[list[Logger]]:
         import wandb
     except ImportError as error:
         raise InputError("logger=wandb needs wandb. Install ctlearn with its extra [wandb].") from error
-    options = {"name": out.name, "group": config.get("sweep"), "resume": "allow"} | options
+    ours = {"name": out.name, "id": _run_id(out), "group": config.get("sweep"), "resume": "allow"}
+    options = ours | {"save_dir": out, "config": config} | options
     try:
-        yield [CSVLogger(out, "logs"), WandbLogger(save_dir=out, id=_run_id(out), config=config, **options)]
+        yield [CSVLogger(out, "logs"), WandbLogger(**options)]
     finally:
         wandb.finish()
 

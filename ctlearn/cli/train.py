@@ -18,7 +18,6 @@ def train(config: Config) -> float:
     import pytorch_lightning as pl
     import yaml
 
-    from ctlearn.cli.devices import choose_device
     from ctlearn.cli.tracking import log_results, loggers, quieten_lightning
     from ctlearn.data.patients import Patients, spread
     from ctlearn.errors import InputError, about, call, count
@@ -49,14 +48,15 @@ def train(config: Config) -> float:
             temporary.write_text(yaml.safe_dump(config, sort_keys=False, allow_unicode=True), "utf-8")
 
     with loggers(config) as destinations:
-        if not fit(method, patients, recipe, _trainer_options(config), destinations, out, seed, record):
+        device = fit(method, patients, recipe, _trainer_options(config), destinations, out, seed, record)
+        if device is None:
             return math.inf  # another process reports
         print(f"Wrote {out / 'model.ckpt'}")
         part = "test" if patients.parts["test"] else "val"
         found = patients.images(patients.parts[part], method.acquisition.grid)
         images = {name: spread(own, slices) for name, own in found.items()}
         methods, scans = {"fbp": load("fbp"), method.name: method}, method.acquisition
-        comparison = compare(methods, images, {str(scans.nominal()): scans}, device=choose_device("auto"))
+        comparison = compare(methods, images, {str(scans.nominal()): scans}, device=device)
         log_results(destinations, comparison)
     history = {name: value for name, value in method.history.items() if name not in ("fingerprints", "init")}
     tables.write_json({"results": comparison.rows, "part": part, **history}, out / "metrics.json")

@@ -28,7 +28,7 @@ class Extrapolation(Method):
         # A fan can grow only so far: an arc must stay under 90° from its central ray.
         room = 1.5 * getattr(beam, "source_to_center", math.inf) - math.pi / 2 * beam.field_radius
         bins = beam.bins + 2 * min(math.ceil(min(longest, max(room, 0)) / pitch(beam)), 4 * beam.bins)
-        field = beam.sees(scan.grid).to(scan.sinogram.device)
+        field = scan.field
 
         def reconstruct(batch: Scan) -> Reconstruction:
             y, wide, _ = widen(batch, bins, self.reach)

@@ -16,7 +16,7 @@ class Interior(Reconstruction):
     @property
     def field(self) -> Tensor:
         """Boolean, on the scan's grid: the pixels that were measured."""
-        return self.scan.geometry.sees(self.scan.grid).to(self.image.device)
+        return self.scan.field.to(self.image.device)
 
     def image_stages(self) -> dict[str, Tensor]:
         return {name: stage for name, stage in self.stages.items() if name != "sinogram"}

@@ -1,6 +1,5 @@
 """PICCS on a scan: its weights and strength from the dose, and the method that takes a user's prior."""
 
-import math
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -12,12 +11,12 @@ from ctlearn.errors import InputError, count, number, positive
 from ctlearn.methods.base import Method, in_batches
 from ctlearn.methods.prior import place_prior, read_prior
 from ctlearn.methods.registry import register
-from ctlearn.operators import FBP, Projector
+from ctlearn.methods.rough import rough_image
+from ctlearn.operators import Projector
 from ctlearn.physics import Reconstruction, Scan
 from ctlearn.physics.extent import whole_rays
-from ctlearn.physics.noise import inverse_variance, is_truncated, object_mean, typical_attenuation
-from ctlearn.solvers.cgls import cgls
-from ctlearn.solvers.piccs import arc, lowest_so_far, piccs, pixel_size
+from ctlearn.physics.noise import inverse_variance, object_mean, typical_attenuation
+from ctlearn.solvers.piccs import lowest_so_far, piccs, pixel_size
 
 _MODEL_ERROR = 1.2  # what voxels cannot represent of a line integral, in pixels of typical attenuation
 _UNIT = 0.45  # β of a noise-free scan, in standard deviations of the data term's gradient
@@ -32,7 +31,6 @@ def solve(
     scan: Scan,
     prior: Tensor | None = None,
     *,
-    start: Tensor | None = None,
     alpha: float | Tensor = 0.71,
     strength: float | Tensor = 1.0,
     iterations: int = 25,
@@ -40,8 +38,8 @@ def solve(
 ) -> Solved:
     """Minimise the PICCS objective for all of a scan's images at once, or plain TV if there is no prior.
 
-    `prior` and `start` are attenuation on the scan's grid. The start defaults to the prior, and then to FBP.
-    Gradients reach both, and `alpha` and `strength` if they are tensors. To train through a few steps, turn
+    `prior` is attenuation on the scan's grid. The solver starts from it, or else from FBP.
+    Gradients reach it, and `alpha` and `strength` if they are tensors. To train through a few steps, turn
     `monotone` off: the result is then the last iterate, not the one with the lowest objective.
     """
     shape, (scan, kept) = (*scan.leading, *scan.grid.shape), whole_rays(scan)
@@ -55,10 +53,9 @@ def solve(
         return image[..., (torch.arange(scan.grid.shape[0]) - kept.start).clamp(0, shape[-3] - 1), :, :]
 
     W, beta, scale = _statistics(scan, A)
-    start = prior if start is None else start
-    x = rough_image(scan, A) if start is None else lengthened(start)
     prior = None if prior is None else lengthened(prior)
-    iterates = piccs(A, y, W, x, prior, alpha, strength * beta, scale, rough=start is None)
+    x = rough_image(scan, A) if prior is None else prior
+    iterates = piccs(A, y, W, x, prior, alpha, strength * beta, scale, rough=prior is None)
     steps = islice(lowest_so_far(iterates) if monotone else iterates, iterations + 1)
     objectives = []
     for step in tqdm(steps, "piccs", iterations + 1, delay=2, leave=False, disable=None):
@@ -75,30 +72,13 @@ def _statistics(scan: Scan, A: Projector) -> tuple[Tensor, Tensor, Tensor]:
     """
     pixel, scale = pixel_size(scan.grid), typical_attenuation(scan, A)
     floor = (_MODEL_ERROR * pixel * scale) ** 2
-    W = 1 / (1 / inverse_variance(scan) + floor)
+    W = inverse_variance(scan, floor)
     typical = object_mean(scan, W.log()).exp()
     coverage = A.T(scale.new_ones(scan.geometry.shape))
     diagonal = pixel * (coverage.square().sum() / coverage.sum()).nan_to_num(pixel)  # of AᵀA
     # Neighbours along z add to the penalty's pull on a voxel, the more so the nearer they are.
     neighbours = sum((pixel / step) ** 2 for step in scan.grid.spacing) / 2
     return W, _UNIT * (typical * diagonal / neighbours).sqrt() * (typical * floor) ** -0.25, scale
-
-
-def rough_image(scan: Scan, A: Projector, filter: str = "hann") -> Tensor:
-    """FBP, or least squares where FBP would be far off: for a narrow arc, truncation or free poses."""
-    y = scan.sinogram
-
-    def least_squares() -> Tensor:
-        return next(islice(cgls(A, y, y.new_zeros(*scan.leading, *scan.grid.shape)), 8, None))
-
-    if arc(scan.geometry) < 0.95 * math.pi:
-        return least_squares()
-    try:
-        image = FBP(scan.geometry, scan.grid, filter)(y)
-    except InputError:  # FBP has no formula for this geometry
-        return least_squares()
-    truncated = is_truncated(scan)
-    return least_squares().where(truncated, image) if y.is_meta or truncated.any() else image
 
 
 def reconstruct(scan: Scan, prior: Tensor | None = None, **options: Any) -> Reconstruction:

@@ -1,6 +1,6 @@
 """SIRT as a method."""
 
-from ctlearn.errors import InputError, count
+from ctlearn.errors import count, flag
 from ctlearn.methods.base import Method
 from ctlearn.methods.iterative import solve_from_zero
 from ctlearn.methods.registry import register
@@ -27,9 +27,7 @@ class SIRT(Method):
         nonnegative: bool = True,
     ) -> None:
         super().__init__()
-        if not isinstance(nonnegative, bool):
-            raise InputError(f"nonnegative must be true or false, but is {nonnegative!r}.")
-        self.stopping, self.nonnegative = Stopping(iterations, tolerance), nonnegative
+        self.stopping, self.nonnegative = Stopping(iterations, tolerance), flag("nonnegative", nonnegative)
         self.subsets = None if subsets is None else count("subsets", subsets)
 
     def forward(self, scan: Scan) -> Reconstruction:

@@ -10,11 +10,11 @@ from ctlearn.nets.layers import Residual, channels_last, zeroed
 class RFCAN(nn.Module):
     """From (batch, channel, y, x) of any size to one channel. Qiao et al. have 64, 4 and 4."""
 
-    def __init__(self, width: int = 16, groups: int = 2, blocks: int = 2, channels: int = 3) -> None:
+    def __init__(self, width: int = 16, groups: int = 2, blocks: int = 2) -> None:
         super().__init__()
         c, blocks = count("width", width), count("blocks", blocks)
         self.layers = nn.Sequential(
-            _conv(channels, c),
+            _conv(3, c),  # the image, what the prior removed from it, and the noise
             *(
                 Residual(*(_Block(c) for _ in range(blocks)), _conv(c, c))
                 for _ in range(count("groups", groups))

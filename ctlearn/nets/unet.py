@@ -15,14 +15,14 @@ class UNet(nn.Module):
     trained on patches act alike on whole slices, and a pixel's value never depends on distant ones.
     """
 
-    def __init__(self, width: int = 24, levels: int = 3, blocks: int = 1, channels: int = 1) -> None:
+    def __init__(self, width: int = 24, levels: int = 3, blocks: int = 1) -> None:
         super().__init__()
         widths = [count("width", width) * 2**level for level in range(count("levels", levels))]
 
         def level(c: int) -> nn.Sequential:
             return nn.Sequential(*(_block(c) for _ in range(count("blocks", blocks))))
 
-        self.stem = nn.Conv2d(channels, widths[0], 3, padding=1)
+        self.stem = nn.Conv2d(1, widths[0], 3, padding=1)
         self.encoders = nn.ModuleList(level(c) for c in widths)
         self.downs = nn.ModuleList(nn.Conv2d(a, b, 2, stride=2) for a, b in pairwise(widths))
         self.ups = nn.ModuleList(nn.ConvTranspose2d(b, a, 2, stride=2) for a, b in pairwise(widths))

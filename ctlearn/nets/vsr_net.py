@@ -9,7 +9,7 @@ _PLANE = (1, 3, 3)
 
 
 class VSRNet(nn.Module):
-    """A residual encoder-decoder from (batch, channel, z, y, x), whose sides 4 divides, to one channel.
+    """A residual encoder-decoder from (batch, 4, z, y, x), whose sides 4 divides, to one channel.
 
     It works on cubes of 2³ voxels, shuffled into channels, and its lower level stays within the slices. It
     has no normalisation, so that weights trained on patches act alike on whole volumes.
@@ -17,10 +17,10 @@ class VSRNet(nn.Module):
 
     multiple = 4
 
-    def __init__(self, width: int = 32, blocks: int = 1, channels: int = 4) -> None:
+    def __init__(self, width: int = 32, blocks: int = 1) -> None:
         super().__init__()
         c, blocks = count("width", width), count("blocks", blocks)
-        self.encoder = nn.Sequential(_conv(8 * channels, c, _PLANE), *(_block(c, 3) for _ in range(blocks)))
+        self.encoder = nn.Sequential(_conv(8 * 4, c, _PLANE), *(_block(c, 3) for _ in range(blocks)))
         self.lower = nn.Sequential(
             nn.Conv3d(c, 2 * c, (1, 2, 2), (1, 2, 2)),
             *(_block(2 * c, 1) for _ in range(2 * blocks)),

@@ -25,12 +25,11 @@ def add_noise(
     return -(counts.clamp_min(FEWEST_COUNTS) / photons).log()
 
 
-def inverse_variance(scan: Scan, integrals: Tensor | None = None) -> Tensor:
-    """One over each line integral's variance, at the measured integrals or at a model's smoother ones."""
+def inverse_variance(scan: Scan, floor: Tensor | float = 0.0) -> Tensor:
+    """One over each line integral's variance. `floor` adds the variance of a model's own error."""
     photons = estimate_photons(scan) if scan.photons is None else scan.photons
-    integrals = scan.sinogram if integrals is None else integrals
-    counts = (photons * (-integrals.clamp_min(0)).exp()).clamp_min(FEWEST_COUNTS)
-    return counts / (1 + scan.electronic_noise**2 / counts)
+    counts = (photons * (-scan.sinogram.clamp_min(0)).exp()).clamp_min(FEWEST_COUNTS)
+    return counts / (1 + scan.electronic_noise**2 / counts + floor * counts)
 
 
 def estimate_photons(scan: Scan) -> Tensor:

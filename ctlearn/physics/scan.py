@@ -78,6 +78,11 @@ class Scan:
         """The sinogram's axes before the view's: slices, channels or none."""
         return tuple(self.sinogram.shape[: -self.geometry.ndim])
 
+    @property
+    def field(self) -> Tensor:
+        """Boolean, on the grid and on the sinogram's device: the voxels in the field of view."""
+        return self.geometry.sees(self.grid).to(self.sinogram.device)
+
     def affine(self, grid: Grid | None = None) -> Tensor:
         """From an (x, y, z, 1) index on the scan's grid, or on another in its frame, to LPS millimetres."""
         affine = grid_affine(grid := grid or self.grid)

@@ -77,7 +77,7 @@ def test_wandb_gets_one_run_per_job_and_continues_it(tmp_path, monkeypatch):
         assert logged in logs[0].read_bytes()
     job = logs[0].parents[2]
     seed = json.loads((job / "metrics.json").read_text())["seed"]
-    run("train", *options, f"seed={seed}", "trainer.max_steps=6", f"out={job}")
+    run("train", *options, f"seed={seed}", "trainer.max_steps=6", "logger.name=again", f"out={job}")
     assert [log.name for log in job.glob("wandb/offline-run-*/*.wandb")] == [logs[0].name] * 2
 
 

@@ -1,4 +1,5 @@
 import json
+import signal
 import time
 
 import pytest
@@ -85,11 +86,35 @@ def test_a_killed_run_resumes_and_max_time_still_leaves_its_results(tmp_path, ca
     assert (tmp_path / "report.html").exists()
 
 
+def test_a_terminated_run_does_not_pass_for_a_finished_one(tmp_path, monkeypatch):
+    monkeypatch.setattr(Stage, "on_train_batch_end", lambda *_: signal.raise_signal(signal.SIGTERM))
+    before = signal.getsignal(signal.SIGTERM)
+    with pytest.raises(SystemExit) as ended:
+        train(tmp_path)
+    signal.signal(signal.SIGTERM, before)
+    assert ended.value.code == 143
+
+
+def test_the_last_weights_are_validated_however_seldom_the_others_are(tmp_path):
+    method = train(tmp_path, "trainer.check_val_every_n_epoch=1000")
+    assert 0 < method.history["stages"]["unet"]["validation"] < 1e4
+
+
+def test_a_later_stage_leaves_an_earlier_network_s_statistics_alone(tmp_path):
+    options = ["method.unrolled=false", "method.u1.name=plain_unet", "method.u1.levels=2"]
+    first = train(tmp_path / "a", *options, "training.only=[u1]", method="dl_piccs")
+    later = ["training.only=[u2]", f"training.init={tmp_path / 'a/model.ckpt'}"]
+    assert any(values.any() for name, values in first.u1.state_dict().items() if "running_mean" in name)
+    assert same(train(tmp_path / "b", *options, *later, method="dl_piccs").u1, first.u1)
+
+
 def test_another_run_is_neither_resumed_nor_overwritten(tmp_path):
     train(tmp_path)
     before = {path: path.read_bytes() for path in tmp_path.glob("*.*")}
     arguments = ["experiment=tiny", f"out={tmp_path}", *SMALL["unet"]]
     assert "differs in its acquisition" in failure("train", *arguments, "acquisition.views=8")
+    assert "differs in its training.loss" in failure("train", *arguments, "training.loss=mse")
+    assert "differs in its training.optimizer" in failure("train", *arguments, "training.optimizer=adam")
     assert before == {path: path.read_bytes() for path in tmp_path.glob("*.*")}
     assert train(tmp_path, "trainer.max_steps=6").history["stages"]["unet"]["steps"] == 6
     (tmp_path / "last.ckpt").unlink()
@@ -116,6 +141,7 @@ def test_awkward_paths_and_names_work_as_typed(tmp_path):
         ("trainer.max_step=3", "Did you mean 'max_steps'"),
         ("trainer.max_time=soon", "DD:HH:MM:SS"),
         ("training.batch_size=0", "at least 1"),
+        ("training.augment=no", "true or false"),
         ("acquisition.photon=3", "Did you mean 'photons'"),
         ("acquisition.grid.shape=[900000,900000]", "needs about"),
         ("acquisition=few", "Choose from"),

@@ -69,6 +69,7 @@ def test_the_first_image_s_loss_reaches_the_extrapolation_head_and_the_last_loss
     assert list(losses) == ["noise", "first", "image"]
     assert reached(losses["first"], extrapolation_head)
     assert reached(losses["noise"], noise_head)
+    assert reached(losses["first"], noise_head) == guided
     assert not reached(losses["noise"], extrapolation_head)
     assert reached(losses["image"], method.image)
     assert not reached(losses["image"], method.projection)

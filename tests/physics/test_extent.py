@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 import ctlearn as ct
 from ctlearn.physics import WATER, to_hu
 from ctlearn.physics.extent import whole_rays
+from ctlearn.physics.noise import add_noise
 from tests.exact import Ball, Cylinder, relative_error
 
 TURN = torch.arange(48) * math.tau / 48
@@ -36,3 +37,11 @@ def test_no_solver_piles_a_long_object_up_in_the_last_slices(name):
     beam, grid = ct.ConeBeam(TURN, 16, 32, 4, 4, 150, 225), ct.Grid((6, 32, 32), 2.5)
     hu = to_hu(ct.load(name).reconstruct(ct.Scan(LONG.exact_line_integrals(beam), beam, grid)).image)
     assert hu[:, LONG.interior(grid)[0]].mean(1).abs().max() < 10
+
+
+def test_the_audit_does_not_blame_an_image_for_what_lies_beyond_its_ends():
+    beam, grid = ct.ConeBeam(TURN, 16, 32, 4, 4, 150, 225), ct.Grid((10, 32, 32), 2.5)
+    y = add_noise(LONG.exact_line_integrals(beam), torch.tensor(1e4), 0, 0)
+    scan = ct.Scan(y, beam, grid, 1e4)
+    assert ct.Reconstruction(LONG.image(grid), scan).audit.residual == pytest.approx(1, abs=0.2)
+    assert ct.Reconstruction(1.1 * LONG.image(grid), scan).audit.residual > 3

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from torch import Tensor, nn
 
-from ctlearn.errors import InputError, choice, count, number, positive
+from ctlearn.errors import InputError, choice, count, flag, number, positive
 from ctlearn.methods.base import LearnedMethod, in_batches
 from ctlearn.methods.fbp import fbp_image
 from ctlearn.methods.piccs import solve
@@ -45,7 +45,7 @@ class DLPICCS(LearnedMethod):
         start_iterations: int = 12,
     ) -> None:
         super().__init__()
-        self.start, self.unrolled = choice("start", start, ("fbp", "tv")), bool(unrolled)
+        self.start, self.unrolled = choice("start", start, ("fbp", "tv")), flag("unrolled", unrolled)
         self.u1: Any = nn.ModuleList(_refiner(u1, width=24) for _ in range(count("rounds", rounds)))
         self.u2 = _refiner(u2, width=16)
         self.alpha, self.strength = number("alpha", alpha, 0, 1), positive("strength", strength)

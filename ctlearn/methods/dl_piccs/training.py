@@ -73,5 +73,5 @@ class Unrolled(Stage):
             prior = checkpoint(network, image, scan, use_reentrant=False)
             image = checkpoint(self.method.data_step, scan, prior, use_reentrant=False)
         image = checkpoint(self.method.u2, image, scan, use_reentrant=False)
-        field = scan.geometry.sees(scan.grid).to(image.device)
+        field = scan.field
         return {"image": image_loss(image / scan.water, own["truth"] / scan.water, field, self.recipe.loss)}

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, pad
 
-from ctlearn.errors import InputError
+from ctlearn.errors import InputError, flag
 from ctlearn.methods.base import LearnedMethod
 from ctlearn.methods.interior import interior
 from ctlearn.methods.refiner import Refiner
@@ -31,8 +31,8 @@ class DualNet(LearnedMethod):
     """Its stages are the completed `sinogram`, and its FBP, `first`. Without `refine`, that is the result.
 
     The paper's projection network sees the scan alone, and extrapolates from nothing. A `guided` one corrects
-    a cosine extrapolation, and also sees the measured region and the scan's fine detail. The other options
-    are PlainUNet's; `fold` is for the projection network.
+    a cosine extrapolation, also sees the measured region and the scan's fine detail, and lets the image's
+    loss train its noise head. The other options are PlainUNet's; `fold` is for the projection network.
     """
 
     working_copies = (2, 6)
@@ -48,7 +48,7 @@ class DualNet(LearnedMethod):
         refine: bool = True,
     ) -> None:
         super().__init__()
-        self.guided, self.refine = bool(guided), bool(refine)
+        self.guided, self.refine = flag("guided", guided), flag("refine", refine)
         self.projection = PlainUNet(width, levels, widest, fold, norm, channels=3 if guided else 1, heads=2)
         self.image = Refiner(PlainUNet(width, levels, widest, norm=norm))
 
@@ -59,7 +59,7 @@ class DualNet(LearnedMethod):
             )
         if abs(getattr(scan.geometry, "offset", 0)) > 1 + scan.geometry.bins / 20:
             warnings.warn("dual_net was trained for a detector that is centred on the axis.", stacklevel=2)
-        field = scan.geometry.sees(scan.grid).to(scan.sinogram.device)
+        field = scan.field
 
         def reconstruct(batch: Scan) -> Reconstruction:
             y, wide, measured = self.widen(batch)

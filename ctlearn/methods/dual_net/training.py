@@ -31,7 +31,9 @@ class DualStage(InteriorStage):
     def losses(self, batch: Examples) -> dict[str, Tensor]:
         field, target, kind = batch["field"], batch["target"], self.recipe.loss
         y = self.method.complete(batch["sinogram"], batch["measured"])
-        first = batch["fbp"](y) / self.method.acquisition.water * field
+        # In the paper, the noise head learns from its own loss alone.
+        completed = y if self.method.guided else y.detach().where(batch["measured"], y)
+        first = batch["fbp"](completed) / self.method.acquisition.water * field
         # Inside the measured region, h − (scan − clean) is clean − y. Its unit is a thousandth, as HU's is.
         terms = {"noise": image_loss(y, batch["clean"], batch["measured"].expand_as(y), kind)}
         terms["first"] = image_loss(first, target, field, kind)

@@ -44,7 +44,7 @@ def _image(scan: Scan) -> Tensor:
     except InputError:  # FBP has no formula for this geometry
         zeros = scan.sinogram.new_zeros(*scan.leading, *scan.grid.shape)
         return next(islice(sirt(Projector(scan.geometry, scan.grid), scan.sinogram, zeros, None), 4, None))
-    seen = scan.geometry.sees(scan.grid).to(scan.sinogram.device)
+    seen = scan.field
     smooth, sharp = (fbp(scan.sinogram) * seen for fbp in filters)
     image = _blend(smooth, sharp, scan.water)
     if scan.grid.ndim == 2:

@@ -3,6 +3,7 @@
 import json
 import math
 import shutil
+import signal
 from collections.abc import Callable, Mapping, Sequence
 from importlib.metadata import version
 from pathlib import Path
@@ -10,6 +11,7 @@ from typing import Any
 
 import torch
 from pytorch_lightning.utilities import rank_zero_only
+from pytorch_lightning.utilities.exceptions import SIGTERMException
 
 from ctlearn import __version__
 from ctlearn.data.datamodule import Draws, ScanDataModule
@@ -36,11 +38,11 @@ def fit(
     out: Path,
     seed: int,
     record: Callable[[], None] = lambda: None,
-) -> bool:
+) -> torch.device | None:
     """Leave the weights that validated best in `method` and in out/model.ckpt. `options` are the trainer's.
 
     `record` is called once the run is known to belong in `out`.
-    Returns whether this is the first of the processes, which alone writes files.
+    Returns the device that it trained on, but only to the first of the processes, which alone writes files.
     """
     stages, last = method.training_stages(), out / "last.ckpt"
     names = recipe.select([stage.name for stage in stages])
@@ -56,7 +58,7 @@ def fit(
     packages = {name: version(name) for name in ("torch", "pytorch-lightning", "monai", "numba", "numpy")}
     method.history = {"seed": seed, "split": patients.parts, "versions": {"ctlearn": __version__} | packages}
     method.history |= {"phantoms": patients.root is None, "stages": {}}
-    earlier = _resume(method, last)
+    earlier = _resume(method, recipe, names, last)
     if recipe.init is not None and earlier is None:
         _inherit(method, recipe.init)
     _begin(method, out, earlier is None)
@@ -73,7 +75,10 @@ def fit(
             draws, spread(validation, recipe.validation_images), recipe.reuse, recipe.workers, passes, kept
         )
         trainer = make_trainer(options, shares[index], logger, last)
-        trainer.fit(stage.train(), datamodule=data, ckpt_path=last if resumed else None)
+        try:
+            trainer.fit(stage, datamodule=data, ckpt_path=last if resumed else None)
+        except SIGTERMException:  # which would exit as if all had gone well
+            raise SystemExit(128 + signal.SIGTERM) from None
         steps = _keep_best(method, read_tensors(last))
         if resumed and earlier and steps == earlier["global_step"] and stage is stages[-1]:
             say("It had reached its limit. To train on, raise trainer.max_steps, max_epochs or max_time.")
@@ -81,7 +86,7 @@ def fit(
     if trainer.is_global_zero:
         write_tensors(snapshot(method).to_dict(), out / "model.ckpt")
         shutil.rmtree(out / "examples", ignore_errors=True)
-    return trainer.is_global_zero
+    return trainer.strategy.root_device if trainer.is_global_zero else None
 
 
 def _keep_best(method: LearnedMethod, ended: dict[str, Any]) -> int:
@@ -130,7 +135,7 @@ def _inherit(method: LearnedMethod, source: str) -> None:
     method.history["init"] = parent.history
 
 
-def _resume(method: LearnedMethod, last: Path) -> dict[str, Any] | None:
+def _resume(method: LearnedMethod, recipe: Recipe, stages: list[str], last: Path) -> dict[str, Any] | None:
     """The state of an earlier run of the same training, if it had taken a step."""
     if not last.exists():
         if (model := last.with_name("model.ckpt")).exists():
@@ -142,6 +147,8 @@ def _resume(method: LearnedMethod, last: Path) -> dict[str, Any] | None:
         earlier |= snapshot(restore(Checkpoint.from_dict(earlier), {})).to_dict()
         pairs = {name: (earlier[name], now[name]) for name in ("method", "options", "acquisition")}
         pairs |= {name: (earlier["history"][name], method.history[name]) for name in ("split", "seed")}
+        pairs |= {f"training.{name}": (old, getattr(recipe, name)) for name, old in earlier["recipe"].items()}
+        pairs["training.only"] = (earlier["stage"] in stages, True)
         if changed := [name for name, (old, new) in pairs.items() if not _equal(old, new)]:
             raise InputError(
                 f"{last.parent} holds a run that differs in its {' and '.join(changed)}. "

@@ -10,7 +10,7 @@ from torch import Tensor
 from ctlearn.data.datamodule import Examples
 from ctlearn.methods.base import LearnedMethod
 from ctlearn.methods.refiner import Refiner
-from ctlearn.methods.training.patches import turned, windows
+from ctlearn.methods.training.patches import windows
 from ctlearn.methods.training.stage import Stage
 from ctlearn.physics import Scan
 
@@ -26,7 +26,7 @@ class ImageStage(Stage):
         self.correct, self.source = refiner.correct, source
 
     def examples(self, scan: Scan, truth: Tensor) -> Examples:
-        field = scan.geometry.sees(scan.grid).to(truth.device).expand_as(truth)
+        field = scan.field.expand_as(truth)
         images = {
             "input": self.source(scan) / scan.water * field,
             "target": truth / scan.water,
@@ -40,8 +40,7 @@ class ImageStage(Stage):
         side = self.recipe.patch_size
         boxes = windows(examples["field"], examples["target"], (1, side, side), self.recipe.batch_size, rng)
         batch = {name: torch.cat([images[box] for box in boxes]) for name, images in examples.items()}
-        again = self.kept and self.recipe.augment  # kept examples come round again
-        return turned(batch, rng) if again and not self.method.acquisition.arc_degrees else batch
+        return self.augmented(batch, rng)
 
     def losses(self, batch: Examples) -> dict[str, Tensor]:
         return {

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from ctlearn.errors import InputError, choice, count, number, positive
+from ctlearn.errors import InputError, choice, count, flag, number, positive
 
 
 @dataclass(frozen=True)
@@ -30,6 +30,7 @@ class Recipe:
     def __post_init__(self) -> None:
         positive("training.learning_rate", self.learning_rate)
         number("training.beta1", self.beta1, 0, 0.999)
+        flag("training.augment", self.augment)
         choice("training.optimizer", self.optimizer, ("adam", "muon"))
         choice("training.schedule", self.schedule, ("cosine", "step", "plateau"))
         choice("training.loss", self.loss, ("l1", "l2", "mse"))

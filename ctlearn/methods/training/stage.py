@@ -15,6 +15,7 @@ from ctlearn.errors import InputError
 from ctlearn.methods.base import LearnedMethod
 from ctlearn.methods.loading import snapshot
 from ctlearn.methods.training.muon import Muon
+from ctlearn.methods.training.patches import turned
 from ctlearn.methods.training.recipe import Recipe
 from ctlearn.physics import Acquisition, Scan
 
@@ -37,7 +38,7 @@ class Stage(pl.LightningModule):
     ) -> None:
         super().__init__()
         self.method, self.name, self.share, self.kept = method, name, share, kept
-        self.learning = list(trained.parameters())
+        self.learning, self._parts = list(trained.parameters()), list(trained.modules())
         self.best: dict[str, Any] = {
             "loss": math.inf,
             "weights": None,
@@ -58,6 +59,11 @@ class Stage(pl.LightningModule):
         """One training batch of them."""
         return examples
 
+    def augmented(self, batch: Examples, rng: np.random.Generator) -> Examples:
+        """Kept examples come round again, so their patches are turned, unless the arc has a direction."""
+        again = self.kept and self.recipe.augment and not self.method.acquisition.arc_degrees
+        return turned(batch, rng) if again else batch
+
     def whole(self, examples: Examples, rng: np.random.Generator) -> Examples:
         """All of them as one batch, for validation."""
         return examples
@@ -71,9 +77,12 @@ class Stage(pl.LightningModule):
         return optimizer(self.learning, self.recipe.learning_rate, (self.recipe.beta1, 0.99))
 
     def setup(self, stage: str) -> None:
-        self.method.requires_grad_(False)
+        """The other networks are frozen whole, running statistics included."""
+        self.method.requires_grad_(False).eval()
         for parameter in self.learning:
             parameter.requires_grad_(True)
+        for part in self._parts:
+            part.train()
 
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
         # The schedule has no state of its own, and ends at whichever limit comes first.
@@ -96,6 +105,8 @@ class Stage(pl.LightningModule):
     def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
         if self.global_step == self.trainer.max_steps:
             self.trainer.should_stop = True  # unlike max_steps alone, this brings a last validation
+        if self.trainer.should_stop:
+            self.trainer.check_val_every_n_epoch = 1
 
     def validation_step(self, batch: Examples, batch_idx: int) -> None:
         self._logged("val", batch, sync_dist=True)
@@ -121,6 +132,7 @@ class Stage(pl.LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint.update(snapshot(self.method).to_dict(), stage=self.name, best=self.best)
+        checkpoint["recipe"] = {name: getattr(self.recipe, name) for name in ("loss", "optimizer")}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.best |= checkpoint["best"]

@@ -12,6 +12,7 @@ import pytorch_lightning as pl
 import torch
 from pytorch_lightning.callbacks import ModelCheckpoint, TQDMProgressBar
 from pytorch_lightning.plugins import TorchCheckpointIO
+from pytorch_lightning.plugins.environments import SLURMEnvironment
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
 from ctlearn.errors import InputError, choice, count, positive
@@ -39,8 +40,12 @@ def make_trainer(options: Mapping[str, Any], share: float, logger: Any, last: Pa
         callbacks.append(_Progress())
     # Validation's examples are made once and then kept, which tensors from inference mode do not allow for.
     options = {"num_sanity_val_steps": 0, "enable_model_summary": False, "inference_mode": False, **options}
+    plugins: list[Any] = [_SafeFiles()]
+    if SLURMEnvironment.detect():
+        # Its requeueing leaves a checkpoint that every later stage and run in that folder would start from.
+        plugins.append(SLURMEnvironment(auto_requeue=False))
     try:
-        return pl.Trainer(**options, logger=logger, callbacks=callbacks, plugins=[_SafeFiles()])
+        return pl.Trainer(**options, logger=logger, callbacks=callbacks, plugins=plugins)
     except (MisconfigurationException, TypeError, ValueError) as error:
         raise InputError(f"trainer: {str(error).strip().splitlines()[0]}") from error
 
@@ -69,7 +74,9 @@ class _SafeFiles(TorchCheckpointIO):
         return dict(torch.load(path, "cpu", weights_only=True))
 
     def remove_checkpoint(self, path: Any) -> None:
-        """Never: after a move, Lightning would take the file at the run's old place for its own."""
+        """Only ddp_spawn's: after a move, Lightning takes the file at the run's old place for its own."""
+        if Path(path).name == ".temp.ckpt":
+            super().remove_checkpoint(path)
 
 
 class _Progress(TQDMProgressBar):

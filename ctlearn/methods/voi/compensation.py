@@ -43,7 +43,7 @@ class LocalReconstruction(Reconstruction):
     @cached_property
     def audit(self) -> Audit:
         """Of the image before any bias correction, against the scan less its background."""
-        seen = self.scan.geometry.sees(self.scan.grid).to(self.image.device)
+        seen = self.scan.field.to(self.image.device)
         images = self.stages.get("compensated", self.image).reshape(-1, *seen.shape)
         parts = [
             audit(image * seen, isolate(scan, *background, seen))

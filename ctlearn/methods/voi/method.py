@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ctlearn.errors import InputError, about, call
+from ctlearn.errors import InputError, about, call, flag
 from ctlearn.geometry import Grid, grid_from_dict
 from ctlearn.methods.base import Method, in_batches
 from ctlearn.methods.fbp import FilteredBackProjection
@@ -51,8 +51,7 @@ class VolumeOfInterest(Method):
         bias: str | Mapping[str, Any] | None = None,
     ) -> None:
         super().__init__()
-        if not isinstance(refine, bool):
-            raise InputError(f"refine must be true or false, but is {refine!r}.")
+        flag("refine", refine)
         if transform is not None and landmarks is not None:
             raise InputError("transform and landmarks both give the first pose. Leave one out.")
         if not (bias is None or isinstance(bias, Mapping) or (isinstance(bias, str) and bias == "prior")):

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
-from ctlearn.errors import InputError, call, count, number, positive
+from ctlearn.errors import InputError, call, count, flag, number, positive
 from ctlearn.methods.base import LearnedMethod
-from ctlearn.methods.piccs import rough_image
 from ctlearn.methods.registry import register
+from ctlearn.methods.rough import rough_image
 from ctlearn.methods.vsr.prior import Prior
 from ctlearn.methods.vsr.slabs import Slab, plan
 from ctlearn.methods.vsr.texture import Texture
@@ -52,7 +52,8 @@ class VSR(LearnedMethod):
         super().__init__()
         self.iterations, self.steps = count("iterations", iterations, low=0), count("steps", steps)
         self.strength, self.blend = positive("strength", strength), number("blend", blend, 0, 1)
-        self.guide, self.memory = bool(guide), None if memory is None else positive("memory", memory)
+        self.guide = flag("guide", guide)
+        self.memory = None if memory is None else positive("memory", memory)
         self.prior: nn.Module = Prior(build(prior, ndim=3))
         self.texture = Texture(call("rfcan", RFCAN, rfcan))
 
@@ -87,7 +88,7 @@ class VSR(LearnedMethod):
         With a `guide`, the network sees the difference from it, as if in water, which spares shared edges.
         """
         A, water = Projector(scan.geometry, scan.grid), scan.water
-        W = 1 / (1 / inverse_variance(scan) + (_MODEL_ERROR * min(scan.grid.spacing[1:]) * water) ** 2)
+        W = inverse_variance(scan, (_MODEL_ERROR * min(scan.grid.spacing[1:]) * water) ** 2)
         M = Metric(A, W)
         noise, known = M.noise().div_(water).clamp_max_(1), 0.0 if guide is None else guide - water
 

@@ -13,7 +13,7 @@ from ctlearn.errors import InputError
 from ctlearn.geometry import ConeBeam
 from ctlearn.methods.fbp import fbp_image
 from ctlearn.methods.training.image_stage import image_loss
-from ctlearn.methods.training.patches import turned, windows
+from ctlearn.methods.training.patches import windows
 from ctlearn.methods.training.stage import Stage
 from ctlearn.methods.vsr.method import VSR, first_image, lone
 from ctlearn.operators import Projector
@@ -48,13 +48,8 @@ class _VolumeStage(Stage):
         return {
             "target": truth / scan.water,
             "noise": noise,
-            "field": scan.geometry.sees(scan.grid).to(truth.device),
+            "field": scan.field,
         }
-
-    def augmented(self, batch: Examples, rng: np.random.Generator) -> Examples:
-        return (
-            turned(batch, rng) if self.recipe.augment and not self.method.acquisition.arc_degrees else batch
-        )
 
     def error(self, image: Tensor, target: Tensor, batch: Examples) -> Tensor:
         unit = 1000 * batch["noise"].mean()

@@ -1,0 +1,30 @@
+"""The image that a solver starts from."""
+
+import math
+from itertools import islice
+
+from torch import Tensor
+
+from ctlearn.errors import InputError
+from ctlearn.operators import FBP, Projector
+from ctlearn.physics import Scan
+from ctlearn.physics.noise import is_truncated
+from ctlearn.solvers.cgls import cgls
+from ctlearn.solvers.piccs import arc
+
+
+def rough_image(scan: Scan, A: Projector, filter: str = "hann") -> Tensor:
+    """FBP, or least squares where FBP would be far off: for a narrow arc, truncation or free poses."""
+    y = scan.sinogram
+
+    def least_squares() -> Tensor:
+        return next(islice(cgls(A, y, y.new_zeros(*scan.leading, *scan.grid.shape)), 8, None))
+
+    if arc(scan.geometry) < 0.95 * math.pi:
+        return least_squares()
+    try:
+        image = FBP(scan.geometry, scan.grid, filter)(y)
+    except InputError:  # FBP has no formula for this geometry
+        return least_squares()
+    truncated = is_truncated(scan)
+    return least_squares().where(truncated, image) if y.is_meta or truncated.any() else image
