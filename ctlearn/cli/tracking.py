@@ -33,8 +33,8 @@ def loggers(config: dict[str, Any]) -> Iterator[list[Logger]]:
         import wandb
     except ImportError as error:
         raise InputError("logger=wandb needs wandb. Install ctlearn with its extra [wandb].") from error
-    ours = {"name": out.name, "id": _run_id(out), "group": config.get("sweep"), "resume": "allow"}
-    options = ours | {"save_dir": out, "config": config} | options
+    ours: dict[str, Any] = {"name": out.name, "id": _run_id(out), "save_dir": out, "resume": "allow"}
+    options = {**ours, "group": config.get("sweep"), "config": config, **options}
     try:
         yield [CSVLogger(out, "logs"), WandbLogger(**options)]
     finally:

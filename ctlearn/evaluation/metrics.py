@@ -36,8 +36,8 @@ def _ssim(image: Tensor, reference: Tensor, field: Tensor) -> float:
     from torchmetrics.functional.image import structural_similarity_index_measure as ssim
 
     # Only the field and a window's width around it matter.
-    box = [slice(max(span.start - _SSIM_WINDOW, 0), span.stop + _SSIM_WINDOW) for span in bounds(field)[-2:]]
-    image, reference, field = (values[..., *box] for values in (image, reference, field))
+    y, x = [slice(max(span.start - _SSIM_WINDOW, 0), span.stop + _SSIM_WINDOW) for span in bounds(field)[-2:]]
+    image, reference, field = (values[..., y, x] for values in (image, reference, field))
     pair = [(values * field).float().reshape(-1, 1, 1, *field.shape[-2:]) for values in (image, reference)]
     maps = [
         ssim(a, b, kernel_size=_SSIM_WINDOW, sigma=1.5, data_range=1.0, return_full_image=True)[1]

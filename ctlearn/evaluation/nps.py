@@ -12,7 +12,7 @@ from torch.nn.functional import avg_pool2d
 
 from ctlearn.evaluation.tables import Table
 from ctlearn.physics import Scan, to_hu
-from ctlearn.physics.power import radial_power
+from ctlearn.physics.power import radial_power, ring_frequencies
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -68,7 +68,7 @@ class NoiseSpectra:
                     {"acquisition": case, "method": label, "regions": len(figures)}
                     | {"bias": float(mean[0]), "noise": float(mean[1].sqrt())}
                     | {"distance": float((mean[2:] - full).abs().sum() / full.sum())}
-                    | {"frequencies": [(k + 0.5) / (2 * _BANDS * pixel) for k in range(_BANDS)]}
+                    | {"frequencies": (ring_frequencies(_SIDE, _BANDS) / pixel).tolist()}
                     | {"nps": (mean[2:] * pixel**2).tolist()}
                 )
         return rows

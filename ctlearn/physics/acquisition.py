@@ -241,9 +241,9 @@ class Acquisition:
 
 def _trimmed(image: Tensor, grid: Grid) -> tuple[Tensor, Grid]:
     """Without its margins of zeros along y and x. One material of a phantom is mostly margin."""
-    window = bounds(image.reshape(-1, *image.shape[-2:]).any(0))
+    rows, columns = bounds(image.reshape(-1, *image.shape[-2:]).any(0))
     along_z = [slice(0, grid.shape[0])] * (grid.ndim - 2)
-    return image[..., *window], grid.part([*along_z, *window])
+    return image[..., rows, columns], grid.part([*along_z, rows, columns])
 
 
 def _helix_over(beam: ConeBeam, middle: float, length: float) -> ConeBeam | None:

@@ -9,8 +9,20 @@ def radial_power(images: Tensor, bands: int) -> Tensor:
 
     The image's mean is left out. White noise gives its variance in every ring that holds a frequency.
     """
-    fy, fx = (torch.fft.fftfreq(n) for n in images.shape[-2:])
-    ring = (torch.hypot(fy[:, None], fx) * (2 * bands) - 1e-4).floor().flatten()
-    members = (ring[:, None] == torch.arange(bands)).to(images)
-    power = torch.view_as_real(torch.fft.fft2(images, norm="ortho")).square().sum(-1).flatten(-2)
-    return (power[..., None] * (members / members.sum(0).clamp_min(1))).sum(-2)
+    power = torch.view_as_real(torch.fft.fft2(images, norm="ortho")).square().sum(-1)
+    return _ring_means(power, bands)
+
+
+def ring_frequencies(side: int, bands: int) -> Tensor:
+    """The mean frequency in each ring, in cycles for each pixel."""
+    return _ring_means(_frequencies(side, side), bands)
+
+
+def _ring_means(values: Tensor, bands: int) -> Tensor:
+    ring = (_frequencies(*values.shape[-2:]) * (2 * bands) - 1e-4).floor().flatten()
+    members = (ring[:, None] == torch.arange(bands)).to(values)
+    return (values.flatten(-2)[..., None] * (members / members.sum(0).clamp_min(1))).sum(-2)
+
+
+def _frequencies(height: int, width: int) -> Tensor:
+    return torch.hypot(torch.fft.fftfreq(height)[:, None], torch.fft.fftfreq(width))

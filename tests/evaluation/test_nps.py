@@ -36,7 +36,7 @@ def test_blurred_noise_follows_the_square_of_the_blur_s_transfer_function():
     noise = torch.from_numpy(gaussian_filter(torch.randn(8, 128, 128).numpy(), (0, 0.8, 0.8), mode="wrap"))
     row = rows(torch.full((8, 128, 128), WATER), {FULL_DOSE: 20 * noise})[FULL_DOSE]
     expected = 100 * (-((2 * torch.pi * 0.4 * torch.tensor(row["frequencies"])) ** 2)).exp()
-    assert row["nps"] == pytest.approx(expected.tolist(), abs=13)
+    assert row["nps"] == pytest.approx(expected.tolist(), abs=10)  # a square's edges spread the power
 
 
 def test_the_command_compares_3d_cases_with_the_full_dose(tmp_path):

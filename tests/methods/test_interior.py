@@ -118,7 +118,7 @@ def test_widening_leaves_every_measured_ray_where_it_was(bins, wanted, offset, d
     y, wide, measured = widen(scan, wanted)
     assert wide.bins == max(bins, wanted)
     assert torch.equal(y[:, measured], scan.sinogram)
-    np.testing.assert_allclose(rays(wide)[1][:, measured], rays(beam)[1], atol=1e-6)
+    np.testing.assert_allclose(rays(wide)[1][:, measured.numpy()], rays(beam)[1], atol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -132,7 +132,10 @@ def test_widening_leaves_every_measured_ray_where_it_was(bins, wanted, offset, d
 )
 def test_extrapolation_removes_most_of_the_cupping_and_marks_the_field(beam):
     scan = ct.Scan(BODY.exact_line_integrals(beam), beam, ct.Grid((1, 64, 64)[-beam.ndim :], 5))
-    result, fbp = (ct.load(name).reconstruct(scan) for name in ("extrapolation", "fbp"))
+    # At this reach, the cosine has the area of the disc's segment that the detector misses.
+    radius, half_chord = beam.field_radius, math.sqrt(150**2 - beam.field_radius**2)
+    reach = (150**2 * math.acos(radius / 150) - radius * half_chord) * math.pi / (8 * half_chord**2)
+    result, fbp = ct.load("extrapolation", reach=reach).reconstruct(scan), ct.load("fbp").reconstruct(scan)
     inside = (torch.hypot(*scan.grid.positions()[-2:]) < beam.field_radius).expand(scan.grid.shape)
     assert to_hu(result.image)[inside].abs().mean() < 0.25 * to_hu(fbp.image)[inside].abs().mean()
     assert torch.equal(result.field, inside)

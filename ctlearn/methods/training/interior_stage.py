@@ -60,7 +60,9 @@ class InteriorStage(Stage):
             scans.append(own.detect(clean.sinogram[k].narrow(-1, (own.scanner.bins - bins) // 2, bins), rng))
         fields = torch.stack([scan.geometry.sees(clean.grid) for scan in scans])
         window, chosen = bounds(fields.any(0)), list(samples)
-        batch = {"field": fields[:, *window].to(truth.device), "target": truth[chosen, *window] / clean.water}
+        rows, columns = window
+        batch = {"field": fields[:, rows, columns].to(truth.device)}
+        batch["target"] = truth[chosen, rows, columns] / clean.water
         return batch | {"clean": clean.sinogram[chosen]} | self.inputs(scans, clean.grid.part(window))
 
 

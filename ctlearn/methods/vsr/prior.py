@@ -24,7 +24,8 @@ class Prior(nn.Module):
         """(z, y, x) of any size. Windows start at the network's multiples, so they agree where they meet."""
         from monai.inferers import sliding_window_inference  # slow to import
 
-        sizes, overlaps, extra, weights = [], [], [], volume.new_ones(())
+        extra: list[int] = []
+        sizes, overlaps, weights = [], [], volume.new_ones(())
         for n, most in zip(volume.shape, WINDOW, strict=True):
             windows = max(1, math.ceil((n - 2 * _HALO) / (most - 2 * _HALO)))
             step = math.ceil((n - 2 * _HALO) / windows / self.multiple) * self.multiple
