@@ -22,6 +22,8 @@ class Prior(nn.Module):
 
     def forward(self, volume: Tensor, start: Tensor, noise: Tensor) -> Tensor:
         """(z, y, x) of any size. Windows start at the network's multiples, so they agree where they meet."""
+        if all(n <= most for n, most in zip(volume.shape, WINDOW, strict=True)):
+            return self.correct(volume[None], start[None], noise[None])[0].clamp_min(0)
         from monai.inferers import sliding_window_inference  # slow to import
 
         extra: list[int] = []
