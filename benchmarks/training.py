@@ -29,7 +29,7 @@ def stages(experiment: str) -> Iterator[Stage]:
     method: Any = registry.create(config["method"].pop("name"), config["method"])
     method.acquisition = ct.Acquisition.from_dict(config["acquisition"])
     for stage in method.training_stages():
-        if not stage.name.endswith(("_2", "_3")):  # like the round before
+        if not stage.name.endswith("_2"):  # like the round before
             stage.recipe = Recipe(**config["training"])
             stage.setup("fit")
             yield stage

@@ -22,7 +22,7 @@ from ctlearn.physics.noise import add_noise
 from ctlearn.physics.power import radial_power
 
 _DEPTH = 3  # a patch is this many times as wide as it is deep
-_PACES = (1.0, 0.7, 0.5)  # of the rounds
+_PACES = (1.0, 0.7)  # of the rounds
 _GIVEN = ("input", "start")  # to the prior, in each iteration
 _BANDS, _SPECTRUM_WEIGHT = 8, 2.0
 
