@@ -7,6 +7,7 @@ from torch.nn.functional import avg_pool2d, pad
 from ctlearn.methods.vsr.prior import level
 
 _MEAN = 15  # pixels: the texture has no mean over squares of this side, so that HU stay as they are
+_SHARE = 0.5  # of a scan's noise, that is in the mean of it and another like it. RFCAN corrects this
 
 
 class Texture(nn.Module):
@@ -22,6 +23,6 @@ class Texture(nn.Module):
     def forward(self, images: Tensor, removed: Tensor, noise: Tensor) -> Tensor:
         """All are (image, y, x)."""
         x = torch.stack([images.clamp_max(2) - 1, 2 * removed / noise, level(noise)], 1).float()
-        texture: Tensor = noise * self.network(x)[:, 0].to(images.dtype)
+        texture: Tensor = _SHARE * removed + noise * self.network(x)[:, 0].to(images.dtype)
         wider = pad(texture, [_MEAN // 2] * 4, "replicate")
         return texture - avg_pool2d(avg_pool2d(wider, (1, _MEAN), 1), (_MEAN, 1), 1)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import avg_pool2d, max_pool2d
 
 from ctlearn.data.datamodule import Examples
 from ctlearn.errors import InputError
@@ -24,7 +25,8 @@ from ctlearn.physics.power import radial_power
 _DEPTH = 3  # a patch is this many times as wide as it is deep
 _PACES = (1.0, 0.7)  # of the rounds
 _GIVEN = ("input", "start")  # to the prior, in each iteration
-_BANDS, _SPECTRUM_WEIGHT = 8, 2.0
+_BANDS, _SPECTRUM_WEIGHT = 8, 6.0
+_FLAT = 0.1  # of water: the most that 5² pixels may span. At edges, the error is ADMM's and no noise
 
 
 def stages(method: VSR) -> list[Stage]:
@@ -95,23 +97,25 @@ class PriorStage(_VolumeStage):
 
 
 class TextureStage(_VolumeStage):
-    """Trains RFCAN on ADMM's results, toward FBP of the same views and as many more between them.
+    """Trains RFCAN on ADMM's results, toward the truth with the noise of a full dose.
 
+    That is FBP's noise for the same views and as many more between them, without its blur and its streaks.
     The loss on the `image` alone would give its mean over all noise that the scan leaves open, which has half
-    the power. The loss on the error's `spectrum` asks for all of it.
+    the power. The loss on the error's `spectrum` in flat regions asks for all of it.
     """
 
     def examples(self, scan: Scan, truth: Tensor) -> Examples:
-        noise, iterates = self.method.iterates(scan := lone(scan), start := first_image(scan))
+        noise, iterates = self.method.iterates(scan := lone(scan), first_image(scan))
         last = next(islice(iterates, self.method.iterations, None))
         beam: Any = scan.geometry
         between = beam.replace(angles=beam.angles + beam.angles.diff().mean() / 2)
-        y = Projector(between, scan.grid)(truth[0])
+        y = clean = Projector(between, scan.grid)(truth[0])
         if scan.photons is not None:
             # Seeded by the scan, so that a resumed run makes the same example.
             seed = 0 if y.is_meta else hash(float(scan.sinogram.sum()))
             y = add_noise(y, scan.photons, scan.electronic_noise, seed)
-        full = (start + fbp_image(scan.replace(sinogram=y, geometry=between))) / 2
+        own = scan.replace(sinogram=scan.sinogram - Projector(beam, scan.grid)(truth[0]))
+        full = truth[0] + (fbp_image(own) + fbp_image(scan.replace(sinogram=y - clean, geometry=between))) / 2
         images = {"input": last.z, "removed": self.method.strength * last.u, "full": full}
         return self.known(scan, truth[0], noise) | {name: v / scan.water for name, v in images.items()}
 
@@ -127,8 +131,11 @@ class TextureStage(_VolumeStage):
 
     def losses(self, batch: Examples) -> dict[str, Tensor]:
         image = batch["input"] + self.method.texture(batch["input"], batch["removed"], batch["noise"])
+        smooth = avg_pool2d(batch["target"], 3, 1, 1, count_include_pad=False)
+        flat = (max_pool2d(smooth, 5, 1, 2) + max_pool2d(-smooth, 5, 1, 2) < _FLAT) & (smooth > 0.5)
+        weights = (flat & batch["field"]) / batch["noise"]
         ours, wanted = (
-            (radial_power((x - batch["target"]) * batch["field"] / batch["noise"], _BANDS) + 1e-6).sqrt()
+            (radial_power((x - batch["target"]) * weights, _BANDS) + 1e-6).sqrt()
             for x in (image, batch["full"])
         )
         return {
