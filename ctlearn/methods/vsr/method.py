@@ -57,6 +57,7 @@ class VSR(LearnedMethod):
         self.prior: nn.Module = Prior(build(prior, ndim=3))
         self.texture = Texture(call("rfcan", RFCAN, rfcan))
 
+    @torch.no_grad()  # it works in place, to save memory
     def forward(self, scan: Scan) -> Reconstruction:
         if scan.geometry.ndim != 3:
             raise InputError("vsr takes cone-beam, helical and posed scans. For 2D scans, use dl_piccs.")

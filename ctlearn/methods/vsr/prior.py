@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from torch.nn.functional import avg_pool2d, pad
 
 WINDOW = (64, 288, 288)  # at most
-_HALO = 8  # voxels at a window's border, which its neighbour supplies
+_HALOS = (8, 16, 16)  # voxels at a window's border, which its neighbour supplies
 
 
 class Prior(nn.Module):
@@ -28,15 +28,15 @@ class Prior(nn.Module):
 
         extra: list[int] = []
         sizes, overlaps, weights = [], [], volume.new_ones(())
-        for n, most in zip(volume.shape, WINDOW, strict=True):
-            windows = max(1, math.ceil((n - 2 * _HALO) / (most - 2 * _HALO)))
-            step = math.ceil((n - 2 * _HALO) / windows / self.multiple) * self.multiple
-            size = n if windows == 1 else step + 2 * _HALO
+        for n, most, halo in zip(volume.shape, WINDOW, _HALOS, strict=True):
+            windows = max(1, math.ceil((n - 2 * halo) / (most - 2 * halo)))
+            step = math.ceil((n - 2 * halo) / windows / self.multiple) * self.multiple
+            size = n if windows == 1 else step + 2 * halo
             sizes.append(size)
             overlaps.append(0.0 if windows == 1 else 1 - (step + 0.5) / size)  # MONAI rounds the step down
             extra = [0, size + (windows - 1) * step - n, *extra]
             inward = torch.arange(size).minimum(torch.arange(size).flip(0)).to(volume)
-            weights = weights[..., None] * ((inward - _HALO + 2.5) / 4).clamp(1e-4, 1)
+            weights = weights[..., None] * ((inward - halo + 2.5) / 4).clamp(1e-4, 1)
         inputs = pad(torch.stack([volume, start, noise])[None], extra, "replicate")
         whole = sliding_window_inference(
             inputs, sizes, 1, lambda x: self.correct(*x.unbind(1))[:, None], overlaps, roi_weight_map=weights
