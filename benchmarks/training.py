@@ -19,6 +19,7 @@ from ctlearn.cli.common import CONF, plain
 from ctlearn.data.datamodule import Draws
 from ctlearn.data.patients import Patients
 from ctlearn.methods import registry
+from ctlearn.methods.training.interior_stage import InteriorStage
 from ctlearn.methods.training.recipe import Recipe
 from ctlearn.methods.training.stage import Stage
 
@@ -47,22 +48,22 @@ def parts(stage: Stage) -> dict[str, float]:
         made["examples"] = stage.examples(*draws[0].scan(rng))
 
     def cut() -> None:
-        made["batch"] = stage.cut(made["examples"], rng)
+        made["batches"] = [stage.cut(made["examples"], rng) for _ in range(steps)]
 
     def learn() -> None:
-        optimizer.zero_grad()
-        sum(stage.losses(made["batch"]).values()).backward()
-        optimizer.step()
+        for batch in made["batches"]:
+            optimizer.zero_grad()
+            sum(stage.losses(batch).values()).backward()
+            optimizer.step()
 
     def through_fbp() -> None:
-        made["batch"]["fbp"](made["batch"]["sinogram"].detach().requires_grad_()).sum().backward()
+        for batch in made["batches"]:
+            batch["fbp"](batch["sinogram"].detach().requires_grad_()).sum().backward()
 
-    times = {
-        "examples": seconds(prepare, 1) / recipe.reuse,
-        "batch": seconds(lambda: [cut() for _ in range(8)], 1) / 8,
-    }
-    times["fbp layer"] = seconds(through_fbp, 2) if "fbp" in made["batch"] else 0.0
-    return times | {"the rest": seconds(learn, 2) - times["fbp layer"]}
+    steps = 28 if isinstance(stage, InteriorStage) else 1  # their cost depends on each one's truncation
+    times = {"examples": seconds(prepare, 1) / recipe.reuse, "batch": seconds(cut, 1) / steps}
+    times["fbp layer"] = seconds(through_fbp, 1) / steps if "fbp" in made["batches"][0] else 0.0
+    return times | {"the rest": seconds(learn, 1) / steps - times["fbp layer"]}
 
 
 def main(*experiments: str) -> None:

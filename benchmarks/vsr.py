@@ -16,7 +16,7 @@ from ctlearn.physics import WATER, to_hu
 from ctlearn.physics.noise import add_noise
 
 GRID = ct.Grid((256, 512, 512), 0.8)
-BEAM = ct.ConeBeam(torch.arange(90) * torch.tau / 90, 320, 560, 1.2, 1.2, 1000, 1500)
+BEAM = ct.ConeBeam(torch.arange(90) * 2 * torch.pi / 90, 320, 560, 1.2, 1.2, 1000, 1500)
 
 
 def torso(grid: ct.Grid) -> torch.Tensor:

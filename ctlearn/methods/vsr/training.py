@@ -26,6 +26,7 @@ _DEPTH = 3  # a patch is this many times as wide as it is deep
 _PACES = (1.0, 0.7)  # of the rounds
 _GIVEN = ("input", "start")  # to the prior, in each iteration
 _BANDS, _SPECTRUM_WEIGHT = 8, 6.0
+_LOW_BANDS = 3  # there, FBP's error is mostly cone-beam shading, which is not to be learned
 _FLAT = 0.1  # of water: the most that 5² pixels may span. At edges, the error is ADMM's and no noise
 
 
@@ -97,11 +98,11 @@ class PriorStage(_VolumeStage):
 
 
 class TextureStage(_VolumeStage):
-    """Trains RFCAN on ADMM's results, toward the truth with the noise of a full dose.
+    """Trains RFCAN on ADMM's results, toward a full dose: FBP of the same views and as many between them.
 
-    That is FBP's noise for the same views and as many more between them, without its blur and its streaks.
-    The loss on the `image` alone would give its mean over all noise that the scan leaves open, which has half
-    the power. The loss on the error's `spectrum` in flat regions asks for all of it.
+    The loss on the `image` asks for the truth with that FBP's noise, but not its blur. Alone it would give
+    the mean over all noise that the scan leaves open, which has half the power. The loss on the error's
+    `spectrum` in flat regions asks for all of FBP's.
     """
 
     def examples(self, scan: Scan, truth: Tensor) -> Examples:
@@ -114,9 +115,12 @@ class TextureStage(_VolumeStage):
             # Seeded by the scan, so that a resumed run makes the same example.
             seed = 0 if y.is_meta else hash(float(scan.sinogram.sum()))
             y = add_noise(y, scan.photons, scan.electronic_noise, seed)
-        own = scan.replace(sinogram=scan.sinogram - Projector(beam, scan.grid)(truth[0]))
-        full = truth[0] + (fbp_image(own) + fbp_image(scan.replace(sinogram=y - clean, geometry=between))) / 2
-        images = {"input": last.z, "removed": self.method.strength * last.u, "full": full}
+        other = scan.replace(sinogram=y, geometry=between)
+        errors = [scan.replace(sinogram=scan.sinogram - Projector(beam, scan.grid)(truth[0]))]
+        errors.append(other.replace(sinogram=y - clean))
+        images = {"input": last.z, "removed": self.method.strength * last.u}
+        images["full"] = (fbp_image(scan) + fbp_image(other)) / 2
+        images["noisy"] = truth[0] + (fbp_image(errors[0]) + fbp_image(errors[1])) / 2
         return self.known(scan, truth[0], noise) | {name: v / scan.water for name, v in images.items()}
 
     def cut(self, examples: Examples, rng: np.random.Generator) -> Examples:
@@ -134,11 +138,12 @@ class TextureStage(_VolumeStage):
         smooth = avg_pool2d(batch["target"], 3, 1, 1, count_include_pad=False)
         flat = (max_pool2d(smooth, 5, 1, 2) + max_pool2d(-smooth, 5, 1, 2) < _FLAT) & (smooth > 0.5)
         weights = (flat & batch["field"]) / batch["noise"]
-        ours, wanted = (
+        ours, noise, full = (
             (radial_power((x - batch["target"]) * weights, _BANDS) + 1e-6).sqrt()
-            for x in (image, batch["full"])
+            for x in (image, batch["noisy"], batch["full"])
         )
+        wanted = torch.cat([noise[..., :_LOW_BANDS], full[..., _LOW_BANDS:]], -1)
         return {
-            "image": self.error(image, batch["full"], batch),
+            "image": self.error(image, batch["noisy"], batch),
             "spectrum": _SPECTRUM_WEIGHT * (ours - wanted).abs().mean(),
         }
