@@ -31,7 +31,9 @@ def compose(*overrides):
 def test_every_config_builds_what_it_describes(choice):
     config = compose(choice)
     assert len(ct.Acquisition.from_dict(config["acquisition"]).geometry) > 1
-    assert registry.create(config["method"].pop("name"), config["method"]).training_stages()
+    method = registry.create(config["method"].pop("name"), config["method"])
+    method.acquisition = ct.Acquisition.from_dict(config["acquisition"])
+    assert method.training_stages()
     assert Recipe(**config["training"]).rate(0.5) > 0
 
 
