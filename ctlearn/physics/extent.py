@@ -16,6 +16,7 @@ from ctlearn.geometry.grid import bounds
 from ctlearn.physics.scan import Scan
 
 _AIR = 0.02  # of the mean reading of the detector's fullest row
+_FAINT = 0.005  # a mean line integral that is noise, even where no row holds more
 
 
 class Cover(NamedTuple):
@@ -100,14 +101,15 @@ def whole_rays(scan: Scan) -> tuple[Scan, slice]:
 def _stops(scan: Scan, nearest: Tensor, farthest: Tensor) -> bool:
     """Whether the object stops within one end of the grid, given how far past it each row's rays run.
 
-    It does if the rows that just miss the grid meet nothing, or failing those, all rows that leave it.
+    It does if the rows that just miss the grid meet nothing, or failing those, the ones that come nearest
+    to missing it.
     """
-    missing = nearest >= 1
-    witnesses = missing & (nearest <= nearest[missing].min() + 1) if missing.any() else farthest > 0.5
+    missing, leaving = nearest >= 1, (farthest > 0.5) & (nearest >= nearest.max() - 1)
+    witnesses = missing & (nearest <= nearest[missing].min() + 1) if missing.any() else leaving
     if scan.sinogram.is_meta or not witnesses.any():
         return True
     readings = scan.sinogram.detach().mean(-1).reshape(-1, *nearest.shape).amax(0).cpu()
-    return bool(readings[witnesses].mean() <= _AIR * readings.max())
+    return bool(readings[witnesses].mean() <= max(_AIR * float(readings.max()), _FAINT))
 
 
 def _some_rows(beam: Any, rows: slice) -> Beam:

@@ -15,7 +15,7 @@ SMALL = {
     "unet": ["method.width=4"],
     "dl_piccs": ["method=dl_piccs", "method.u1.width=4", "method.u2.width=4"],
 }
-SMALL["dl_piccs"] += ["method.iterations=2", "method.start_iterations=2"]
+SMALL["dl_piccs"] += ["method.iterations=2", "method.start_iterations=2", "method.unrolled=false"]
 
 
 def train(out, *arguments, method="unet"):
@@ -101,7 +101,7 @@ def test_the_last_weights_are_validated_however_seldom_the_others_are(tmp_path):
 
 
 def test_a_later_stage_leaves_an_earlier_network_s_statistics_alone(tmp_path):
-    options = ["method.unrolled=false", "method.u1.name=plain_unet", "method.u1.levels=2"]
+    options = ["method.u1.name=plain_unet", "method.u1.levels=2"]
     first = train(tmp_path / "a", *options, "training.only=[u1]", method="dl_piccs")
     later = ["training.only=[u2]", f"training.init={tmp_path / 'a/model.ckpt'}"]
     assert any(values.any() for name, values in first.u1.state_dict().items() if "running_mean" in name)
