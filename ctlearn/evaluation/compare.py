@@ -33,7 +33,7 @@ class Batch(NamedTuple):
     places: list[tuple[str, int]]  # each image's patient, and its index among that patient's
     scan: Scan
     reference: Tensor
-    full_dose: Tensor | None  # FBP of all the scanner's views, at the same dose for each
+    full_dose: Tensor | None = None  # FBP of all the scanner's views, at the same dose for each
 
 
 class Example(NamedTuple):

@@ -111,7 +111,7 @@ def test_blend_is_the_share_of_the_texture():
 def test_slabs_match_the_unsplit_volume_within_2_hu(helical):
     helix = HELIX.replace(angles=torch.arange(720) * math.tau / 60, start_z=-96)
     scan = scan_of(helix if helical else CIRCLE.replace(rows=84), grid=ct.Grid((72, 48, 48), 2))
-    whole, split = (ct.load("vsr", memory=memory).reconstruct(scan) for memory in (None, 0.036))
+    whole, split = (ct.load("vsr", memory=memory).reconstruct(scan) for memory in (None, 0.04))
     assert whole.info["slabs"] == 1 < split.info["slabs"]
     for name, stage in whole.stages.items():
         assert (to_hu(split.stages[name]) - to_hu(stage)).square().mean().sqrt() < 2

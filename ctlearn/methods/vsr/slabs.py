@@ -14,7 +14,7 @@ from ctlearn.physics.extent import Cover, Extent
 _OVERLAP = 8  # slices on either side of a slab that get all their rays too
 _STRIDE = 2  # VSR-Net's along z. All slabs start in step with it
 # The float32 copies that are held at once. benchmarks/vsr.py compares the sum with the measured peak.
-_PER_VOXEL, _PER_RAY, _PER_WINDOW_VOXEL, _RESULTS = 16, 5, 32, 3
+_PER_VOXEL, _PER_RAY, _PER_WINDOW_VOXEL, _RESULTS = 27, 5, 32, 3
 
 
 class Slab(NamedTuple):
