@@ -11,7 +11,8 @@ from _timing import devices, machine, seconds
 
 import ctlearn as ct
 from ctlearn.geometry import beam_from_dict
-from ctlearn.physics.spectral import Polychromatic, SpectralModel, components
+from ctlearn.physics.simulation.polychromatic import Polychromatic
+from ctlearn.physics.spectral import SpectralModel, components
 from ctlearn.solvers.framelet import framelet
 
 THICKNESS, FEED = 2.5, 20.0  # mm: the paper's thinnest slices, and pitch 1

@@ -8,8 +8,8 @@ from _timing import devices, machine, seconds
 
 import ctlearn as ct
 from ctlearn.geometry import beam_from_dict
+from ctlearn.methods.common.registry import create
 from ctlearn.methods.piccs import solve
-from ctlearn.methods.registry import create
 from ctlearn.physics.audit import audit
 
 BATCH = 8

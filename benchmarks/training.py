@@ -18,7 +18,7 @@ import ctlearn as ct
 from ctlearn.cli.common import CONF, plain
 from ctlearn.data.datamodule import Draws
 from ctlearn.data.patients import Patients
-from ctlearn.methods import registry
+from ctlearn.methods.common import registry
 from ctlearn.methods.training.interior_stage import InteriorStage
 from ctlearn.methods.training.recipe import Recipe
 from ctlearn.methods.training.stage import Stage

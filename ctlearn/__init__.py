@@ -1,9 +1,14 @@
 """Learned, physics-guided CT reconstruction. The names in `__all__` are the public interface."""
 
 import importlib
+import sys
 from typing import Any
 
+from ctlearn._aliases import MovedModules
+
 __version__ = "0.1.0"
+
+sys.meta_path.insert(0, MovedModules())
 
 # Each name loads on first use, so that `import ctlearn` and `--help` do not wait for torch.
 _PUBLIC = {

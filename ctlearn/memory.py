@@ -8,6 +8,8 @@ import psutil
 
 from ctlearn.errors import InputError
 
+SLICE_BATCH = 8  # slices that are worked on at a time, which fill the CPU projector's vector lanes
+
 
 def check_memory(size: float, what: str, advice: str = "") -> None:
     """Raise an InputError if `size` bytes cannot fit. `what` starts the sentence, and `advice` follows it."""

@@ -19,8 +19,8 @@ from torchmetrics.functional.image import structural_similarity_index_measure as
 
 import ctlearn as ct
 from ctlearn.physics import WATER, to_attenuation, to_hu
-from ctlearn.physics.blur import blur
 from ctlearn.physics.resample import resample
+from ctlearn.physics.simulation.blur import blur
 
 EAR = (-39.0, 10.5)  # (x, y) mm from the middle of the slice: the local scanner's centre
 SOURCE, DETECTOR = 380.0, 760.0  # mm from the source: 1280 bins then see the paper's radius of 35.05 mm

@@ -133,7 +133,7 @@ def _geometry(config: Config) -> Any:
 def _describe(scan: Scan) -> str:
     beam = scan.geometry
     rays = f"{dims(scan.sinogram.shape)} rays of a {type(beam).__name__}"
-    if offset := getattr(beam, "offset", 0):
+    if offset := beam.detector_offset:
         rays += f", axis at bin {(beam.bins - 1) / 2 - offset:.2f}"
     return f"{rays}, onto {_voxels(scan.grid)}"
 

@@ -41,8 +41,9 @@ def simulate(config: Config) -> None:
 
 def _warn_of_cropping(volume: "Volume", grid: "Grid") -> None:
     from ctlearn.geometry import Grid
+    from ctlearn.physics.units import BODY_HU
 
-    body = inside = volume.hu > -500
+    body = inside = volume.hu > BODY_HU
     for position, size in zip(
         Grid(body.shape, volume.spacing).positions()[::-1], grid.size[::-1], strict=False
     ):

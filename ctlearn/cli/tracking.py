@@ -13,8 +13,9 @@ from pytorch_lightning.utilities import rank_zero_only
 from pytorch_lightning.utilities.warnings import PossibleUserWarning
 
 from ctlearn.errors import InputError, choice
-from ctlearn.evaluation import pictures, tables
+from ctlearn.evaluation import tables
 from ctlearn.evaluation.compare import Comparison
+from ctlearn.evaluation.report import pictures
 from ctlearn.physics import to_hu
 
 

@@ -25,7 +25,8 @@ def train(config: Config) -> float:
     from ctlearn.evaluation.compare import compare
     from ctlearn.evaluation.report import write_comparison_report
     from ctlearn.io.atomic import atomic
-    from ctlearn.methods import LearnedMethod, load, registry
+    from ctlearn.methods import LearnedMethod, load
+    from ctlearn.methods.common import registry
     from ctlearn.methods.training.fit import fit
     from ctlearn.methods.training.recipe import Recipe
     from ctlearn.physics import Acquisition

@@ -11,7 +11,7 @@ from torch.nn.functional import interpolate
 from ctlearn import geometry
 from ctlearn.errors import InputError, choice, count, dims, number, positive
 from ctlearn.operators import Projector
-from ctlearn.operators.filters import WINDOWS, ramp_response
+from ctlearn.operators.fbp.filters import WINDOWS, ramp_response
 from ctlearn.operators.library import as_image, as_sinogram, as_tensor
 
 __all__ = ["ConeBeam", "FanBeam", "ParallelBeam", "Radon", "RadonFanbeam", "Volume2D", "Volume3D"]

@@ -20,12 +20,13 @@ from ctlearn.evaluation.lesions import LesionTest
 from ctlearn.evaluation.metrics import scorable, score
 from ctlearn.evaluation.nps import FULL_DOSE, NoiseSpectra
 from ctlearn.geometry import FanBeam, Grid
+from ctlearn.memory import SLICE_BATCH
 from ctlearn.methods import Method
 from ctlearn.methods.fbp import fbp_image
 from ctlearn.operators import FBP, Projector
 from ctlearn.physics import Acquisition, Reconstruction, Scan
+from ctlearn.physics.units import BODY_HU
 
-_BATCH = 8  # slices, which fill the CPU projector's vector lanes
 _SHOWN = 3  # patients pictured for the first acquisition; each further one shows one
 
 
@@ -88,7 +89,16 @@ def compare(
                     outputs[FULL_DOSE] = batch.full_dose, {}
                 images_made = {label: image for label, (image, _) in outputs.items()}
                 if lesions:
-                    lesions.add(case, acquisition, batch, methods, images_made, seed)
+                    lesions.add(
+                        case,
+                        acquisition,
+                        batch.scan,
+                        batch.reference,
+                        batch.places,
+                        methods,
+                        images_made,
+                        seed,
+                    )
                 if spectra:
                     spectra.add(case, batch.scan, batch.reference, images_made)
                 seen, water = batch.scan.geometry.sees(batch.scan.grid), batch.scan.water
@@ -104,7 +114,7 @@ def compare(
                         result.examples.append(Example(case, patient, scan, truth.clone(), pictures))
             if not scores:
                 raise InputError(
-                    "No image has anything above -500 HU in the field of view, so none is scored."
+                    f"No image has anything above {BODY_HU} HU in the field of view, so none is scored."
                 )
             for label, patients in scores.items():
                 means = {name: _mean(values) | {"images": len(values)} for name, values in patients.items()}
@@ -124,7 +134,7 @@ def batches(
     """Nominal scans. An image's noise depends on the seed, its patient and its index, not on its batch."""
     choice("reference", reference, ("truth", "fbp"))
     places = [(patient, index) for patient, own in images.items() for index in range(len(own))]
-    size = _BATCH if acquisition.grid.ndim == 2 else 1
+    size = SLICE_BATCH if acquisition.grid.ndim == 2 else 1
     for first in range(0, len(places), size):
         group = places[first : first + size]
         fitted, fine, truth = place([images[name][k] for name, k in group], acquisition.nominal())
@@ -154,7 +164,7 @@ def _warm_up(device: torch.device | str) -> None:
     """Load or compile the kernels, which would otherwise count toward the first method's time."""
     beam, grid = FanBeam(torch.arange(16) * torch.pi / 8, 16, 1, 20, 40, "arc"), Grid((8, 8))
     A = Projector(beam, grid)
-    y = A(torch.ones(_BATCH, 8, 8, device=device))
+    y = A(torch.ones(SLICE_BATCH, 8, 8, device=device))
     A.T(y), FBP(beam, grid)(y)
 
 

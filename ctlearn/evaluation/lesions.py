@@ -8,9 +8,9 @@ import itertools
 import math
 import zlib
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from statistics import fmean, pstdev
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
@@ -22,9 +22,6 @@ from ctlearn.evaluation.tables import Table
 from ctlearn.geometry import Grid
 from ctlearn.methods import Method
 from ctlearn.physics import Acquisition, Scan, to_hu
-
-if TYPE_CHECKING:
-    from ctlearn.evaluation.compare import Batch
 
 _SOFT_TISSUE = (-30.0, 200.0)  # HU
 
@@ -106,19 +103,19 @@ class LesionTest:
         self,
         case: str,
         acquisition: Acquisition,
-        batch: "Batch",
+        clean: Scan,
+        references: Tensor,
+        places: Sequence[tuple[str, int]],
         methods: Mapping[str, Method],
         without: Mapping[str, Tensor],
         seed: int,
     ) -> None:
-        """`without` holds the images of the batch as it is, by the label of a method or of a stage."""
+        """`without` holds the images of the `clean` scan, by the label of a method or of a stage."""
         lesions = [
-            scatter(
-                image, batch.scan, self.kinds, np.random.default_rng([seed, zlib.crc32(name.encode()), k, 1])
-            )
-            for image, (name, k) in zip(batch.reference, batch.places, strict=True)
+            scatter(image, clean, self.kinds, np.random.default_rng([seed, zlib.crc32(name.encode()), k, 1]))
+            for image, (name, k) in zip(references, places, strict=True)
         ]
-        scan, changes = with_lesions(batch.scan, lesions, acquisition), {}
+        scan, changes = with_lesions(clean, lesions, acquisition), {}
         for label, method in methods.items():
             result = method.reconstruct(scan)
             images = {f"{label}: {name}": image for name, image in result.image_stages().items()}

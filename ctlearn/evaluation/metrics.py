@@ -5,6 +5,7 @@ from torch import Tensor
 
 from ctlearn.geometry.grid import bounds
 from ctlearn.physics import to_hu
+from ctlearn.physics.units import BODY_HU
 
 # Each metric's heading and format in a table.
 COLUMNS = {
@@ -15,7 +16,6 @@ COLUMNS = {
     "hu_bias": ("bias, HU", "+.1f"),
     "seconds": ("s per image", ".3g"),
 }
-_BODY = -500  # HU
 _SSIM_WINDOW = 11
 
 
@@ -28,7 +28,7 @@ def score(image: Tensor, reference: Tensor, field: Tensor, water: float) -> dict
         "ssim": _ssim(image / peak, reference / peak, field),
         "rrmse": float(100 * error.norm() / truth.norm()),
         "nmse": float(error.square().sum() / truth.square().sum()),
-        "hu_bias": float(error[to_hu(truth, water) > _BODY].mean() * 1000 / water),
+        "hu_bias": float(error[to_hu(truth, water) > BODY_HU].mean() * 1000 / water),
     }
 
 
@@ -48,4 +48,4 @@ def _ssim(image: Tensor, reference: Tensor, field: Tensor) -> float:
 
 def scorable(reference: Tensor, field: Tensor, water: float) -> bool:
     """Whether any of a body lies in the field. Errors relative to air mean nothing."""
-    return bool((to_hu(reference[field], water) > _BODY).any())
+    return bool((to_hu(reference[field], water) > BODY_HU).any())

@@ -12,7 +12,8 @@ from torch.nn.functional import avg_pool2d
 
 from ctlearn.evaluation.tables import Table
 from ctlearn.physics import Scan, to_hu
-from ctlearn.physics.power import radial_power, ring_frequencies
+from ctlearn.physics.noise_power import radial_power, ring_frequencies
+from ctlearn.physics.units import BODY_HU
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -34,7 +35,7 @@ def uniform(reference: Tensor, scan: Scan) -> Tensor:
     """Which of the `squares` lie in uniform matter within the field of view."""
     hu = to_hu(reference * scan.geometry.sees(scan.grid), scan.water).reshape(-1, *reference.shape[-2:])
     low, high = squares(avg_pool2d(hu, 3, 1, 1, count_include_pad=False)).flatten(1).aminmax(dim=1)
-    return (low > -500) & (high - low < _UNIFORM)
+    return (low > BODY_HU) & (high - low < _UNIFORM)
 
 
 class NoiseSpectra:

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ctlearn.errors import InputError, dims
+from ctlearn.geometry.coverage import view_gaps
 from ctlearn.geometry.grid import Grid
 
 
@@ -70,6 +71,22 @@ class Beam(ABC):
     @abstractmethod
     def field_radius(self) -> float:
         """The radius of the field of view: how far from its centre the outermost rays pass."""
+
+    @property
+    def arc(self) -> float:
+        """The angle that the views span, in radians. Free poses count as a full turn."""
+        angles = self._values().get("angles", ())
+        return float(view_gaps(angles.detach())[0].sum()) if len(angles) > 1 else math.tau
+
+    @property
+    def detector_offset(self) -> float:
+        """The detector's shift from the central ray, in bins. Free poses have none."""
+        return float(self._values().get("offset", 0.0))
+
+    @property
+    def orbit_radius(self) -> float:
+        """The source's distance from the axis in mm, or infinity where it follows no orbit."""
+        return float(self._values().get("source_to_center", math.inf))
 
     def replace(self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)

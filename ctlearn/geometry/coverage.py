@@ -1,9 +1,13 @@
-"""The field of view of a cone that turns about an axis, on a circle or a helix."""
+"""What a scan covers: the arcs of its views, and the field of view of a cone on a circle or a helix."""
 
 import math
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
+
+_HOLE = 2.5  # gaps this many times wider than all the rest are not scanned, rather than sparsely scanned
+_MOST_HOLES = 8
 
 
 class Orbit(NamedTuple):
@@ -30,3 +34,22 @@ class Orbit(NamedTuple):
         share = math.pi / max(self.turned, math.tau)
         low, high = (float(self.heights.quantile(q)) for q in (share, 1 - share))
         return (low + high + self.bottom + self.top) / 2, high - low + self.top - self.bottom
+
+
+def view_gaps(angles: Tensor) -> tuple[Tensor, Tensor]:
+    """The angle that each view stands for, and each scanned arc as (start, length): none for a whole turn."""
+    ticks = round(math.tau / 1e-5)  # views within a tick are repeats, as 0° and 360° are, and share one gap
+    tick = (angles / math.tau * ticks).round().long() % ticks
+    _, which, repeats = tick.unique(return_inverse=True, return_counts=True)
+    wrapped = (angles + math.pi / ticks) % math.tau - math.pi / ticks
+    stops = torch.zeros(len(repeats), dtype=angles.dtype).index_add(0, which, wrapped) / repeats
+    after = torch.diff(stops, append=stops[:1] + math.tau)
+
+    widest = after.sort(descending=True).values[: min(_MOST_HOLES, len(after) // 2) + 1]
+    drops = (widest[:-1] > _HOLE * widest[1:]).nonzero()
+    hole = after >= widest[drops[-1]] if len(drops) else torch.zeros_like(after, dtype=torch.bool)
+    # A view beside a hole reaches into it as far as a typical view does.
+    after = after.masked_fill(hole, after[~hole].mean())
+    starts, ends = (stops - after.roll(1) / 2)[hole.roll(1)], (stops + after / 2)[hole]
+    lengths = ((ends - starts[:, None]) % math.tau).amin(1) if len(starts) else starts
+    return ((after + after.roll(1)) / 2 / repeats)[which], torch.stack([starts, lengths], -1)

@@ -1,7 +1,7 @@
 """The reconstruction methods, one module or folder each, named as users name them."""
 
-from ctlearn.methods.base import LearnedMethod, Method
-from ctlearn.methods.loading import load
-from ctlearn.methods.registry import register
+from ctlearn.methods.common.base import LearnedMethod, Method
+from ctlearn.methods.common.loading import load
+from ctlearn.methods.common.registry import register
 
 __all__ = ["LearnedMethod", "Method", "load", "register"]

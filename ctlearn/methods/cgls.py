@@ -1,8 +1,8 @@
 """CGLS as a method."""
 
-from ctlearn.methods.base import Method
-from ctlearn.methods.iterative import solve_from_zero
-from ctlearn.methods.registry import register
+from ctlearn.methods.common.base import Method
+from ctlearn.methods.common.iterative import solve_from_zero
+from ctlearn.methods.common.registry import register
 from ctlearn.physics import Reconstruction, Scan
 from ctlearn.solvers.cgls import cgls
 from ctlearn.solvers.stopping import Stopping

@@ -3,13 +3,13 @@
 import math
 
 from ctlearn.errors import choice, positive
-from ctlearn.methods.base import Method
-from ctlearn.methods.interior import interior
-from ctlearn.methods.registry import register
+from ctlearn.methods.common.base import Method
+from ctlearn.methods.common.interior import interior
+from ctlearn.methods.common.registry import register
 from ctlearn.operators import FBP
-from ctlearn.operators.filters import WINDOWS
+from ctlearn.operators.fbp.filters import WINDOWS
 from ctlearn.physics import Reconstruction, Scan
-from ctlearn.physics.truncation import REACH, pitch, widen
+from ctlearn.preprocessing.extrapolation import REACH, pitch, widen
 
 
 @register("extrapolation")
@@ -26,7 +26,7 @@ class Extrapolation(Method):
         beam = scan.geometry
         longest = self.reach * float(scan.sinogram[..., [0, -1]].max().clamp_min(0)) / scan.water
         # A fan can grow only so far: an arc must stay under 90° from its central ray.
-        room = 1.5 * getattr(beam, "source_to_center", math.inf) - math.pi / 2 * beam.field_radius
+        room = 1.5 * beam.orbit_radius - math.pi / 2 * beam.field_radius
         bins = beam.bins + 2 * min(math.ceil(min(longest, max(room, 0)) / pitch(beam)), 4 * beam.bins)
         field = scan.field
 

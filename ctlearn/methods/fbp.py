@@ -3,10 +3,10 @@
 from torch import Tensor
 
 from ctlearn.errors import choice
-from ctlearn.methods.base import Method, in_batches
-from ctlearn.methods.registry import register
+from ctlearn.methods.common.base import Method, in_batches
+from ctlearn.methods.common.registry import register
 from ctlearn.operators import FBP
-from ctlearn.operators.filters import WINDOWS
+from ctlearn.operators.fbp.filters import WINDOWS
 from ctlearn.physics import Reconstruction, Scan
 
 

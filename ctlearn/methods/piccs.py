@@ -8,13 +8,13 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from ctlearn.errors import InputError, count, number, positive
-from ctlearn.methods.base import Method, in_batches
-from ctlearn.methods.prior import place_prior, read_prior
-from ctlearn.methods.registry import register
-from ctlearn.methods.rough import rough_image
+from ctlearn.methods.common.base import Method, in_batches
+from ctlearn.methods.common.initial import initial_estimate
+from ctlearn.methods.common.prior import place_prior, read_prior
+from ctlearn.methods.common.registry import register
 from ctlearn.operators import Projector
 from ctlearn.physics import Reconstruction, Scan
-from ctlearn.physics.extent import whole_rays
+from ctlearn.physics.long_object import pad_long_object
 from ctlearn.physics.noise import inverse_variance, object_mean, typical_attenuation
 from ctlearn.solvers.piccs import lowest_so_far, piccs, pixel_size
 
@@ -42,7 +42,7 @@ def solve(
     Gradients reach it, and `alpha` and `strength` if they are tensors. To train through a few steps, turn
     `monotone` off: the result is then the last iterate, not the one with the lowest objective.
     """
-    shape, (scan, kept) = (*scan.leading, *scan.grid.shape), whole_rays(scan)
+    shape, (scan, kept) = (*scan.leading, *scan.grid.shape), pad_long_object(scan)
     A, y = Projector(scan.geometry, scan.grid), scan.sinogram
 
     def lengthened(image: Tensor) -> Tensor:
@@ -54,7 +54,7 @@ def solve(
 
     W, beta, scale = _statistics(scan, A)
     prior = None if prior is None else lengthened(prior)
-    x = rough_image(scan, A) if prior is None else prior
+    x = initial_estimate(scan) if prior is None else prior
     iterates = piccs(A, y, W, x, prior, alpha, strength * beta, scale, rough=prior is None)
     steps = islice(lowest_so_far(iterates) if monotone else iterates, iterations + 1)
     objectives = []

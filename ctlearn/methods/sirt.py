@@ -1,9 +1,9 @@
 """SIRT as a method."""
 
 from ctlearn.errors import count, flag
-from ctlearn.methods.base import Method
-from ctlearn.methods.iterative import solve_from_zero
-from ctlearn.methods.registry import register
+from ctlearn.methods.common.base import Method
+from ctlearn.methods.common.iterative import solve_from_zero
+from ctlearn.methods.common.registry import register
 from ctlearn.physics import Reconstruction, Scan
 from ctlearn.solvers.sirt import sirt
 from ctlearn.solvers.stopping import Stopping

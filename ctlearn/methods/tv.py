@@ -1,9 +1,9 @@
 """Total variation as a method."""
 
 from ctlearn.errors import count, positive
-from ctlearn.methods.base import Method
+from ctlearn.methods.common.base import Method
+from ctlearn.methods.common.registry import register
 from ctlearn.methods.piccs import reconstruct
-from ctlearn.methods.registry import register
 from ctlearn.physics import Reconstruction, Scan
 
 

@@ -4,11 +4,11 @@ from collections.abc import Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from ctlearn.methods.base import LearnedMethod, in_batches
+from ctlearn.methods.common.base import LearnedMethod, in_batches
+from ctlearn.methods.common.refiner import Refiner
+from ctlearn.methods.common.registry import register
 from ctlearn.methods.fbp import fbp_image
-from ctlearn.methods.refiner import Refiner
-from ctlearn.methods.registry import register
-from ctlearn.nets.catalogue import build
+from ctlearn.nets.registry import build
 from ctlearn.nets.unet import UNet
 from ctlearn.physics import Reconstruction, Scan
 

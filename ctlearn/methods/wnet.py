@@ -2,11 +2,11 @@
 
 from typing import TYPE_CHECKING
 
-from ctlearn.methods.base import LearnedMethod
+from ctlearn.methods.common.base import LearnedMethod
+from ctlearn.methods.common.interior import interior
+from ctlearn.methods.common.refiner import Refiner
+from ctlearn.methods.common.registry import register
 from ctlearn.methods.fbp import fbp_image
-from ctlearn.methods.interior import interior
-from ctlearn.methods.refiner import Refiner
-from ctlearn.methods.registry import register
 from ctlearn.nets.plain_unet import PlainUNet
 from ctlearn.physics import Reconstruction, Scan
 

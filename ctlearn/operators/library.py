@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ctlearn.errors import InputError, dims
 from ctlearn.operators import backends
+from ctlearn.operators.backends.selection import select
 from ctlearn.operators.plans import Rays, Views
 
 _SCHEMA_TYPES = {
@@ -36,7 +37,7 @@ def _register(name: str, plan_type: Any) -> None:
     def run(data: Tensor, backend: str, transpose: bool, *fields: Any) -> Tensor:
         function, plan = f"{name}_transpose" if transpose else name, plan_type(*fields)
         with torch.autocast(data.device.type, enabled=False):
-            return backends.select(backend, function, data, plan)(data.detach().contiguous(), plan)
+            return select(backend, function, data, plan)(data.detach().contiguous(), plan)
 
     def fake(data: Tensor, backend: str, transpose: bool, *fields: Any) -> Tensor:
         return data.new_empty(data.shape[0], *_shapes(plan_type(*fields), transpose)[1])

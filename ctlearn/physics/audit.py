@@ -19,10 +19,17 @@ from torch.nn.functional import pad
 
 from ctlearn.errors import InputError, dims, positive
 from ctlearn.geometry import Beam, Grid
+from ctlearn.memory import SLICE_BATCH
 from ctlearn.operators import Projector
 from ctlearn.operators.library import as_image
-from ctlearn.physics.extent import Extent
-from ctlearn.physics.noise import inverse_variance, is_truncated, object_mean, typical_attenuation
+from ctlearn.physics.long_object import Extent
+from ctlearn.physics.noise import (
+    inverse_variance,
+    is_truncated,
+    object_mean,
+    robust_sigma,
+    typical_attenuation,
+)
 from ctlearn.physics.scan import Scan
 from ctlearn.physics.spectral.model import SpectralModel
 
@@ -98,7 +105,7 @@ def audit_components(photoelectric: Tensor, compton: Tensor, scan: Scan) -> Audi
 
 
 def _batch_size(scan: Scan) -> int:
-    return 8 if scan.grid.ndim == 2 else 1
+    return SLICE_BATCH if scan.grid.ndim == 2 else 1
 
 
 def _compare(predictions: Iterable[Tensor], scan: Scan, A: Projector, size: float | None) -> Audit:
@@ -160,7 +167,7 @@ def _deviations(
     seen = beam.sees(grid).to(residual.device)
     deviations = (contrast * allowed.rsqrt()).where(seen, 0)
     if interior and seen.any():
-        spread = deviations[:, seen].abs().median(1).values / 0.6745
+        spread = robust_sigma(deviations[:, seen])
         deviations = deviations / spread.clamp_min(1).reshape(-1, *[1] * grid.ndim)
     return deviations
 
@@ -174,7 +181,7 @@ def _per_view(beam: Beam, grid: Grid, pitch: tuple[float, ...]) -> Tensor:
     """What the rays of one view add up to in a voxel. It grows off the axis, as the source comes nearer."""
     across = (-1,) if grid.ndim == 2 else (-1, 0)
     at_axis = grid.spacing[-2] * math.prod(max(grid.spacing[k] / pitch[k], 2 / 3) for k in across)
-    off_axis = torch.hypot(*grid.positions()[-2:]) / getattr(beam, "source_to_center", math.inf)
+    off_axis = torch.hypot(*grid.positions()[-2:]) / beam.orbit_radius
     return at_axis * (1 - off_axis.clamp_max(0.7) ** 2) ** -(1.5 * len(across))
 
 

@@ -32,6 +32,14 @@ def inverse_variance(scan: Scan, floor: Tensor | float = 0.0) -> Tensor:
     return counts / (1 + scan.electronic_noise**2 / counts + floor * counts)
 
 
+def robust_sigma(values: Tensor) -> Tensor:
+    """Return the standard deviation of zero-mean noise along the last axis, from its median size.
+
+    NaNs are left out, and the result is zero if nothing else is left.
+    """
+    return values.abs().nanmedian(-1).values.nan_to_num(0.0) / 0.6745
+
+
 def estimate_photons(scan: Scan) -> Tensor:
     """The dose that would explain each sinogram's roughness along the bins, shaped to broadcast against it.
 
@@ -40,11 +48,11 @@ def estimate_photons(scan: Scan) -> Tensor:
     y, ndim = scan.sinogram.detach(), scan.geometry.ndim
     if y.shape[-1] < 5:
         return y.new_full((), _MOST_PHOTONS)
-    # The fourth difference has 70 times the variance of white noise, and its median size is 0.6745 σ.
+    # The fourth difference has 70 times the variance of white noise.
     inner = y[..., 2:-2]
     rough = (y.diff(n=4).abs() * (-inner / 2).exp()).flatten(-ndim)
     # Air that was clipped or padded to a constant says nothing about the noise.
-    sigma = rough.masked_fill(rough == 0, torch.nan).nanmedian(-1).values.nan_to_num(0.0) / (0.6745 * 70**0.5)
+    sigma = robust_sigma(rough.masked_fill(rough == 0, torch.nan)) / 70**0.5
     return (sigma**-2).clamp(1, _MOST_PHOTONS).reshape(*scan.leading, *[1] * ndim)
 
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from torch import Tensor
 
 from ctlearn.errors import choice
-from ctlearn.physics.audit import Audit, audit, audit_components
+from ctlearn.physics.audit import Audit, audit
 from ctlearn.physics.scan import Scan
 from ctlearn.physics.units import to_hu
 from ctlearn.physics.volume import Volume
@@ -32,8 +32,6 @@ class Reconstruction:
     @cached_property
     def audit(self) -> Audit:
         """Whether the measurements support the image, and where they do not."""
-        if self.scan.spectrum is not None and {"photoelectric", "compton"} <= set(self.stages):
-            return audit_components(self.stages["photoelectric"], self.stages["compton"], self.scan)
         return audit(self.image, self.scan)
 
     def volume(self, stage: str | None = None) -> Volume:

@@ -13,6 +13,7 @@ from ctlearn.errors import InputError, dims, number, positive
 from ctlearn.geometry import Beam, Grid
 from ctlearn.operators.library import as_sinogram, as_tensor
 from ctlearn.operators.plans import check_pair
+from ctlearn.physics.spectral.water import correct_for_water
 from ctlearn.physics.spectrum import Spectrum, with_channels
 from ctlearn.physics.units import WATER
 from ctlearn.physics.volume import as_affine, check_finite, grid_affine
@@ -98,15 +99,20 @@ class Scan:
     def to(self, device: torch.device | str) -> Self:
         return self.replace(sinogram=self.sinogram.to(device))
 
+    def water_corrected(self) -> Self:
+        """Return a spectral scan as a plain one, corrected for beam hardening in water."""
+        if self.spectrum is None:
+            return self
+        sinogram, photons = correct_for_water(self.sinogram, self.photons, self.spectrum, self.water)
+        return self.replace(sinogram=sinogram, photons=photons, spectrum=None)
+
     def batches(self, size: int) -> Iterator["Scan"]:
         """The scan in parts with one leading axis of at most `size`.
 
         Channels become plain slices, corrected for the hardening of the beam in water.
         """
         if self.spectrum is not None:
-            from ctlearn.physics.spectral.water import water_corrected  # which builds on this module
-
-            yield from water_corrected(self).batches(size)
+            yield from self.water_corrected().batches(size)
             return
         total, ndim = math.prod(self.leading), self.geometry.ndim
         sinogram, photons = self.sinogram.reshape(total, *self.geometry.shape), self.photons

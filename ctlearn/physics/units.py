@@ -3,6 +3,7 @@
 from torch import Tensor
 
 WATER = 0.0192  # 1/mm, near 70 keV
+BODY_HU = -500  # voxels above this belong to the body, and those below to air or lung
 
 
 def to_hu(attenuation: Tensor, water: float = WATER) -> Tensor:

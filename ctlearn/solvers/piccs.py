@@ -15,7 +15,6 @@ from torch import Tensor
 
 from ctlearn.geometry import Beam, Grid
 from ctlearn.operators import Projector
-from ctlearn.operators.redundancy import view_gaps
 
 _NEGATIVE = 4.0  # κ, about as hard as the total variation can pull on one voxel
 
@@ -138,13 +137,6 @@ def pixel_size(grid: Grid) -> float:
     return min(grid.spacing[-2:])
 
 
-def arc(geometry: Beam) -> float:
-    """The angle that the views span. Free poses count as a full turn."""
-    if (angles := getattr(geometry, "angles", None)) is None or len(angles) < 2:
-        return math.tau
-    return float(view_gaps(angles.detach())[0].sum())
-
-
 def _axis_weights(grid: Grid) -> dict[int, float]:
     return {axis: pixel_size(grid) / grid.spacing[axis] for axis in range(-grid.ndim, 0)}
 
@@ -187,7 +179,7 @@ def _data_response(geometry: Beam, grid: Grid) -> tuple[Tensor, float]:
     with torch.inference_mode(False), torch.no_grad():
         every = largest_gain(geometry) or 1.0
         one = max(largest_gain(geometry[len(geometry) // 2]), every / len(geometry))
-        every *= max(1.0, math.pi / arc(geometry))  # views in a narrow arc overlap all the more
+        every *= max(1.0, math.pi / geometry.arc)  # views in a narrow arc overlap all the more
         fy, fx = _frequencies(grid)
         cycles = max(grid.size[-2:]) * torch.hypot(fy / grid.spacing[-2], fx / grid.spacing[-1])
         return 1 + every / one * (1 + (math.pi / 2 * cycles) ** 2).rsqrt(), _MARGIN * one

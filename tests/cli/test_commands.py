@@ -10,7 +10,7 @@ import SimpleITK
 import ctlearn as ct
 from ctlearn.cli.common import CONF, plain
 from ctlearn.data.patients import Patients
-from ctlearn.methods import registry
+from ctlearn.methods.common import registry
 from ctlearn.methods.training.recipe import Recipe
 from tests.commands import ROOT, failure, run, start_training
 from tests.studies import write_patient

@@ -6,9 +6,9 @@ import torch
 
 import ctlearn as ct
 from ctlearn.io.checkpoint import write_tensors
-from ctlearn.methods import registry
+from ctlearn.methods.common import registry
+from ctlearn.methods.common.loading import snapshot
 from ctlearn.methods.fbp import FilteredBackProjection
-from ctlearn.methods.loading import snapshot
 from tests import commands
 from tests.exact import Disc
 

@@ -5,7 +5,7 @@ import torch
 import ctlearn as ct
 from ctlearn.data.patients import Patients
 from ctlearn.data.samples import place
-from ctlearn.methods import registry
+from ctlearn.methods.common import registry
 from ctlearn.methods.dl_piccs import method as module
 from ctlearn.methods.training.recipe import Recipe
 from tests.commands import run

@@ -10,10 +10,10 @@ from hypothesis import strategies as st
 
 import ctlearn as ct
 from ctlearn.evaluation.hankel import hankel_spectrum, singular_values
-from ctlearn.methods import registry
+from ctlearn.methods.common import registry
 from ctlearn.methods.training.recipe import Recipe
 from ctlearn.physics import WATER, to_hu
-from ctlearn.physics.truncation import widen
+from ctlearn.preprocessing.extrapolation import widen
 from tests.commands import run
 from tests.exact import Disc, rays
 from tests.studies import TINY, experiment

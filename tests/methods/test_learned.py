@@ -8,7 +8,7 @@ import torch
 
 import ctlearn as ct
 from ctlearn.methods import LearnedMethod, registry
-from ctlearn.methods.loading import STARTER_WEIGHTS
+from ctlearn.methods.common.loading import STARTER_WEIGHTS
 from ctlearn.methods.training.muon import orthogonalise
 from ctlearn.methods.training.recipe import Recipe
 from ctlearn.nets.unet import UNet

@@ -3,8 +3,8 @@ import pytest
 import torch
 
 import ctlearn as ct
+from ctlearn.methods.common.prior import place_prior
 from ctlearn.methods.piccs import solve
-from ctlearn.methods.prior import place_prior
 from ctlearn.physics import to_hu
 from ctlearn.physics.noise import add_noise
 from tests.exact import Ball, Disc, relative_error

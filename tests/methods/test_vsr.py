@@ -13,13 +13,13 @@ from ctlearn.data.mixture import mixture
 from ctlearn.data.patients import Patients
 from ctlearn.data.phantoms import Phantom
 from ctlearn.data.samples import place
-from ctlearn.methods import registry
+from ctlearn.methods.common import registry
 from ctlearn.methods.vsr import prior as prior_module
+from ctlearn.methods.vsr.method import summed
 from ctlearn.methods.vsr.slabs import plan
 from ctlearn.nets.rfcan import RFCAN
 from ctlearn.physics import WATER, to_hu
 from ctlearn.physics.noise import add_noise
-from ctlearn.physics.spectral.water import summed
 from ctlearn.solvers.admm import Metric, admm
 from tests.commands import failure, run
 from tests.exact import Ball, Cylinder, relative_error

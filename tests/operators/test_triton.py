@@ -17,6 +17,7 @@ from ctlearn.errors import InputError
 from ctlearn.geometry import ConeBeam, FanBeam, Grid
 from ctlearn.operators import FBP, Projector, backends
 from ctlearn.operators.backends import first_use, reference
+from ctlearn.operators.backends.selection import select
 from ctlearn.operators.plans import plan_rays
 from tests.exact import relative_error
 from tests.operators.cases import CASES, turn
@@ -114,7 +115,7 @@ def test_a_table_is_sent_once_and_freed_with_its_plan():
 def test_the_first_use_check_passes_once_and_leaves_the_seed_alone(function):
     plan = plan_rays(GEOMETRY, GRID) if function.startswith("project") else FBP(GEOMETRY, GRID)._recipe.views
     state, data = torch.get_rng_state(), torch.empty(4, device=DEVICE)
-    assert [backends.select("triton", function, data, plan) for _ in "ab"] == [getattr(gpu, function)] * 2
+    assert [select("triton", function, data, plan) for _ in "ab"] == [getattr(gpu, function)] * 2
     assert first_use._passes.cache_info().misses == 1
     assert torch.equal(torch.get_rng_state(), state)
 
@@ -167,9 +168,7 @@ def test_the_default_backend_follows_the_data(device, dtype, expected, monkeypat
     monkeypatch.setattr(first_use, "passes", lambda *_: True)
     data = SimpleNamespace(device=torch.device(device), dtype=dtype, shape=(1,))
     data.is_cpu, data.is_cuda = device == "cpu", device == "cuda"
-    assert (
-        backends.select("auto", "project", data, plan_rays(GEOMETRY, GRID)) is backends.load(expected).project
-    )
+    assert select("auto", "project", data, plan_rays(GEOMETRY, GRID)) is backends.load(expected).project
 
 
 def test_triton_refuses_cpu_data_outside_its_interpreter(monkeypatch):

@@ -7,9 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ctlearn as ct
-from ctlearn.physics.likeness import differences
 from ctlearn.physics.noise import add_noise
 from ctlearn.physics.resample import resample
+from ctlearn.physics.simulation.distribution_shift import differences
 from tests.studies import TINY
 
 

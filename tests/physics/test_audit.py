@@ -4,6 +4,7 @@ import torch
 
 import ctlearn as ct
 from ctlearn.evaluation.lesions import scatter, with_lesions
+from ctlearn.methods.framelet.result import SpectralReconstruction
 from ctlearn.physics.audit import audit
 from ctlearn.physics.noise import add_noise
 from ctlearn.physics.spectral.materials import components
@@ -93,8 +94,8 @@ def test_spectral_scans_are_audited_by_their_own_model():
     scan = acquisition.simulate(ct.Volume(1000 * water - 1000, 1.25))
 
     def result(density):
-        photoelectric, compton = (part * density[None] for part in components("water"))
-        return ct.Reconstruction(density[None], scan, {"photoelectric": photoelectric, "compton": compton})
+        parts = torch.stack([part * density[None] for part in components("water")])
+        return SpectralReconstruction(parts, scan, 70, [], [], {})
 
     assert result(water).audit.residual == pytest.approx(1, abs=0.2)
     assert_finds(result(water + LESION.image(GRID) / 0.0192).audit, LESION, +1)

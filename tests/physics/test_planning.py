@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 import ctlearn as ct
 from ctlearn.geometry import beam_from_dict, orbit
 from ctlearn.physics import planning
-from ctlearn.physics.blur import blur
+from ctlearn.physics.simulation.blur import blur
+from ctlearn.physics.simulation.tube import kramers
 from ctlearn.physics.spectral.materials import attenuation
-from ctlearn.physics.spectral.tube import kramers
 from tests.exact import Ball, rays
 
 FWHM = 2.3548

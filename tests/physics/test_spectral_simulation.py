@@ -5,7 +5,8 @@ import pytest
 import torch
 
 import ctlearn as ct
-from ctlearn.physics.spectral import Phantom, Polychromatic, attenuation, catphan
+from ctlearn.physics.simulation.polychromatic import Polychromatic
+from ctlearn.physics.spectral import Phantom, attenuation, catphan
 from ctlearn.physics.spectral.materials import tissues
 from ctlearn.physics.spectral.phantom import INSERTS
 from tests.exact import relative_error

@@ -11,7 +11,7 @@ from ctlearn.geometry import Grid, PoseBeam
 from ctlearn.io.scans.options import Named, Options, slice_range
 from ctlearn.io.spectrum import read_spectrum
 from ctlearn.physics import Scan
-from ctlearn.physics.axis import find_offset
+from ctlearn.preprocessing.axis import find_offset
 
 _GRID = ("shape", "spacing", "center")
 

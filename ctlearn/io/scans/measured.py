@@ -17,7 +17,7 @@ from ctlearn.io.scans.options import BEAM, MissingGeometry, Named, Options, Radi
 from ctlearn.io.scans.stored import Stored
 from ctlearn.io.series import notice
 from ctlearn.physics import Scan
-from ctlearn.physics.counts import to_line_integrals
+from ctlearn.preprocessing.counts import to_line_integrals
 
 _OPAQUE = 30  # no detector measures a line integral of this size
 

@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any
 from torch import Tensor, nn
 
 from ctlearn.errors import InputError, choice, count, flag, number, positive
-from ctlearn.methods.base import LearnedMethod, in_batches
+from ctlearn.methods.common.base import LearnedMethod, in_batches
+from ctlearn.methods.common.refiner import Refiner
+from ctlearn.methods.common.registry import register
 from ctlearn.methods.fbp import fbp_image
 from ctlearn.methods.piccs import solve
-from ctlearn.methods.refiner import Refiner
-from ctlearn.methods.registry import register
-from ctlearn.nets.catalogue import build
+from ctlearn.nets.registry import build
 from ctlearn.physics import Reconstruction, Scan
 
 if TYPE_CHECKING:

@@ -8,14 +8,15 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d, pad
 
 from ctlearn.errors import InputError, flag
-from ctlearn.methods.base import LearnedMethod
-from ctlearn.methods.interior import interior
-from ctlearn.methods.refiner import Refiner
-from ctlearn.methods.registry import register
+from ctlearn.memory import SLICE_BATCH
+from ctlearn.methods.common.base import LearnedMethod
+from ctlearn.methods.common.interior import interior
+from ctlearn.methods.common.refiner import Refiner
+from ctlearn.methods.common.registry import register
 from ctlearn.nets.plain_unet import PlainUNet
 from ctlearn.operators import FBP
 from ctlearn.physics import Reconstruction, Scan
-from ctlearn.physics.truncation import Widened, widen
+from ctlearn.preprocessing.extrapolation import Extrapolated, widen
 
 if TYPE_CHECKING:
     from ctlearn.methods.training.stage import Stage
@@ -57,21 +58,21 @@ class DualNet(LearnedMethod):
             raise InputError(
                 "dual_net takes fan-beam and parallel scans. For a cone, use extrapolation or tv."
             )
-        if abs(getattr(scan.geometry, "offset", 0)) > 1 + scan.geometry.bins / 20:
+        if abs(scan.geometry.detector_offset) > 1 + scan.geometry.bins / 20:
             warnings.warn("dual_net was trained for a detector that is centred on the axis.", stacklevel=2)
         field = scan.field
 
         def reconstruct(batch: Scan) -> Reconstruction:
             y, wide, measured = self.widen(batch)
             # One at a time is the fastest on a CPU, where a batch's features overflow the cache.
-            y = torch.cat([self.complete(part, measured) for part in y.split(1 if y.is_cpu else 8)])
+            y = torch.cat([self.complete(part, measured) for part in y.split(1 if y.is_cpu else SLICE_BATCH)])
             first = FBP(wide, scan.grid)(y) * field
             image = self.image(first, batch) if self.refine else first
             return Reconstruction(image, batch, {"sinogram": y, "first": first})
 
         return interior(reconstruct, scan)
 
-    def widen(self, scan: Scan) -> Widened:
+    def widen(self, scan: Scan) -> Extrapolated:
         """On as many bins as in training."""
         return widen(scan, self.acquisition.scanner.bins, _REACH if self.guided else 0.0)
 

@@ -7,20 +7,20 @@ from typing import Any
 
 from ctlearn.errors import InputError, choice, count, number
 from ctlearn.io.spectrum import with_table
-from ctlearn.methods.base import Method
+from ctlearn.memory import SLICE_BATCH
+from ctlearn.methods.common.base import Method
+from ctlearn.methods.common.registry import register
 from ctlearn.methods.framelet.points import as_points, to_voxels
 from ctlearn.methods.framelet.result import SpectralReconstruction, energy
-from ctlearn.methods.framelet.start import first_guess
-from ctlearn.methods.registry import register
+from ctlearn.methods.framelet.start import initial_components
 from ctlearn.operators import Projector
 from ctlearn.physics import Scan
-from ctlearn.physics.extent import whole_rays
-from ctlearn.physics.spectral import Polychromatic
+from ctlearn.physics.long_object import pad_long_object
+from ctlearn.physics.simulation.polychromatic import Polychromatic
 from ctlearn.solvers.framelet import determined, framelet
 from ctlearn.solvers.stopping import Stopping
 from ctlearn.solvers.subsets import Subset
 
-_SLICES = 4  # solved at a time: their components fill the projector's eight lanes
 _ASSUMED = "mostly assumed: one spectrum cannot tell them apart, and dense matter was taken for {}"
 
 
@@ -60,13 +60,14 @@ class Framelet(Method):
         assert scan.spectrum is not None
         slices = math.prod((*scan.leading[1:], *scan.grid.shape[:-2]))
         voxels = to_voxels(self.points, scan, (slices, *scan.grid.shape[-2:]))
-        needed, kept = whole_rays(scan)
+        needed, kept = pad_long_object(scan)
         _check_width(needed)
         A, ndim = Projector(needed.geometry, needed.grid), scan.grid.ndim
         x = scan.sinogram.new_empty(2, math.prod(scan.leading[1:]), *scan.grid.shape)
-        size, change = _SLICES if ndim == 2 else 1, 0.0
+        size, change = SLICE_BATCH if ndim == 2 else 1, 0.0
         for out, batch in zip(x.split(size, 1), _batches(needed, size), strict=True):
-            iterates = framelet(A, batch, first_guess(batch, self.dense), self.thresholds, self.subsets)
+            initial = initial_components(batch, self.dense)
+            iterates = framelet(A, batch, initial, self.thresholds, self.subsets)
             solution = self.stopping.run(iterates, x.ndim, self.name)
             out.copy_(solution.x[:, :, kept])
             change = max(change, solution.change)

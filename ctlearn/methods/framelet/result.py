@@ -2,6 +2,7 @@
 
 import io
 from collections.abc import Sequence
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from torch import Tensor
 from ctlearn.errors import number
 from ctlearn.methods.framelet.points import RADIUS, Voxel, as_points, even_spots, position, to_voxels
 from ctlearn.physics import Reconstruction, Scan, Volume
+from ctlearn.physics.audit import Audit, audit_components
 from ctlearn.physics.spectral.materials import REFERENCE_KEV, attenuation, bases
 
 if TYPE_CHECKING:
@@ -45,6 +47,11 @@ class SpectralReconstruction(Reconstruction):
         super().__init__(self.at(kev), scan.replace(water=_water(kev)), self.stages, {"keV": kev, **info})
         self.energies = energies
         self.voxels = voxels or even_spots(self.volume().hu, scan.grid.spacing[-1])
+
+    @cached_property
+    def audit(self) -> Audit:
+        """Whether the measurements support the two components, through the polychromatic model."""
+        return audit_components(self.stages["photoelectric"], self.stages["compton"], self.scan)
 
     def at(self, kev: float) -> Tensor:
         """The attenuation at one energy, in 1/mm."""
@@ -92,10 +99,13 @@ class SpectralReconstruction(Reconstruction):
     def figures(self) -> dict[str, "Figure"]:
         from ctlearn.methods.framelet import figures  # matplotlib is slow to import
 
+        shown, grid = self.voxels[0][0], self.scan.grid
+        slices = {name: self.stages[name].reshape(-1, *grid.shape[-2:])[shown].cpu() for name in COMPONENTS}
+        points = {k: (y, x) for k, (z, y, x) in enumerate(self.voxels) if z == shown}
         return {
-            "Colour overlay": figures.overlay(self),
-            "Spectral curves": figures.curves(self),
-            "Components": figures.components(self),
+            "Colour overlay": figures.overlay(self.overlay()[shown], grid, points),
+            "Spectral curves": figures.curves(CURVE_KEV, self.curves(), self.positions()),
+            "Components": figures.components(slices, grid),
         }
 
     def attachments(self) -> dict[str, bytes]:

@@ -1,24 +1,24 @@
 """Where the solver starts. With one spectrum, this also decides most of the split into components."""
 
-from itertools import islice
-
 import torch
 from torch import Tensor
 
 from ctlearn.errors import InputError
-from ctlearn.operators import FBP, Projector
+from ctlearn.methods.common.initial import initial_estimate
+from ctlearn.operators import FBP
 from ctlearn.physics import Scan
+from ctlearn.physics.noise import robust_sigma
 from ctlearn.physics.spectral.materials import bone_share, components
-from ctlearn.physics.spectral.water import behind_body, water_corrected
-from ctlearn.solvers.sirt import sirt
+from ctlearn.physics.spectral.water import behind_body
 
 
-def first_guess(scan: Scan, dense: str) -> Tensor:
+def initial_components(scan: Scan, dense: str) -> Tensor:
     """(φ, θ) that explain the water-corrected image as water, and its dense parts as "water" or "bone"."""
-    information, slopes = behind_body(scan)
+    assert scan.spectrum is not None
+    information, slopes = behind_body(scan.sinogram, scan.photons, scan.spectrum)
     shares = information.flatten(1).mean(1)
     shares /= shares.sum()  # the channels' mean with the least noise
-    mean = torch.tensordot(shares, water_corrected(scan).sinogram, 1)
+    mean = torch.tensordot(shares, scan.water_corrected().sinogram, 1)
     density = _image(Scan(mean, scan.geometry, scan.grid)).div_(scan.water).clamp_min_(0)
     water, bone = (density.new_tensor(components(name)) for name in ("water", "bone"))
     axes = (2, *[1] * density.ndim)
@@ -34,7 +34,7 @@ def _blend(smooth: Tensor, sharp: Tensor, water: float) -> Tensor:
     """The sharp image where it differs by more than its noise. The solver is slow to mend blur or noise."""
     detail = sharp.sub_(smooth)
     sizes = detail.abs().masked_fill_(smooth < water / 2, torch.nan).flatten(-2)
-    sigma = sizes.nanmedian(-1).values.nan_to_num(0)[..., None, None] / 0.6745  # in each slice's body
+    sigma = robust_sigma(sizes)[..., None, None]  # in each slice's body
     return smooth.addcmul_(detail, (1 - (3 * sigma / detail) ** 2).nan_to_num_(0).clamp_min_(0))
 
 
@@ -42,8 +42,7 @@ def _image(scan: Scan) -> Tensor:
     try:
         filters = [FBP(scan.geometry, scan.grid, name) for name in ("hann", "ramp")]
     except InputError:  # FBP has no formula for this geometry
-        zeros = scan.sinogram.new_zeros(*scan.leading, *scan.grid.shape)
-        return next(islice(sirt(Projector(scan.geometry, scan.grid), scan.sinogram, zeros, None), 4, None))
+        return initial_estimate(scan)
     seen = scan.field
     smooth, sharp = (fbp(scan.sinogram) * seen for fbp in filters)
     image = _blend(smooth, sharp, scan.water)

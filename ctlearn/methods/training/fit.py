@@ -20,8 +20,8 @@ from ctlearn.data.patients import Image, Patients, spread
 from ctlearn.errors import InputError, about, number
 from ctlearn.io.atomic import atomic
 from ctlearn.io.checkpoint import Checkpoint, read_tensors, write_tensors
-from ctlearn.methods.base import LearnedMethod
-from ctlearn.methods.loading import load, restore, snapshot
+from ctlearn.methods.common.base import LearnedMethod
+from ctlearn.methods.common.loading import load, restore, snapshot
 from ctlearn.methods.training.recipe import Recipe
 from ctlearn.methods.training.trainer import make_trainer
 

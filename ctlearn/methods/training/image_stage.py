@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from ctlearn.data.datamodule import Examples
-from ctlearn.methods.base import LearnedMethod
-from ctlearn.methods.refiner import Refiner
+from ctlearn.methods.common.base import LearnedMethod
+from ctlearn.methods.common.refiner import Refiner
 from ctlearn.methods.training.patches import windows
 from ctlearn.methods.training.stage import Stage
 from ctlearn.physics import Scan

@@ -10,9 +10,9 @@ from ctlearn.data.datamodule import Examples
 from ctlearn.errors import InputError
 from ctlearn.geometry import Grid
 from ctlearn.geometry.grid import bounds
-from ctlearn.methods.base import LearnedMethod
+from ctlearn.methods.common.base import LearnedMethod
+from ctlearn.methods.common.refiner import Refiner
 from ctlearn.methods.fbp import fbp_image
-from ctlearn.methods.refiner import Refiner
 from ctlearn.methods.training.image_stage import image_loss
 from ctlearn.methods.training.stage import Stage
 from ctlearn.physics import Acquisition, Scan

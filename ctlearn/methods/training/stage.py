@@ -12,8 +12,8 @@ from torch import Tensor, nn
 
 from ctlearn.data.datamodule import Examples
 from ctlearn.errors import InputError
-from ctlearn.methods.base import LearnedMethod
-from ctlearn.methods.loading import snapshot
+from ctlearn.methods.common.base import LearnedMethod
+from ctlearn.methods.common.loading import snapshot
 from ctlearn.methods.training.muon import Muon
 from ctlearn.methods.training.patches import turned
 from ctlearn.methods.training.recipe import Recipe

@@ -10,10 +10,10 @@ from torch import Tensor
 
 from ctlearn.errors import InputError, about, call, flag
 from ctlearn.geometry import Grid, grid_from_dict
-from ctlearn.methods.base import Method, in_batches
+from ctlearn.methods.common.base import Method, in_batches
+from ctlearn.methods.common.loading import load
+from ctlearn.methods.common.registry import register
 from ctlearn.methods.fbp import FilteredBackProjection
-from ctlearn.methods.loading import load
-from ctlearn.methods.registry import register
 from ctlearn.methods.voi import coverage, pose
 from ctlearn.methods.voi.bias import KnownRegion, offset_from_prior
 from ctlearn.methods.voi.compensation import LocalReconstruction, isolate, subtract_background

@@ -19,9 +19,10 @@ from ctlearn.geometry import Beam, Grid
 from ctlearn.operators.library import apply
 from ctlearn.operators.plans import Rays
 from ctlearn.physics import Volume
+from ctlearn.physics.units import BODY_HU
 
 IN_PLANE = [0, 1, 3]  # the rows and columns of a 4 × 4 matrix that act on (x, y, 1)
-TISSUE = 0.5  # in units of water: -500 HU
+TISSUE = 1 + BODY_HU / 1000  # in units of water
 _AT_ONCE = 1 << 21  # rays or voxels
 _FAR = 1e4  # mm: where parallel rays begin and end
 

@@ -11,6 +11,7 @@ from ctlearn.errors import InputError
 from ctlearn.io import read_scan, read_volume
 from ctlearn.methods.fbp import FilteredBackProjection
 from ctlearn.physics import Scan, Volume
+from ctlearn.physics.noise import is_truncated
 
 
 def read_prior(prior: Any) -> Scan | Volume:
@@ -43,8 +44,7 @@ def as_volume(prior: Scan | Volume) -> Volume:
         and prior.sinogram.numel() > prior.sinogram[(0,) * len(prior.leading)].numel()
     ):
         raise InputError("The prior scan holds several volumes. Give one.")
-    far_side = prior.sinogram[..., [0, -1]].flatten(0, -2).mean(0).min()
-    if far_side > 10 * prior.water:  # an offset detector may end in tissue on one side
+    if is_truncated(prior).any():
         warnings.warn(
             "The prior does not cover the local field: the global scan is truncated itself, so the "
             "background is incomplete and HU may be off. Give a scan of the whole width, or set bias.",

@@ -9,18 +9,17 @@ from torch import Tensor, nn
 from tqdm.auto import tqdm
 
 from ctlearn.errors import InputError, call, count, flag, number, positive
-from ctlearn.methods.base import LearnedMethod
-from ctlearn.methods.registry import register
-from ctlearn.methods.rough import rough_image
+from ctlearn.methods.common.base import LearnedMethod
+from ctlearn.methods.common.initial import initial_estimate
+from ctlearn.methods.common.registry import register
 from ctlearn.methods.vsr.prior import Prior
 from ctlearn.methods.vsr.slabs import Slab, plan
 from ctlearn.methods.vsr.texture import Texture
-from ctlearn.nets.catalogue import build
+from ctlearn.nets.registry import build
 from ctlearn.nets.rfcan import RFCAN
 from ctlearn.operators import Projector
-from ctlearn.physics import Reconstruction, Scan
+from ctlearn.physics import Reconstruction, Scan, Spectrum
 from ctlearn.physics.noise import estimate_photons, inverse_variance
-from ctlearn.physics.spectral.water import summed
 from ctlearn.solvers.admm import Iterate, Metric, admm
 
 if TYPE_CHECKING:
@@ -135,4 +134,24 @@ def lone(scan: Scan) -> Scan:
 
 
 def first_image(scan: Scan) -> Tensor:
-    return rough_image(scan, Projector(scan.geometry, scan.grid), "ramp")
+    return initial_estimate(scan, "ramp")
+
+
+def summed(scan: Scan) -> Scan:
+    """The scan of one channel that the counts of all channels add up to."""
+    assert scan.spectrum is not None
+    assert scan.photons is not None
+    y, weights = scan.sinogram, scan.spectrum.weights
+    photons = scan.photons.reshape((1,) * (y.ndim - scan.photons.ndim) + scan.photons.shape)
+    photons = photons.expand(len(y), *photons.shape[1:])
+    total = photons.sum(0, keepdim=True)
+    shares = (
+        (photons / total).reshape(len(y), -1, photons.shape[-1]).mean(1).to(weights)
+    )  # (channel, bin or 1)
+    weights = (weights.reshape(len(y), -1, weights.shape[-1]) * shares[..., None]).sum(0, keepdim=True)
+    return scan.replace(
+        sinogram=-((photons * (-y).exp()).sum(0, keepdim=True) / total).log(),
+        photons=total,
+        spectrum=Spectrum(scan.spectrum.kev, weights.squeeze(1)),
+        electronic_noise=scan.electronic_noise * len(y) ** 0.5,
+    )

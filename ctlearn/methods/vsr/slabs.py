@@ -9,7 +9,7 @@ from ctlearn.errors import InputError
 from ctlearn.memory import memory_limit
 from ctlearn.methods.vsr.prior import WINDOW
 from ctlearn.physics import Scan
-from ctlearn.physics.extent import Cover, Extent
+from ctlearn.physics.long_object import Cover, Extent
 
 _OVERLAP = 8  # slices on either side of a slab that get all their rays too
 # The float32 copies that are held at once. benchmarks/vsr.py compares the sum with the measured peak.

@@ -20,7 +20,7 @@ from ctlearn.methods.vsr.method import VSR, first_image, lone
 from ctlearn.operators import Projector
 from ctlearn.physics import Acquisition, Scan
 from ctlearn.physics.noise import add_noise
-from ctlearn.physics.power import radial_power
+from ctlearn.physics.noise_power import radial_power
 
 _DEPTH = 3  # a patch is this many times as wide as it is deep
 _PACES = (1.0, 0.7)  # of the rounds

@@ -11,7 +11,7 @@ from ctlearn.geometry import ConeBeam, FanBeam, Grid, ParallelBeam
 from ctlearn.operators import backends
 from ctlearn.operators.backends import reference
 from ctlearn.operators.backends.variants import is_upright, lane_count
-from ctlearn.operators.fbp import FBP
+from ctlearn.operators.fbp.plane import recipe_for
 from ctlearn.operators.plans import Rays, Views, plan_rays
 
 _TOLERANCE = {"triton": 1e-4, "torch_radon": 0.1}  # torch-radon samples a ray in its own way
@@ -32,7 +32,7 @@ def _passes(
 ) -> bool:
     geometry, grid = _problem(ndim, path, "arc" if arc else "flat")
     rays, data = plan_rays(geometry, grid), _blobs(grid, batch)
-    plan = rays if function.startswith("project") else FBP(geometry, grid)._recipe.views
+    plan = rays if function.startswith("project") else recipe_for(geometry, grid, "ramp").views
     if isinstance(plan, Views) and path == "tilted":
         plan.matrices[:, :2, 0] = 1e-3
     if function == "project_transpose":

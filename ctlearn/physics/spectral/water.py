@@ -5,7 +5,6 @@ import math
 import torch
 from torch import Tensor
 
-from ctlearn.physics.scan import Scan
 from ctlearn.physics.spectral.materials import components
 from ctlearn.physics.spectral.model import SpectralModel
 from ctlearn.physics.spectrum import Spectrum
@@ -14,50 +13,26 @@ _BODY = 200.0  # millimetres of water, behind which the channels' noise and hard
 _RAYS = 1 << 16  # corrected at a time on a CPU
 
 
-def water_corrected(scan: Scan) -> Scan:
-    """A spectral scan as a plain one, in each of whose channels water attenuates by `scan.water`.
+def correct_for_water(
+    sinogram: Tensor, photons: Tensor | None, spectrum: Spectrum, water: float
+) -> tuple[Tensor, Tensor | None]:
+    """Return the line integrals at one energy, where water attenuates by `water`, and their photons.
 
-    Its `photons` are those that give the corrected readings their true noise behind a body.
+    The photons are those that give the corrected readings their true noise behind a body.
     """
-    assert scan.spectrum is not None
-    kev, photons = scan.spectrum.kev, None
-    pairs = zip(scan.sinogram, scan.spectrum.weights, strict=True)
-    sinogram = torch.stack([_thickness(p, Spectrum(kev, weights[None])) for p, weights in pairs]).mul_(
-        scan.water
-    )
-    if scan.photons is not None:
-        photons = behind_body(scan)[0] * math.exp(min(_BODY * scan.water, 20)) / scan.water**2
-    return scan.replace(sinogram=sinogram, photons=photons, spectrum=None)
+    pairs = zip(sinogram, spectrum.weights, strict=True)
+    thickness = torch.stack([_thickness(p, Spectrum(spectrum.kev, weights[None])) for p, weights in pairs])
+    if photons is not None:
+        photons = behind_body(sinogram, photons, spectrum)[0] * math.exp(min(_BODY * water, 20)) / water**2
+    return thickness.mul_(water), photons
 
 
-def summed(scan: Scan) -> Scan:
-    """The scan of one channel that the counts of all channels add up to."""
-    assert scan.spectrum is not None
-    assert scan.photons is not None
-    y, weights = scan.sinogram, scan.spectrum.weights
-    photons = scan.photons.reshape((1,) * (y.ndim - scan.photons.ndim) + scan.photons.shape)
-    photons = photons.expand(len(y), *photons.shape[1:])
-    total = photons.sum(0, keepdim=True)
-    shares = (
-        (photons / total).reshape(len(y), -1, photons.shape[-1]).mean(1).to(weights)
-    )  # (channel, bin or 1)
-    weights = (weights.reshape(len(y), -1, weights.shape[-1]) * shares[..., None]).sum(0, keepdim=True)
-    return scan.replace(
-        sinogram=-((photons * (-y).exp()).sum(0, keepdim=True) / total).log(),
-        photons=total,
-        spectrum=Spectrum(scan.spectrum.kev, weights.squeeze(1)),
-        electronic_noise=scan.electronic_noise * len(y) ** 0.5,
-    )
-
-
-def behind_body(scan: Scan) -> tuple[Tensor, Tensor]:
+def behind_body(y: Tensor, photons: Tensor | None, spectrum: Spectrum) -> tuple[Tensor, Tensor]:
     """Behind a body of water: one over the variance of its measured thickness, and the model's two slopes."""
-    assert scan.spectrum is not None
-    y = scan.sinogram
     water = y.new_tensor(components("water"))
     paths = (_BODY * water).reshape(2, *[1] * (y.ndim - 1)).expand(*[-1] * (y.ndim - 1), y.shape[-1])
-    p, slopes = SpectralModel(scan.spectrum).linearize(paths)
-    counts = (-p).exp() * (1 if scan.photons is None else scan.photons)
+    p, slopes = SpectralModel(spectrum).linearize(paths)
+    counts = (-p).exp() * (1 if photons is None else photons)
     return counts * torch.tensordot(water, slopes, 1) ** 2, slopes
 
 

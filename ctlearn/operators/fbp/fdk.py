@@ -8,10 +8,10 @@ from torch.linalg import cross, vecdot
 from torch.nn.functional import normalize
 
 from ctlearn.geometry import ConeBeam, Grid, PoseBeam
-from ctlearn.operators.filters import ramp_response, shifted
-from ctlearn.operators.panel import Panel
-from ctlearn.operators.recipe import Recipe, no_formula
-from ctlearn.operators.redundancy import ray_weights
+from ctlearn.operators.fbp.filters import ramp_response, shifted
+from ctlearn.operators.fbp.panel import Panel
+from ctlearn.operators.fbp.recipe import Recipe, no_formula
+from ctlearn.operators.fbp.redundancy import ray_weights
 
 _MOST_TRAVEL = 0.5  # along the axis, as a share of the detector's height there
 _MOST_WOBBLE = 0.1  # toward the axis or away from it, as a share of the radius

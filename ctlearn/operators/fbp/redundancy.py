@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-_HOLE = 2.5  # gaps this many times wider than all the rest are not scanned, rather than sparsely scanned
-_MOST_HOLES = 8
+from ctlearn.geometry.coverage import view_gaps
+
 _VIEW_TAPER = math.radians(30)
 _CENTRED = 2.0  # bins of offset up to which the two sides of a detector count as equal
 
@@ -26,25 +26,6 @@ def ray_weights(angles: Tensor, fan: Tensor, position: Tensor) -> Tensor:
         here = here * _view_confidence(angles[:, None], arcs)
         there = there * _view_confidence(angles[:, None] + math.pi - 2 * fan, arcs)
     return gaps[:, None] * (here / (here + there)).nan_to_num(1.0)
-
-
-def view_gaps(angles: Tensor) -> tuple[Tensor, Tensor]:
-    """The angle that each view stands for, and each scanned arc as (start, length): none for a whole turn."""
-    ticks = round(math.tau / 1e-5)  # views within a tick are repeats, as 0° and 360° are, and share one gap
-    tick = (angles / math.tau * ticks).round().long() % ticks
-    _, which, repeats = tick.unique(return_inverse=True, return_counts=True)
-    wrapped = (angles + math.pi / ticks) % math.tau - math.pi / ticks
-    stops = torch.zeros(len(repeats), dtype=angles.dtype).index_add(0, which, wrapped) / repeats
-    after = torch.diff(stops, append=stops[:1] + math.tau)
-
-    widest = after.sort(descending=True).values[: min(_MOST_HOLES, len(after) // 2) + 1]
-    drops = (widest[:-1] > _HOLE * widest[1:]).nonzero()
-    hole = after >= widest[drops[-1]] if len(drops) else torch.zeros_like(after, dtype=torch.bool)
-    # A view beside a hole reaches into it as far as a typical view does.
-    after = after.masked_fill(hole, after[~hole].mean())
-    starts, ends = (stops - after.roll(1) / 2)[hole.roll(1)], (stops + after / 2)[hole]
-    lengths = ((ends - starts[:, None]) % math.tau).amin(1) if len(starts) else starts
-    return ((after + after.roll(1)) / 2 / repeats)[which], torch.stack([starts, lengths], -1)
 
 
 def arc_confidence(along: Tensor, length: float) -> Tensor:

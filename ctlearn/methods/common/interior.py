@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from ctlearn.methods.base import in_batches
+from ctlearn.methods.common.base import in_batches
 from ctlearn.physics import Reconstruction, Scan, Volume
 
 

@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ctlearn as ct
-from ctlearn.physics.axis import find_offset
+from ctlearn.preprocessing.axis import find_offset
 from tests.exact import Disc
 
 DISCS = [Disc((12.0, -20.0), 45.0), Disc((30.0, 5.0), 8.0, 0.03), Disc((-10.0, -40.0), 12.0, -0.015)]

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ctlearn.physics.counts import to_line_integrals
+from ctlearn.preprocessing.counts import to_line_integrals
 
 # (row, view, bin): a plane, which linear interpolation along any axis restores exactly
 PLANE = np.add.outer(np.add.outer(0.3 * np.arange(3), 0.05 * np.arange(16)), 0.1 * np.arange(10))

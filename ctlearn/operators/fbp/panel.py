@@ -8,8 +8,8 @@ from torch import Tensor
 
 from ctlearn.errors import InputError
 from ctlearn.geometry import ConeBeam, Grid, PoseBeam
+from ctlearn.operators.fbp.recipe import margins
 from ctlearn.operators.plans import Views
-from ctlearn.operators.recipe import margins
 
 
 class Panel(NamedTuple):

@@ -14,10 +14,10 @@ import torch
 from torch import Tensor
 
 from ctlearn.geometry import ConeBeam, Grid
-from ctlearn.operators.filters import helical_responses, shifted
-from ctlearn.operators.panel import Panel, seen_from
-from ctlearn.operators.recipe import Recipe, no_formula
-from ctlearn.operators.redundancy import arc_confidence
+from ctlearn.operators.fbp.filters import helical_responses, shifted
+from ctlearn.operators.fbp.panel import Panel, seen_from
+from ctlearn.operators.fbp.recipe import Recipe, no_formula
+from ctlearn.operators.fbp.redundancy import arc_confidence
 
 _STILL = 0.25  # of the detector's height: a table that moves less counts as standing still
 _MOST_PITCH = 1.5

@@ -1,4 +1,4 @@
-"""The image that a solver starts from."""
+"""The initial estimate that a solver starts from."""
 
 import math
 from itertools import islice
@@ -10,17 +10,17 @@ from ctlearn.operators import FBP, Projector
 from ctlearn.physics import Scan
 from ctlearn.physics.noise import is_truncated
 from ctlearn.solvers.cgls import cgls
-from ctlearn.solvers.piccs import arc
 
 
-def rough_image(scan: Scan, A: Projector, filter: str = "hann") -> Tensor:
-    """FBP, or least squares where FBP would be far off: for a narrow arc, truncation or free poses."""
+def initial_estimate(scan: Scan, filter: str = "hann") -> Tensor:
+    """Return FBP, or least squares where FBP would be far off: for a narrow arc, truncation or free poses."""
     y = scan.sinogram
 
     def least_squares() -> Tensor:
+        A = Projector(scan.geometry, scan.grid)
         return next(islice(cgls(A, y, y.new_zeros(*scan.leading, *scan.grid.shape)), 8, None))
 
-    if arc(scan.geometry) < 0.95 * math.pi:
+    if scan.geometry.arc < 0.95 * math.pi:
         return least_squares()
     try:
         image = FBP(scan.geometry, scan.grid, filter)(y)

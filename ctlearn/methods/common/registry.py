@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from ctlearn.errors import call, choice
-from ctlearn.methods.base import Method
+from ctlearn.methods.common.base import Method
 
 M = TypeVar("M", bound=type[Method])
 _METHODS: dict[str, type[Method]] = {}
@@ -28,7 +28,7 @@ def register(name: str) -> Callable[[M], M]:
 def names() -> list[str]:
     """Ours, and those of installed packages that name a module under the entry point `ctlearn.methods`."""
     for module in _modules():
-        importlib.import_module(f"{__package__}.{module}")
+        importlib.import_module(f"ctlearn.methods.{module}")
     for plugin in entry_points(group="ctlearn.methods"):
         plugin.load()
     return sorted(_METHODS)
@@ -36,7 +36,7 @@ def names() -> list[str]:
 
 def find(name: str) -> type[Method]:
     if name in _modules():
-        importlib.import_module(f"{__package__}.{name}")
+        importlib.import_module(f"ctlearn.methods.{name}")
     return _METHODS[name if name in _METHODS else choice("method", name, names())]
 
 
@@ -50,4 +50,4 @@ def create(name: str, options: Mapping[str, Any]) -> Method:
 
 
 def _modules() -> list[str]:
-    return [module.name for module in pkgutil.iter_modules([str(Path(__file__).parent)])]
+    return [module.name for module in pkgutil.iter_modules([str(Path(__file__).parents[1])])]

@@ -7,7 +7,7 @@ import scipy
 import torch
 from torch import Tensor
 
-from ctlearn.geometry import Beam, PoseBeam
+from ctlearn.geometry import Beam, ConeBeam, FanBeam, ParallelBeam, PoseBeam
 
 _FWHM = math.sqrt(8 * math.log(2))  # of a Gaussian, in standard deviations
 
@@ -37,8 +37,10 @@ def _layout(beam: Beam) -> tuple[float, list[float]]:
         )
         steps = (beam.bin_step, beam.row_step)
         return float((far / near).mean()), [float(step.detach().norm(dim=-1).mean()) for step in steps]
-    magnification = getattr(beam, "source_to_detector", 1.0) / getattr(beam, "source_to_center", 1.0)
-    return magnification, [getattr(beam, name) for name in ("bin_size", "row_size")[: beam.ndim - 1]]
+    if isinstance(beam, ConeBeam):
+        return beam.fan.magnification, [beam.bin_size, beam.row_size]
+    assert isinstance(beam, FanBeam | ParallelBeam)
+    return beam.magnification if isinstance(beam, FanBeam) else 1.0, [beam.bin_size]
 
 
 def _spread(cells: int, sigma: float) -> Tensor:

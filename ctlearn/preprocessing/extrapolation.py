@@ -13,19 +13,19 @@ REACH = 0.3  # the best on the validation patients, at 58 % truncation and 1e5 p
 _EDGE = 3  # bins, whose mean stands for the last one
 
 
-class Widened(NamedTuple):
+class Extrapolated(NamedTuple):
     sinogram: Tensor
     geometry: Beam
     measured: Tensor  # (bin,), boolean
 
 
-def widen(scan: Scan, bins: int, reach: float = REACH) -> Widened:
+def widen(scan: Scan, bins: int, reach: float = REACH) -> Extrapolated:
     """The scan on at least that many bins, centred on the axis. Past its ends, it falls off as a cosine.
 
     The fall is `reach` times as long as the last ray's path through water. With no reach, it is a step.
     """
     beam: Any = scan.geometry
-    extra, offset = max(0, bins - beam.bins), getattr(beam, "offset", 0.0)
+    extra, offset = max(0, bins - beam.bins), beam.detector_offset
     before = min(max(round(extra / 2 + offset), 0), extra)
     if hasattr(beam, "offset"):
         wide = beam.replace(bins=beam.bins + extra, offset=offset + extra / 2 - before)
@@ -41,9 +41,9 @@ def widen(scan: Scan, bins: int, reach: float = REACH) -> Widened:
 
     parts = [tail(y[..., :_EDGE], before).flip(-1), y, tail(y[..., -_EDGE:], extra - before)]
     index = torch.arange(wide.bins, device=y.device) - before
-    return Widened(torch.cat(parts, -1), wide, (index >= 0) & (index < beam.bins))
+    return Extrapolated(torch.cat(parts, -1), wide, (index >= 0) & (index < beam.bins))
 
 
 def pitch(beam: Beam) -> float:
     """The mean distance between neighbouring rays, where they pass the axis."""
-    return beam.field_radius / (beam.bins / 2 + abs(getattr(beam, "offset", 0.0)))
+    return beam.field_radius / (beam.bins / 2 + abs(beam.detector_offset))

@@ -6,11 +6,11 @@ from typing import Any
 
 from ctlearn.errors import InputError, about
 from ctlearn.io.checkpoint import Checkpoint, read_checkpoint
-from ctlearn.methods import registry
-from ctlearn.methods.base import LearnedMethod, Method
+from ctlearn.methods.common import registry
+from ctlearn.methods.common.base import LearnedMethod, Method
 from ctlearn.physics import Acquisition
 
-STARTER_WEIGHTS = Path(__file__).parents[1] / "weights"
+STARTER_WEIGHTS = Path(__file__).parents[2] / "weights"
 
 
 def load(method: str | os.PathLike[str], /, **options: Any) -> Method:

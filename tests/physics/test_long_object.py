@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import ctlearn as ct
 from ctlearn.physics import WATER, to_hu
-from ctlearn.physics.extent import whole_rays
+from ctlearn.physics.long_object import pad_long_object
 from ctlearn.physics.noise import add_noise
 from tests.exact import Ball, Cylinder, relative_error
 
@@ -30,7 +30,9 @@ def test_the_longer_grid_holds_all_that_the_kept_rays_meet(slices, height, feed,
         start_z=-feed,
     )
     grid = ct.Grid((slices, 32, 32), 2.5, (height, 0, 0))
-    scan, kept = whole_rays(ct.Scan(LONG.exact_line_integrals(beam), beam, grid, torch.rand(96, 12, 1) + 1))
+    scan, kept = pad_long_object(
+        ct.Scan(LONG.exact_line_integrals(beam), beam, grid, torch.rand(96, 12, 1) + 1)
+    )
     torch.testing.assert_close(scan.grid.positions()[0][kept], grid.positions()[0])
     grids = scan.grid, ct.Grid((80, 32, 32), 2.5)
     kept_rays, endless = (ct.Projector(scan.geometry, own)(LONG.image(own)) for own in grids)
@@ -42,7 +44,7 @@ def test_the_grid_grows_only_at_an_end_that_the_object_passes():
     beam, grid = ct.ConeBeam(TURN, 32, 32, 4, 4, 150, 225), ct.Grid((12, 32, 32), 2.5)
     for height, grows in [(0.0, (False, False)), (16.0, (False, True)), (-16.0, (True, False))]:
         ball = Ball((0.0, 0.0, height), 13.0)
-        scan, kept = whole_rays(ct.Scan(ball.exact_line_integrals(beam), beam, grid))
+        scan, kept = pad_long_object(ct.Scan(ball.exact_line_integrals(beam), beam, grid))
         assert (kept.start > 0, kept.stop < scan.grid.shape[0]) == grows
 
 

@@ -4,7 +4,7 @@ import dataclasses
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -13,15 +13,11 @@ from torch import Tensor
 from ctlearn.errors import InputError, call, choice, number
 from ctlearn.geometry import Beam
 from ctlearn.physics.noise import add_noise
-from ctlearn.physics.scan import Scan
+from ctlearn.physics.simulation.tube import TUBES
 from ctlearn.physics.spectral.materials import attenuation, tissues
 from ctlearn.physics.spectral.phantom import Phantom
-from ctlearn.physics.spectral.tube import TUBES
 from ctlearn.physics.spectrum import Spectrum
 from ctlearn.physics.volume import Volume
-
-if TYPE_CHECKING:
-    from ctlearn.physics.acquisition import Acquisition
 
 _FILTERS = {"Al": 8.0}  # of a tube model; a table has been filtered already
 _TERMS = 1 << 18  # rays × energies at a time
@@ -81,27 +77,26 @@ class Polychromatic:
         kev, photons = self._photons(scanner, scanner.bins)
         return Spectrum(kev, (photons * self._gain(kev)).squeeze(1))
 
-    def scan(
+    def measure(
         self,
         volume: Volume,
         project: Callable[[Tensor], Tensor],
-        acquisition: "Acquisition",
+        scanner: Beam,
+        photons: float | None,
+        noise: float,
         rng: np.random.Generator,
-    ) -> Scan:
-        """The scan of a volume, from its materials' full tables. `project` integrates a map on its voxels.
+    ) -> tuple[Tensor, Tensor | None, Spectrum]:
+        """Return a volume's sinogram, photons and spectrum, from its materials' full tables.
 
-        The acquisition's `photons` are those that one tube sends along the central ray. An integrating
+        `project` integrates a map on its voxels, and `noise` is the electronic noise, in counts.
+        `photons` are those that one tube sends along the central ray. An integrating
         detector is noisier than a counting one: its signal is drawn as the count of equal mean and variance.
         """
-        photons, noise = (
-            acquisition.photons and acquisition.photons.nominal,
-            acquisition.electronic_noise.nominal,
-        )
         generator = torch.Generator().manual_seed(int(rng.integers(2**62)))
         materials = volume.materials if isinstance(volume, Phantom) else tissues(volume.hu)
         paths = [project(share) for share in materials.values()]
         shape, bins = paths[0].shape, paths[0].shape[-1]
-        kev, counts = self._photons(acquisition.scanner, bins)
+        kev, counts = self._photons(scanner, bins)
         signal = counts * self._gain(kev)
         spectrum, variance = Spectrum(kev, signal.squeeze(1)), signal * self._gain(kev)
         flat = signal.sum(-1, keepdim=True)
@@ -120,20 +115,9 @@ class Polychromatic:
             out.copy_(-mean.log())
             if photons:
                 out.copy_(add_noise(out, photons * mean / spread, noise, generator))
-        scan = Scan(
-            sinogram.reshape(-1, *shape),
-            acquisition.measured,
-            acquisition.grid,
-            None,
-            spectrum,
-            acquisition.water,
-        )
-        if not photons:
-            return scan
-        dose = photons * flat[..., 0] ** 2 / variance.sum(-1)
-        return scan.replace(
-            photons=dose.reshape(len(dose), *[1] * (len(shape) - 1), -1), electronic_noise=noise
-        )
+        dose = photons * flat[..., 0] ** 2 / variance.sum(-1) if photons else None
+        dose = None if dose is None else dose.reshape(len(dose), *[1] * (len(shape) - 1), -1)
+        return sinogram.reshape(-1, *shape), dose, spectrum
 
     def _gain(self, kev: Tensor) -> Tensor:
         return kev if self.detector == "integrating" else torch.ones_like(kev)
@@ -154,7 +138,7 @@ class Polychromatic:
         used = photons.amax(0) > 1e-9
         kev, photons = kev[used], photons[:, None, used]
         if self.bowtie:
-            offset = getattr(scanner, "offset", 0.0)
+            offset = scanner.detector_offset
             side = (torch.arange(bins) - (bins - 1) / 2 + offset) / (scanner.bins / 2 + abs(offset))
             aluminium = self.bowtie * (side * math.pi / 2).sin() ** 2
             photons = photons * (-aluminium[:, None] * attenuation("Al", kev)).exp()

@@ -9,7 +9,7 @@ import numpy as np
 from ctlearn.errors import InputError
 
 
-class Span(NamedTuple):
+class ParameterRange(NamedTuple):
     """Training draws between `low` and `high`. Simulation and evaluation use `nominal`."""
 
     low: float
@@ -30,11 +30,19 @@ class Span(NamedTuple):
         return f"{self.low:g}" if self.low == self.high else f"{self.low:g} to {self.high:g}"
 
 
-def span(name: str, value: Any, check: Callable[[str, Any], float], log: bool = False) -> Span:
-    """From a number, [low, high] or [low, nominal, high]. The nominal value is otherwise the middle."""
+def fixed(value: float) -> ParameterRange:
+    return ParameterRange(value, value, value)
+
+
+def parse_range(
+    name: str, value: Any, check: Callable[[str, Any], float], log: bool = False
+) -> ParameterRange:
+    """Read a number, [low, high] or [low, nominal, high]. The nominal value is otherwise the middle."""
+    if isinstance(value, ParameterRange):
+        return value
     values = [check(name, v) for v in (value if isinstance(value, list | tuple) else [value])]
     if not 1 <= len(values) <= 3 or values != sorted(values):
         raise InputError(f"{name} is a number, [low, high] or [low, nominal, high], but is {value!r}.")
     low, high = values[0], values[-1]
     middle = math.sqrt(low * high) if log else (low + high) / 2
-    return Span(low, middle if len(values) == 2 else values[len(values) // 2], high)
+    return ParameterRange(low, middle if len(values) == 2 else values[len(values) // 2], high)

@@ -16,7 +16,6 @@ from ctlearn.operators import Projector
 from ctlearn.operators.library import as_tensor
 from ctlearn.physics import Scan, Volume, to_attenuation
 from ctlearn.physics.resample import resample
-from ctlearn.physics.spectral.water import water_corrected
 from ctlearn.physics.volume import check_finite, grid_affine
 
 _MISFIT = 0.2  # relative error of its projections, beyond which a prior is hardly of this anatomy and pose
@@ -42,7 +41,7 @@ def place_prior(prior: Volume | Tensor, scan: Scan) -> Tensor:
             "Give a prior with the same slices, or a single one for all of them."
         )
     image = image.expand(shape)
-    scan = scan if scan.spectrum is None else water_corrected(scan)
+    scan = scan.water_corrected()
     views = slice(None, None, max(1, len(scan.geometry) // 8))
     measured = scan.sinogram[..., views, :] if scan.grid.ndim == 2 else scan.sinogram[..., views, :, :]
     misfit = float((Projector(scan.geometry[views], scan.grid)(image) - measured).norm() / measured.norm())

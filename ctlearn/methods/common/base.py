@@ -10,8 +10,9 @@ from torch import nn
 from tqdm.auto import tqdm
 
 from ctlearn.errors import InputError
+from ctlearn.memory import SLICE_BATCH
 from ctlearn.physics import Acquisition, Reconstruction, Scan
-from ctlearn.physics.likeness import differences
+from ctlearn.physics.simulation.distribution_shift import differences
 
 if TYPE_CHECKING:
     from ctlearn.methods.training.stage import Stage
@@ -65,7 +66,9 @@ class LearnedMethod(Method):
         raise NotImplementedError
 
 
-def in_batches(reconstruct: Callable[[Scan], Reconstruction], scan: Scan, size: int = 8) -> Reconstruction:
+def in_batches(
+    reconstruct: Callable[[Scan], Reconstruction], scan: Scan, size: int = SLICE_BATCH
+) -> Reconstruction:
     """Reconstruct a few slices, or one volume, at a time. `info` is that of the last batch."""
     total, size = math.prod(scan.leading), size if scan.geometry.ndim == 2 else 1
     outputs: dict[str | None, torch.Tensor] = {}

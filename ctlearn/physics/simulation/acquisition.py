@@ -14,15 +14,15 @@ from torch import Tensor
 from ctlearn.errors import InputError, call, count, dims, number, positive
 from ctlearn.geometry import Beam, ConeBeam, Grid, beam_from_dict, beam_to_dict, grid_from_dict, grid_to_dict
 from ctlearn.geometry.grid import bounds
-from ctlearn.memory import check_memory
+from ctlearn.memory import SLICE_BATCH, check_memory
 from ctlearn.operators import Projector
 from ctlearn.operators.plans import check_pair
-from ctlearn.physics.blur import blur
 from ctlearn.physics.noise import add_noise
 from ctlearn.physics.resample import resample
 from ctlearn.physics.scan import Scan
-from ctlearn.physics.span import Span, span
-from ctlearn.physics.spectral import Polychromatic
+from ctlearn.physics.simulation.blur import blur
+from ctlearn.physics.simulation.polychromatic import Polychromatic
+from ctlearn.physics.simulation.ranges import ParameterRange, fixed, parse_range
 from ctlearn.physics.units import WATER, to_attenuation
 from ctlearn.physics.volume import Volume, grid_affine
 
@@ -74,7 +74,7 @@ class Acquisition:
         for name, check in _CHECKS.items():
             value = getattr(self, name)
             if value is not None or name in ("electronic_noise", "truncation"):
-                value = value if isinstance(value, Span) else span(name, value, check, name == "photons")
+                value = parse_range(name, value, check, name == "photons")
                 object.__setattr__(self, name, value)
         if self.arc_degrees and not hasattr(self.scanner, "angles"):
             raise InputError("arc_degrees needs a scanner with angles. List fewer poses instead.")
@@ -105,13 +105,13 @@ class Acquisition:
 
     def nominal(self) -> Self:
         """With every setting of the scan fixed at its nominal value."""
-        spans = {name: getattr(self, name) for name in _CHECKS if name != "pixel_size"}
-        return self.replace(**{name: Span(*[s.nominal] * 3) for name, s in spans.items() if s})._scaled()
+        ranges = {name: getattr(self, name) for name in _CHECKS if name != "pixel_size"}
+        return self.replace(**{name: fixed(s.nominal) for name, s in ranges.items() if s})._scaled()
 
     def draw(self, rng: np.random.Generator) -> Self:
         """With a geometry and a grid drawn from the ranges. `measure` draws the dose."""
-        spans = {name: getattr(self, name) for name in _CHECKS if name not in _DOSE}
-        drawn = {name: Span(*[s.draw(rng)] * 3) for name, s in spans.items() if s}
+        ranges = {name: getattr(self, name) for name in _CHECKS if name not in _DOSE}
+        drawn = {name: fixed(s.draw(rng)) for name, s in ranges.items() if s}
         grid = self.grid
         if pixel := drawn.get("pixel_size"):
             grid = Grid(grid.shape, (*grid.spacing[:-2], pixel.low, pixel.low), grid.center)
@@ -135,7 +135,7 @@ class Acquisition:
         grid = Grid((slices, *grid.shape[1:]), grid.spacing, grid.center)
         if helix is None or self.arc_degrees:
             return self.replace(grid=grid)
-        views = self.views and Span(*(v * len(helix) / len(beam) for v in self.views))
+        views = self.views and ParameterRange(*(v * len(helix) / len(beam) for v in self.views))
         return self.replace(scanner=helix, grid=grid, views=views)
 
     def attenuation(self, volume: Volume, fine: bool = False) -> Tensor:
@@ -170,7 +170,11 @@ class Acquisition:
         fitted, rng = self.nominal().fit(volume), np.random.default_rng(count("seed", seed, low=0))
         fitted.check_memory(len(volume.hu) if self.grid.ndim == 2 else 1)
         if self.spectral:
-            scan: Scan = self.spectral.scan(volume, partial(fitted._blurred_paths, volume), fitted, rng)
+            photons, noise = fitted.photons and fitted.photons.nominal, fitted.electronic_noise.nominal
+            paths = partial(fitted._blurred_paths, volume)
+            y, dose, spectrum = self.spectral.measure(volume, paths, fitted.scanner, photons, noise, rng)
+            noise = noise if photons else 0.0
+            scan = Scan(y, fitted.measured, fitted.grid, dose, spectrum, self.water, electronic_noise=noise)
         else:
             scan = fitted.detect(fitted._project(volume, to_attenuation(volume.hu, self.water), low=0), rng)
         return scan.replace(placement=fitted.placement(volume), source=volume.source)
@@ -178,14 +182,14 @@ class Acquisition:
     def check_memory(self, images: int) -> None:
         """Refuse to scan that many slices or volumes if their sinograms and finer grids cannot be held."""
         rays, voxels = math.prod(self.measured.shape), math.prod(self.grid.shape)
-        size = 4 * (4 * images * rays + 12 * min(images, 8) * voxels)
+        size = 4 * (4 * images * rays + 12 * min(images, SLICE_BATCH) * voxels)
         what = f"Scanning {images} × {dims(self.grid.shape)} voxels with {dims(self.measured.shape)} rays"
         check_memory(size, what, "Choose a smaller acquisition.grid.shape, or fewer views.")
 
     def to_dict(self) -> dict[str, Any]:
         """Plain containers and tensors, from which `from_dict` rebuilds an equal acquisition."""
         values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        values = {name: list(v) if isinstance(v, Span) else v for name, v in values.items()}
+        values = {name: list(v) if isinstance(v, ParameterRange) else v for name, v in values.items()}
         if self.views:
             values["views"] = [round(v) for v in self.views]
         if spectral := values.pop("spectral"):
@@ -218,7 +222,7 @@ class Acquisition:
         """The line integrals of a map on the volume's voxels. Its interpolation is cut off at `low`."""
         fine, parts = self._fine_grid(), []
         # A few slices at a time, since the finer grid takes four times the memory.
-        for slab in image.split(8) if fine.ndim == 2 else [image]:
+        for slab in image.split(SLICE_BATCH) if fine.ndim == 2 else [image]:
             slab, grid = _trimmed(resample(slab, self._around(volume), fine).clamp_min(low), fine)
             parts.append(Projector(self.measured, grid)(slab))
         return torch.cat(parts)

@@ -4,10 +4,10 @@ from collections.abc import Callable, Iterator
 
 from torch import Tensor
 
-from ctlearn.methods.base import in_batches
+from ctlearn.methods.common.base import in_batches
 from ctlearn.operators import Projector
 from ctlearn.physics import Reconstruction, Scan
-from ctlearn.physics.extent import whole_rays
+from ctlearn.physics.long_object import pad_long_object
 from ctlearn.solvers.stopping import Stopping
 
 Solver = Callable[[Projector, Tensor, Tensor], Iterator[Tensor]]
@@ -15,7 +15,7 @@ Solver = Callable[[Projector, Tensor, Tensor], Iterator[Tensor]]
 
 def solve_from_zero(solver: Solver, scan: Scan, stopping: Stopping, name: str) -> Reconstruction:
     """Run `solver(A, y, x)` on each slice or volume. `info` tells of the one that was slowest to settle."""
-    needed, kept = whole_rays(scan)
+    needed, kept = pad_long_object(scan)
     A = Projector(needed.geometry, needed.grid)
     info = {"iterations": 0, "last relative change": 0.0}
 

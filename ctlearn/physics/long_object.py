@@ -90,7 +90,7 @@ class Extent:
         return (self.high > slices.start - 1) & (self.low < slices.stop)
 
 
-def whole_rays(scan: Scan) -> tuple[Scan, slice]:
+def pad_long_object(scan: Scan) -> tuple[Scan, slice]:
     """The rays that cross the grid, on a grid that holds them, and where along z the old one lies."""
     if scan.grid.ndim == 2:
         return scan, slice(None)

@@ -5,6 +5,7 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from ctlearn.geometry.grid import bounds
+from ctlearn.memory import SLICE_BATCH
 from ctlearn.nets.layers import channels_last
 from ctlearn.physics import Scan
 
@@ -24,7 +25,7 @@ class Refiner(nn.Module):
         window, field = bounds(seen)[-2:], seen.to(image.device)
         slices = (image / scan.water * field).float().reshape(-1, *image.shape[-2:])
         # One at a time is the fastest on a CPU, where a batch's features overflow the cache.
-        parts = slices[:, *window].split(1 if image.is_cpu else 8)
+        parts = slices[:, *window].split(1 if image.is_cpu else SLICE_BATCH)
         corrected = torch.zeros_like(slices)
         corrected[:, *window] = torch.cat([self.correct(part) for part in parts])
         return corrected.reshape(image.shape) * field * scan.water

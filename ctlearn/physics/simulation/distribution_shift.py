@@ -3,10 +3,9 @@
 import math
 
 from ctlearn.geometry import Beam
-from ctlearn.operators.redundancy import view_gaps
-from ctlearn.physics.acquisition import Acquisition
 from ctlearn.physics.scan import Scan
-from ctlearn.physics.span import Span
+from ctlearn.physics.simulation.acquisition import Acquisition
+from ctlearn.physics.simulation.ranges import ParameterRange, fixed
 
 _SLACK = 1.2  # the factor by which a figure may leave its trained range unremarked
 
@@ -19,17 +18,17 @@ def differences(scan: Scan, acquisition: Acquisition) -> list[str]:
         found = []
     spans = {name: getattr(acquisition, name) for name in ("views", "arc_degrees", "truncation")}
     ends = [
-        _figures(acquisition.replace(**{k: Span(*[s[end]] * 3) for k, s in spans.items() if s}).measured)
+        _figures(acquisition.replace(**{k: fixed(s[end]) for k, s in spans.items() if s}).measured)
         for end in (0, -1)
     ]
     figures = {
-        name: ([value], Span(min(e[name] for e in ends), math.nan, max(e[name] for e in ends)))
+        name: ([value], ParameterRange(min(e[name] for e in ends), math.nan, max(e[name] for e in ends)))
         for name, value in _figures(scan.geometry).items()
         if name in ends[0]
     }
     if acquisition.voxel_size:  # the field of view was scaled along with it
         del figures["mm field of view"]
-    pixel = acquisition.voxel_size or acquisition.pixel_size or Span(*[acquisition.grid.spacing[-1]] * 3)
+    pixel = acquisition.voxel_size or acquisition.pixel_size or fixed(acquisition.grid.spacing[-1])
     figures["mm pixels"] = (list(scan.grid.spacing[-2:]), pixel)
     if scan.photons is not None and not scan.photons.is_meta:
         if acquisition.photons:
@@ -43,6 +42,4 @@ def differences(scan: Scan, acquisition: Acquisition) -> list[str]:
 
 def _figures(beam: Beam) -> dict[str, float]:
     figures = {"views": len(beam), "mm field of view": round(2 * beam.field_radius, 1)}
-    if (angles := getattr(beam, "angles", None)) is not None:
-        figures["degrees scanned"] = round(math.degrees(float(view_gaps(angles)[0].sum())))
-    return figures
+    return figures | {"degrees scanned": round(math.degrees(beam.arc))}

@@ -10,9 +10,10 @@ import numpy as np
 from torch import Tensor
 
 from ctlearn import __version__
-from ctlearn.evaluation import pictures, tables
+from ctlearn.evaluation import tables
 from ctlearn.evaluation.compare import Comparison, Example
-from ctlearn.evaluation.pictures import Picture
+from ctlearn.evaluation.report import pictures
+from ctlearn.evaluation.report.pictures import Picture
 from ctlearn.evaluation.tables import Table
 from ctlearn.io.atomic import atomic
 from ctlearn.physics import Reconstruction, to_hu
@@ -156,7 +157,7 @@ def _write(
 ) -> None:
     environment = jinja2.Environment(loader=jinja2.FileSystemLoader(Path(__file__).parent), autoescape=True)
     shown = {name: _brief(value) for name, value in facts.items()}
-    page = environment.get_template("report.html").render(
+    page = environment.get_template("page.html").render(
         title=title, tables=leading, sections=sections, facts=shown, folded=folded, version=__version__
     )
     with atomic(path) as temporary:

@@ -9,6 +9,8 @@ from PIL import Image
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
+from ctlearn.physics.units import BODY_HU
+
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
@@ -50,7 +52,7 @@ def planes(
 def window_for(hu: Tensor) -> tuple[float, float]:
     """Soft tissue, unless the object is made of something else."""
     low, high = np.percentile(hu.numpy(), [0.5, 99.5])
-    if low < -500 and high < 3500 and ((hu > -160) & (hu < 240)).float().mean() > 0.03:
+    if low < BODY_HU and high < 3500 and ((hu > -160) & (hu < 240)).float().mean() > 0.03:
         return SOFT_TISSUE
     return float(low + high) / 2, max(float(high - low), 1e-6)
 

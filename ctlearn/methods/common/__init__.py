@@ -1,0 +1,1 @@
+"""What the methods share: base classes, the registry, checkpoints, initial estimates and priors."""

@@ -1,0 +1,1 @@
+"""Filtered back-projection: the layer, its filters and weights, and a plan for each kind of geometry."""

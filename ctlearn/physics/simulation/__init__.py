@@ -1,0 +1,1 @@
+"""The simulation of a scan: the acquisition, its parameter ranges, the tube and the detector."""
