@@ -1,2 +1,2 @@
 name: sirt
-# Options: iterations, subsets, tolerance, nonnegative.
+# Options: iterations, subsets, tolerance, nonnegative, bounds, support.

@@ -1,2 +1,2 @@
 name: tv
-# Options: strength, iterations.
+# Options: strength, iterations, bounds, support.

@@ -9,13 +9,15 @@ from tqdm.auto import tqdm
 
 from ctlearn.errors import InputError, count, number, positive
 from ctlearn.methods.common.base import Method, in_batches
+from ctlearn.methods.common.constraints import Constraints, lengthen_box
 from ctlearn.methods.common.initial import initial_estimate
 from ctlearn.methods.common.prior import place_prior, read_prior
 from ctlearn.methods.common.registry import register
 from ctlearn.operators import Projector
 from ctlearn.physics import Reconstruction, Scan
-from ctlearn.physics.long_object import pad_long_object
-from ctlearn.physics.noise import inverse_variance, object_mean, typical_attenuation
+from ctlearn.physics.long_object import lengthen, pad_long_object
+from ctlearn.physics.noise import inverse_variance, object_mean, typical_attenuation, typical_weight
+from ctlearn.solvers.box import Box
 from ctlearn.solvers.piccs import lowest_so_far, piccs, pixel_size
 
 _MODEL_ERROR = 1.2  # what voxels cannot represent of a line integral, in pixels of typical attenuation
@@ -35,32 +37,29 @@ def solve(
     strength: float | Tensor = 1.0,
     iterations: int = 25,
     monotone: bool = True,
+    box: Box | None = None,
 ) -> Solved:
     """Minimise the PICCS objective for all of a scan's images at once, or plain TV if there is no prior.
 
     `prior` is attenuation on the scan's grid. The solver starts from it, or else from FBP.
     Gradients reach it, and `alpha` and `strength` if they are tensors. To train through a few steps, turn
-    `monotone` off: the result is then the last iterate, not the one with the lowest objective.
+    `monotone` off: the result is then the last iterate, not the one with the lowest objective. The image lies
+    in the `box`, if there is one.
     """
     shape, (scan, kept) = (*scan.leading, *scan.grid.shape), pad_long_object(scan)
     A, y = Projector(scan.geometry, scan.grid), scan.sinogram
-
-    def lengthened(image: Tensor) -> Tensor:
-        """Its last slices stand in for what lies beyond them."""
-        image = image.to(y).expand(shape)
-        if scan.grid.shape[0] == shape[-scan.grid.ndim]:
-            return image
-        return image[..., (torch.arange(scan.grid.shape[0]) - kept.start).clamp(0, shape[-3] - 1), :, :]
-
     W, beta, scale = _statistics(scan, A)
-    prior = None if prior is None else lengthened(prior)
+    prior = None if prior is None else lengthen(prior.to(y).expand(shape), scan, kept)
     x = initial_estimate(scan) if prior is None else prior
-    iterates = piccs(A, y, W, x, prior, alpha, strength * beta, scale, rough=prior is None)
+    box = lengthen_box(box, scan, kept)
+    x = x if box is None else box.project(x)
+    iterates = piccs(A, y, W, x, prior, alpha, strength * beta, scale, rough=prior is None, box=box)
     steps = islice(lowest_so_far(iterates) if monotone else iterates, iterations + 1)
     objectives = []
     for step in tqdm(steps, "piccs", iterations + 1, delay=2, leave=False, disable=None):
         objectives.append(step.objective)
-    return Solved(step.x[..., kept, *[slice(None)] * (scan.grid.ndim - 1)], torch.stack(objectives))
+    x = step.x if box is None else box.project(step.x)
+    return Solved(x[..., kept, *[slice(None)] * (scan.grid.ndim - 1)], torch.stack(objectives))
 
 
 @torch.no_grad()
@@ -73,25 +72,30 @@ def _statistics(scan: Scan, A: Projector) -> tuple[Tensor, Tensor, Tensor]:
     pixel, scale = pixel_size(scan.grid), typical_attenuation(scan, A)
     floor = (_MODEL_ERROR * pixel * scale) ** 2
     W = inverse_variance(scan, floor)
-    typical = object_mean(scan, W.log()).exp()
+    typical = typical_weight(scan, W)
     coverage = A.T(scale.new_ones(scan.geometry.shape))
     diagonal = pixel * (coverage.square().sum() / coverage.sum()).nan_to_num(pixel)  # of AᵀA
+    if scan.mask is not None:
+        diagonal = diagonal * object_mean(scan, scan.mask).clamp_min(1e-3)
     # Neighbours along z add to the penalty's pull on a voxel, the more so the nearer they are.
     neighbours = sum((pixel / step) ** 2 for step in scan.grid.spacing) / 2
     return W, _UNIT * (typical * diagonal / neighbours).sqrt() * (typical * floor) ** -0.25, scale
 
 
-def reconstruct(scan: Scan, prior: Tensor | None = None, **options: Any) -> Reconstruction:
+def reconstruct(
+    scan: Scan, prior: Tensor | None = None, *, constraints: Constraints | None = None, **options: Any
+) -> Reconstruction:
     """`solve`, a few images at a time. `info` holds the objective of all of them together."""
     priors = (
         None if prior is None else prior.expand(*scan.leading, *scan.grid.shape).reshape(-1, *scan.grid.shape)
     )
     objectives: list[Tensor] = []
+    take = (constraints or Constraints()).boxes(scan)
 
     def solve_batch(batch: Scan) -> Reconstruction:
         first = sum(part.shape[1] for part in objectives)
         part = None if priors is None else priors[first : first + len(batch.sinogram)]
-        image, objective = solve(batch, part, **options)
+        image, objective = solve(batch, part, box=take(batch), **options)
         objectives.append(objective)
         return Reconstruction(image, batch)
 

@@ -30,6 +30,7 @@ from ctlearn.physics.noise import (
     robust_sigma,
     typical_attenuation,
 )
+from ctlearn.physics.noise_spectrum import estimate_noise
 from ctlearn.physics.scan import Scan
 from ctlearn.physics.spectral.model import SpectralModel
 
@@ -37,6 +38,7 @@ THRESHOLD = 5.0  # standard deviations, which noise alone reaches in about one s
 
 _TOLERANCE = 0.005  # of the typical attenuation: a contrast so small that no dose makes it a finding
 _VOXEL_ERROR = 0.1  # of a projection's second difference over one pixel: the detail that voxels cannot hold
+_DETECTOR_BLUR = 0.6  # half a blur's variance in square bins, over the correlation that it gives the noise
 _BLUR = 0.06  # in square pixels: at the threshold, it excuses a blur with a standard deviation of 0.8 pixels
 _UNEXPLAINED = 3.0  # the residual above which an image does not account for the outside of a truncated scan
 _HAT = 0.5  # its standard deviation, in diameters of the lesion
@@ -112,12 +114,22 @@ def _compare(predictions: Iterable[Tensor], scan: Scan, A: Projector, size: floa
     grid, pixel = scan.grid, max(scan.grid.spacing[-2:])
     size = max(max(grid.size[-2:]) / 40, 5 * pixel) if size is None else positive("size", size)
     pitch = scan.geometry.default_grid().spacing  # between the rays at the axis, along z first
-    maps, residuals, counted = [], [], _counted(scan)
+    maps, residuals, explained = [], [], _counted(scan)
     for predicted, batch in zip(predictions, scan.batches(_batch_size(scan)), strict=True):
+        counted = explained if batch.mask is None else explained * batch.mask
         residual = (predicted - batch.sinogram) * counted
-        variance = 1 / inverse_variance(batch) + (_VOXEL_ERROR * _bend(predicted, pixel / pitch[-1])) ** 2
-        residuals.append((residual.square() / variance).flatten(1).mean(1).div(counted.mean()).sqrt())
-        search = partial(_deviations, residual, variance, batch, A, size, pitch)
+        noise = estimate_noise(batch)
+        dosed = batch.replace(photons=noise.photons if batch.photons is None else batch.photons, mask=None)
+        level = 1 / inverse_variance(dosed)
+        voxels = (_VOXEL_ERROR * _bend(predicted, pixel / pitch[-1])) ** 2
+        voxels += (_DETECTOR_BLUR * noise.correlation * _bend(predicted, 1)) ** 2
+        # A blur lowers the noise of single readings, but not that of the lesion-sized means in the map.
+        squares = residual.square() / (level * noise.variance + voxels)
+        share = counted.expand_as(residual).flatten(1).mean(1).clamp_min(1e-12)
+        residuals.append((squares.flatten(1).mean(1) / share).sqrt())
+        if batch.mask is not None:  # to the hats, a gap in a smooth error would look like a lesion
+            residual = batch.replace(sinogram=residual).sinogram
+        search = partial(_deviations, residual, level + voxels, batch, A, size, pitch)
         deviations = search(interior=False)
         if (interior := is_truncated(batch).flatten() & (residuals[-1] > _UNEXPLAINED)).any():
             deviations[interior] = search(interior=True)[interior]
@@ -157,6 +169,7 @@ def _deviations(
     variance = filtered(variance.maximum(object_mean(scan, variance.log()).exp() / 3), 2)
     blur = _BLUR * filtered(_bend(scan.sinogram, max(grid.spacing[-2:]) / pitch[-1]))
     weights = (torch.ones_like(variance) if interior else 1 / (variance + blur**2)).where(variance > 0, 0)
+    weights = weights if scan.mask is None else weights * scan.mask
     total = A.T(weights).clamp_min(torch.finfo(weights.dtype).tiny)
     contrast, blurred = (A.T(weights * values) / total for values in (filtered(residual), blur))
     noise = A.T(weights**2 * variance) / total * _per_view(beam, grid, pitch).to(total) / total

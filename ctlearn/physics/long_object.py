@@ -28,17 +28,11 @@ class Cover(NamedTuple):
 
     def of(self, scan: Scan) -> Scan:
         def cut(data: Tensor) -> Tensor:
-            if data.ndim >= 2 and data.shape[-2] > 1:
-                data = data[..., self.rows, :]
-            return (
-                data[..., self.views, :, :] if data.ndim >= 3 and data.shape[-3] > len(self.views) else data
-            )
+            data = data[..., self.rows, :] if data.shape[-2] > 1 else data
+            return data[..., self.views, :, :] if data.shape[-3] > len(self.views) else data
 
-        beam, photons = _some_rows(scan.geometry[self.views], self.rows), scan.photons
-        photons = None if photons is None else cut(photons)
-        return scan.replace(
-            sinogram=cut(scan.sinogram), geometry=beam, grid=scan.grid.part([self.slices]), photons=photons
-        )
+        beam = _some_rows(scan.geometry[self.views], self.rows)
+        return scan.map_rays(cut, geometry=beam, grid=scan.grid.part([self.slices]))
 
     def locate(self, slices: slice) -> slice:
         """Where some of the grid's slices lie in `of`'s."""
@@ -96,6 +90,14 @@ def pad_long_object(scan: Scan) -> tuple[Scan, slice]:
         return scan, slice(None)
     cover = Extent(scan).cover()
     return cover.of(scan), cover.locate(slice(0, scan.grid.shape[0]))
+
+
+def lengthen(image: Tensor, scan: Scan, kept: slice) -> Tensor:
+    """Return an image on the grid that `pad_long_object` gave. Its end slices stand in for those beyond."""
+    if scan.grid.ndim == 2 or scan.grid.shape[0] == image.shape[-3]:
+        return image
+    index = torch.arange(scan.grid.shape[0], device=image.device) - kept.start
+    return image[..., index.clamp(0, image.shape[-3] - 1), :, :]
 
 
 def _stops(scan: Scan, nearest: Tensor, farthest: Tensor) -> bool:

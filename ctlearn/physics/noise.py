@@ -4,10 +4,10 @@ import torch
 from torch import Tensor
 
 from ctlearn.operators import Projector
+from ctlearn.physics.noise_spectrum import estimate_noise
 from ctlearn.physics.scan import Scan
 
 FEWEST_COUNTS = 0.5  # stands in for zero and negative readings, which have no logarithm
-_MOST_PHOTONS = 1e8  # an estimate stops here, so that a noise-free scan still has finite weights
 
 
 def add_noise(
@@ -26,10 +26,15 @@ def add_noise(
 
 
 def inverse_variance(scan: Scan, floor: Tensor | float = 0.0) -> Tensor:
-    """One over each line integral's variance. `floor` adds the variance of a model's own error."""
+    """Return one over each line integral's variance, or zero where the scan's mask ignores the ray.
+
+    For correlated noise, it is the variance of white noise that is as strong at low frequencies. `floor` adds
+    the variance of a model's own error.
+    """
     photons = estimate_photons(scan) if scan.photons is None else scan.photons
     counts = (photons * (-scan.sinogram.clamp_min(0)).exp()).clamp_min(FEWEST_COUNTS)
-    return counts / (1 + scan.electronic_noise**2 / counts + floor * counts)
+    weights = counts / (1 + scan.electronic_noise**2 / counts + floor * counts)
+    return weights if scan.mask is None else weights * scan.mask
 
 
 def robust_sigma(values: Tensor) -> Tensor:
@@ -37,29 +42,28 @@ def robust_sigma(values: Tensor) -> Tensor:
 
     NaNs are left out, and the result is zero if nothing else is left.
     """
-    return values.abs().nanmedian(-1).values.nan_to_num(0.0) / 0.6745
+    middle = ((~values.isnan()).sum(-1, keepdim=True) - 1).clamp_min(0) // 2
+    # Sorting puts NaNs last. Unlike `nanmedian`, it is deterministic on a GPU.
+    return values.abs().sort(-1).values.gather(-1, middle)[..., 0].nan_to_num(0.0) / 0.6745
 
 
 def estimate_photons(scan: Scan) -> Tensor:
-    """The dose that would explain each sinogram's roughness along the bins, shaped to broadcast against it.
-
-    Fine anatomy counts as noise, so the estimate errs low at high doses.
-    """
-    y, ndim = scan.sinogram.detach(), scan.geometry.ndim
-    if y.shape[-1] < 5:
-        return y.new_full((), _MOST_PHOTONS)
-    # The fourth difference has 70 times the variance of white noise.
-    inner = y[..., 2:-2]
-    rough = (y.diff(n=4).abs() * (-inner / 2).exp()).flatten(-ndim)
-    # Air that was clipped or padded to a constant says nothing about the noise.
-    sigma = robust_sigma(rough.masked_fill(rough == 0, torch.nan)) / 70**0.5
-    return (sigma**-2).clamp(1, _MOST_PHOTONS).reshape(*scan.leading, *[1] * ndim)
+    """Return the dose that explains each sinogram's noise at low frequencies, to broadcast against it."""
+    return estimate_noise(scan).photons
 
 
 def object_mean(scan: Scan, values: Tensor) -> Tensor:
     """Each sinogram's mean of `values`, with every ray weighted by how much of the object it meets."""
     weights, axes = scan.sinogram.detach().clamp_min(0) + 1e-9, tuple(range(-scan.geometry.ndim, 0))
     return (values * weights).sum(axes, keepdim=True) / weights.sum(axes, keepdim=True)
+
+
+def typical_weight(scan: Scan, weights: Tensor) -> Tensor:
+    """Return each sinogram's geometric mean of `inverse_variance`, over the object's rays that are used."""
+    if scan.mask is None:
+        return object_mean(scan, weights.log()).exp()
+    used = object_mean(scan, scan.mask).clamp_min(1e-12)
+    return (object_mean(scan, weights.where(scan.mask, 1).log()) / used).exp()
 
 
 def typical_attenuation(scan: Scan, A: Projector) -> Tensor:

@@ -2,8 +2,9 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from operator import itemgetter
 from typing import Any, Self
 
 import torch
@@ -13,10 +14,11 @@ from ctlearn.errors import InputError, dims, number, positive
 from ctlearn.geometry import Beam, Grid
 from ctlearn.operators.library import as_sinogram, as_tensor
 from ctlearn.operators.plans import check_pair
+from ctlearn.physics.inpainting import inpaint_
 from ctlearn.physics.spectral.water import correct_for_water
 from ctlearn.physics.spectrum import Spectrum, with_channels
 from ctlearn.physics.units import WATER
-from ctlearn.physics.volume import as_affine, check_finite, grid_affine
+from ctlearn.physics.volume import as_affine, as_boolean, check_finite, grid_affine
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -27,6 +29,10 @@ class Scan:
     `electronic_noise` is the detector's standard deviation, in counts. `water` is the attenuation of 0 HU.
     `placement` maps the scanner's (x, y, z, 1) to LPS millimetres; in a stack of 2D scans, z is the slice's
     index. `source` is that of the Volume that was scanned. With a `spectrum`, the first axis is the channel.
+
+    `mask` is boolean, broadcasts against the sinogram, and is true for the rays to use. The others may hold
+    anything, even NaN: the scan keeps values interpolated from their neighbours in their place. FBP uses
+    those, and solvers and the audit give them no weight.
     """
 
     sinogram: Tensor
@@ -38,6 +44,7 @@ class Scan:
     electronic_noise: float
     placement: Tensor | None
     source: dict[str, str]
+    mask: Tensor | None
 
     def __init__(
         self,
@@ -51,6 +58,7 @@ class Scan:
         electronic_noise: float = 0.0,
         placement: Any = None,
         source: Mapping[str, str] | None = None,
+        mask: Any = None,
     ) -> None:
         if not isinstance(geometry, Beam):
             raise InputError(f"A scan's geometry is a beam, such as a FanBeam, but is {geometry!r}.")
@@ -59,6 +67,10 @@ class Scan:
         sinogram = as_sinogram(sinogram, geometry.shape)
         if sinogram.numel() == 0:
             raise InputError(f"The sinogram is empty: {dims(sinogram.shape)}.")
+        if mask is not None:
+            mask = _as_mask(mask, sinogram)
+            if not sinogram.is_meta:
+                sinogram = inpaint_(sinogram.clone(), ~mask, range(-1, -1 - geometry.ndim, -1))
         check_finite("The sinogram", sinogram)
         if spectrum is not None:
             sinogram = with_channels(sinogram, spectrum, geometry.shape)
@@ -72,6 +84,7 @@ class Scan:
             electronic_noise=number("electronic_noise", electronic_noise, low=0),
             placement=None if placement is None else as_affine("placement", placement),
             source=dict(source or {}),
+            mask=mask,
         )
 
     @property
@@ -96,6 +109,18 @@ class Scan:
     def replace(self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)
 
+    def map_rays(self, select: Callable[[Tensor], Tensor], **changes: Any) -> Self:
+        """Return the scan with `select` applied to the sinogram, and likewise to the photons and the mask.
+
+        These two come with all of the sinogram's axes, but keep a length of 1 along the views, rows or bins
+        if they do not vary there.
+        """
+        ndim = self.geometry.ndim
+        for name in ("sinogram", "photons", "mask"):
+            if (values := getattr(self, name)) is not None:
+                changes[name] = select(values.expand(*self.leading, *((1,) * ndim + values.shape)[-ndim:]))
+        return self.replace(**changes)
+
     def to(self, device: torch.device | str) -> Self:
         return self.replace(sinogram=self.sinogram.to(device))
 
@@ -115,14 +140,12 @@ class Scan:
             yield from self.water_corrected().batches(size)
             return
         total, ndim = math.prod(self.leading), self.geometry.ndim
-        sinogram, photons = self.sinogram.reshape(total, *self.geometry.shape), self.photons
-        if photons is not None:
-            rays = ((1,) * ndim + photons.shape)[-ndim:]
-            photons = photons.expand(*self.leading, *rays).reshape(total, *rays)
+        flat = self.map_rays(lambda values: values.reshape(total, *values.shape[-ndim:]))
+        if total <= size:
+            yield flat
+            return
         for first in range(0, total, size):
-            part = slice(first, first + size)
-            dose = None if photons is None else photons[part]
-            yield self.replace(sinogram=sinogram[part], photons=dose)
+            yield flat.map_rays(itemgetter(slice(first, first + size)))
 
     def __repr__(self) -> str:
         return f"Scan({dims(self.sinogram.shape)}, {self.geometry}, {self.grid})"
@@ -130,13 +153,23 @@ class Scan:
 
 def _as_photons(values: Any, sinogram: Tensor) -> Tensor:
     photons = as_tensor(values).to(sinogram)
-    pairs = zip(photons.shape[::-1], sinogram.shape[::-1], strict=False)
-    if photons.ndim > sinogram.ndim or any(n not in (1, wanted) for n, wanted in pairs):
-        raise InputError(
-            f"photons is {dims(photons.shape)}, which does not broadcast against the sinogram's "
-            f"{dims(sinogram.shape)}. Give one number, or keep an axis of length 1 wherever it does not vary."
-        )
+    _check_broadcast("photons", photons, sinogram)
     check_finite("photons", photons)
     if not photons.is_meta and photons.min() <= 0:
         raise InputError(f"photons must be above zero, but reaches {float(photons.min()):g}.")
     return photons
+
+
+def _as_mask(values: Any, sinogram: Tensor) -> Tensor:
+    mask = as_boolean("mask", values).to(sinogram.device)
+    _check_broadcast("mask", mask, sinogram)
+    return mask
+
+
+def _check_broadcast(name: str, values: Tensor, sinogram: Tensor) -> None:
+    pairs = zip(values.shape[::-1], sinogram.shape[::-1], strict=False)
+    if values.ndim > sinogram.ndim or any(n not in (1, wanted) for n, wanted in pairs):
+        raise InputError(
+            f"{name} is {dims(values.shape)}, which does not broadcast against the sinogram's "
+            f"{dims(sinogram.shape)}. Give one number, or keep an axis of length 1 wherever it does not vary."
+        )

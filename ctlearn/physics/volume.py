@@ -64,6 +64,20 @@ def as_affine(name: str, values: Any) -> Tensor:
     return affine
 
 
+def as_boolean(name: str, values: Any) -> Tensor:
+    """Return a mask as a boolean tensor. It may hold numbers, if they are zero and one other value."""
+    if isinstance(values, Tensor) and values.dtype == torch.bool:
+        return values
+    numbers = as_tensor(values)
+    mask = numbers != 0
+    if not (numbers[mask] == numbers[mask][:1].abs()).all():
+        raise InputError(
+            f"{name} must be true or false throughout, but holds numbers from {float(numbers.min()):g} to "
+            f"{float(numbers.max()):g}. Compare them with a threshold first."
+        )
+    return mask
+
+
 def check_finite(what: str, values: Tensor) -> None:
     # The extremes show a NaN or an infinity without a second array as large as the first.
     if values.is_meta or values.numel() == 0 or all(v.isfinite() for v in values.detach().aminmax()):

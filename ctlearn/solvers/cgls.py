@@ -8,7 +8,7 @@ from torch import Tensor
 from ctlearn.operators import Projector
 
 
-def cgls(A: Projector, y: Tensor, x: Tensor) -> Iterator[Tensor]:
+def cgls(A: Projector, y: Tensor, x: Tensor, *, mask: Tensor | None = None) -> Iterator[Tensor]:
     """Yield the iterates of conjugate gradients on min ‖y − A x‖², for each item of a batch by itself.
 
     With the residual r = y − A x, the descent direction s = Aᵀ r, and p = s at first:
@@ -17,16 +17,20 @@ def cgls(A: Projector, y: Tensor, x: Tensor) -> Iterator[Tensor]:
 
     The usual α has ‖s‖² above the line. That is equal in exact arithmetic, but diverges once x has converged
     to rounding error. The caller decides when to stop; on noisy data, stopping early is what regularises.
+    The rays where `mask` is false are taken out of A.
     """
     axes = tuple(range(-A.grid.ndim, 0))
 
     def dot(a: Tensor, b: Tensor) -> Tensor:
         return (a * b).sum(axes, keepdim=True)
 
-    r = y - A(x)
+    def used(rays: Tensor) -> Tensor:
+        return rays if mask is None else rays * mask
+
+    r = used(y - A(x))
     p = s = A.T(r)
     while True:
-        q, before = A(p), dot(s, s)
+        q, before = used(A(p)), dot(s, s)
         alpha = _ratio(dot(s, p), dot(q, q))
         x = torch.addcmul(x, alpha, p)
         yield x

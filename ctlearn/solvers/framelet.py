@@ -23,14 +23,16 @@ class Counts:
     def __init__(self, scan: Scan, subset: Subset) -> None:
         self.A, self.measured = subset.A, subset.of(scan.sinogram)
         self.photons = 1.0 if scan.photons is None else subset.of(scan.photons)
+        self.mask = None if scan.mask is None else subset.of(scan.mask)
         self.variance = 0.0 if scan.photons is None else scan.electronic_noise**2
 
     def behind(self, integrals: Tensor) -> Tensor:
         return integrals.neg().exp_().mul_(self.photons)
 
     def trust(self, counts: Tensor) -> Tensor | float:
-        """The share of a reading's variance that is due to its photons."""
-        return counts / (counts + self.variance) if self.variance else 1.0
+        """The share of a reading's variance that is due to its photons, or zero for a ray to ignore."""
+        share = counts / (counts + self.variance) if self.variance else 1.0
+        return share if self.mask is None else share * self.mask
 
 
 def framelet(

@@ -15,8 +15,10 @@ from torch import Tensor
 
 from ctlearn.geometry import Beam, Grid
 from ctlearn.operators import Projector
+from ctlearn.solvers.box import Box
 
 _NEGATIVE = 4.0  # κ, about as hard as the total variation can pull on one voxel
+_OUTSIDE = 100.0  # κ for bounds that a user knows, which must hold against the data too
 
 # These set how fast the minimum is reached, not where it lies.
 _RELAXATION = 1.8
@@ -41,6 +43,7 @@ def piccs(
     beta: Tensor,
     scale: Tensor,
     rough: bool = True,
+    box: Box | None = None,
 ) -> Iterator[Iterate]:
     """Yield x, from the start onward, as it minimises
 
@@ -56,11 +59,14 @@ def piccs(
         x' = x − M⁻¹ [Aᵀ(2q' − q) + Σ α ∇ᵀ(2u' − u) + 2s' − s]
 
     where M ≈ σ AᵀA + ρ ∇ᵀ∇ + γ. The objective does not fall in every step: see `lowest_so_far`.
+
+    With a `box`, the last term is the distance from it, and its κ is so large that the minimum lies inside.
     """
     grid, axes = A.grid, tuple(range(-A.grid.ndim, 0))
     data_response, norm = _data_response(A.geometry, grid)
     inverse = (_DATA_STEP * data_response + _laplacian(grid) + _SIGN_STEP).reciprocal().to(x)  # ρ M⁻¹
     terms = [(1.0, None)] if prior is None else [(1 - alpha, None), (alpha, gradient(prior, grid))]
+    kappa, box = (_NEGATIVE, Box()) if box is None else (_OUTSIDE, box)
 
     def total(values: Tensor) -> Tensor:
         return values.sum(axes, keepdim=True)
@@ -72,7 +78,7 @@ def piccs(
     while True:
         differences = [edges if offset is None else edges - offset for _, offset in terms]
         with torch.no_grad():
-            penalty = -_NEGATIVE * total(x.clamp_max(0))
+            penalty = kappa * total((x - box.project(x)).abs())
             for (weight, _), difference in zip(terms, differences, strict=True):
                 penalty = penalty + weight * total(_squared_length(difference).sqrt())
             objective = total(W * residual.square()) / 2 + beta * penalty
@@ -82,7 +88,8 @@ def piccs(
         head_start **= math.exp(-1 / _HEAD_START_ITERATIONS)
         sigma = data_step * rho
         q, push = _relax(q, (q + sigma * residual) * (W / (W + sigma * beta)))
-        s, g = _relax(s, s.addcmul(x, _SIGN_STEP * rho).clamp(-_NEGATIVE, 0))
+        shifted = x.addcdiv(s, gamma := _SIGN_STEP * rho)
+        s, g = _relax(s, (gamma * (shifted - box.project(shifted))).clamp(-kappa, kappa))
         g = g + A.T(push)
         for k, (weight, _) in enumerate(terms):
             u = duals[k].addcmul(differences[k], rho)

@@ -59,11 +59,9 @@ def _slab(scan: Scan, slices: Any) -> Scan:
     """Some slices of a stack, where they lay before."""
     stacked = scan.geometry.ndim == 2 and len(scan.leading) > (scan.spectrum is not None)
     part = slice_range(slices, scan.leading[-1] if stacked else 0)
-    photons, placement = scan.photons, _placement(scan)
-    if photons is not None and photons.ndim > 2 and photons.shape[-3] > 1:
-        photons = photons[..., part, :, :]
+    placement = _placement(scan)
     placement[:, 3] += part.start * placement[:, 2]
-    return scan.replace(sinogram=scan.sinogram[..., part, :, :], photons=photons, placement=placement)
+    return scan.map_rays(lambda values: values[..., part, :, :], placement=placement)
 
 
 def _regrid(grid: Grid, wanted: Any) -> Grid:

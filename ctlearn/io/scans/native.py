@@ -47,6 +47,7 @@ def write_scan(scan: Scan, path: str | os.PathLike[str], *, overwrite: bool = Fa
         "electronic_noise": scan.electronic_noise,
         "placement": scan.placement,
         "source": scan.source,
+        "mask": scan.mask,  # a release that knows no masks refuses a file with this entry
     }
     path = check_scan_output(path, overwrite)
     # Built in memory, since HDF5 crashes after a full disk. Its format 1.10 has checksums throughout.

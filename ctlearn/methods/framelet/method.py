@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Iterator
+from operator import itemgetter
 from typing import Any
 
 from ctlearn.errors import InputError, choice, count, number
@@ -92,13 +93,9 @@ class Framelet(Method):
 def _batches(scan: Scan, size: int) -> Iterator[Scan]:
     """The scan in parts shaped (channel, item, ...), with at most `size` items."""
     ndim, channels = scan.geometry.ndim, len(scan.sinogram)
-    sinogram, photons = scan.sinogram.reshape(channels, -1, *scan.geometry.shape), scan.photons
-    if photons is not None:
-        rays = ((1,) * ndim + photons.shape)[-ndim:]
-        photons = photons.expand(*scan.leading, *rays).reshape(channels, -1, *rays)
-    for first in range(0, sinogram.shape[1], size):
-        part = slice(first, first + size)
-        yield scan.replace(sinogram=sinogram[:, part], photons=None if photons is None else photons[:, part])
+    flat = scan.map_rays(lambda values: values.reshape(channels, -1, *values.shape[-ndim:]))
+    for first in range(0, flat.leading[1], size):
+        yield flat.map_rays(itemgetter((slice(None), slice(first, first + size))))
 
 
 def _check_width(scan: Scan) -> None:

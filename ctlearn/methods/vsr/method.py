@@ -129,8 +129,7 @@ class VSR(LearnedMethod):
 
 def lone(scan: Scan) -> Scan:
     """A batch of one volume, without that axis."""
-    photons = scan.photons if scan.photons is None or scan.photons.ndim < 4 else scan.photons[0]
-    return scan.replace(sinogram=scan.sinogram[0], photons=photons)
+    return scan.map_rays(lambda values: values[0])
 
 
 def first_image(scan: Scan) -> Tensor:
@@ -154,4 +153,5 @@ def summed(scan: Scan) -> Scan:
         photons=total,
         spectrum=Spectrum(scan.spectrum.kev, weights.squeeze(1)),
         electronic_noise=scan.electronic_noise * len(y) ** 0.5,
+        mask=None if scan.mask is None else scan.mask.expand(y.shape).all(0, keepdim=True),
     )

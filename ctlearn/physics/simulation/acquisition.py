@@ -21,6 +21,7 @@ from ctlearn.physics.noise import add_noise
 from ctlearn.physics.resample import resample
 from ctlearn.physics.scan import Scan
 from ctlearn.physics.simulation.blur import blur
+from ctlearn.physics.simulation.flaws import add_flaws
 from ctlearn.physics.simulation.polychromatic import Polychromatic
 from ctlearn.physics.simulation.ranges import ParameterRange, fixed, parse_range
 from ctlearn.physics.units import WATER, to_attenuation
@@ -34,15 +35,21 @@ _CHECKS: dict[str, Callable[[str, Any], float]] = {
     "truncation": partial(number, low=0, high=0.99),
     "pixel_size": positive,
     "voxel_size": positive,
+    "noise_blur": partial(number, low=0),
+    "gain_error": partial(number, low=0, high=0.5),
+    "zingers": partial(number, low=0, high=0.5),
+    "dead_pixels": partial(number, low=0, high=0.5),
 }
-_DOSE = ("photons", "electronic_noise")
+_FLAWS = ("noise_blur", "gain_error", "zingers", "dead_pixels")
+_DETECTOR = ("photons", "electronic_noise", *_FLAWS)
 
 
 @dataclass(frozen=True)
 class Acquisition:
     """A scanner, the grid to reconstruct on, and what is left out of its full scan.
 
-    The settings from `views` to `pixel_size` are each a number, [low, high] or [low, nominal, high].
+    The settings from `views` to `pixel_size`, and from `voxel_size` on, are each a number, [low, high] or
+    [low, nominal, high].
     """
 
     scanner: Beam
@@ -58,9 +65,11 @@ class Acquisition:
     focal_spot: float = 0.0  # this and the next are full widths at half maximum, in mm
     detector_blur: float = 0.0
     slice_width: float | None = None  # in mm: every image is enlarged or shrunk to this, whatever its own
-    voxel_size: Any = (
-        None  # a range as above: a cone beam and its grid are scaled together, to voxels this wide
-    )
+    voxel_size: Any = None  # a cone beam and its grid are scaled together, to voxels this wide
+    noise_blur: Any = 0.0  # a blur after the noise, as by a scintillator: its standard deviation, in bins
+    gain_error: Any = 0.0  # the relative standard deviation of the pixels' gains, which makes rings
+    zingers: Any = 0.0  # the share of the readings that a stray photon hits
+    dead_pixels: Any = 0.0  # the share of the pixels that count nothing
 
     def __post_init__(self) -> None:
         check_pair(self.scanner, self.grid)
@@ -73,7 +82,7 @@ class Acquisition:
             object.__setattr__(self, "spectral", Polychromatic.of(self.spectral))
         for name, check in _CHECKS.items():
             value = getattr(self, name)
-            if value is not None or name in ("electronic_noise", "truncation"):
+            if value is not None or name in ("electronic_noise", "truncation", *_FLAWS):
                 value = parse_range(name, value, check, name == "photons")
                 object.__setattr__(self, name, value)
         if self.arc_degrees and not hasattr(self.scanner, "angles"):
@@ -109,8 +118,8 @@ class Acquisition:
         return self.replace(**{name: fixed(s.nominal) for name, s in ranges.items() if s})._scaled()
 
     def draw(self, rng: np.random.Generator) -> Self:
-        """With a geometry and a grid drawn from the ranges. `measure` draws the dose."""
-        ranges = {name: getattr(self, name) for name in _CHECKS if name not in _DOSE}
+        """With a geometry and a grid drawn from the ranges. `measure` draws the dose and the flaws."""
+        ranges = {name: getattr(self, name) for name in _CHECKS if name not in _DETECTOR}
         drawn = {name: fixed(s.draw(rng)) for name, s in ranges.items() if s}
         grid = self.grid
         if pixel := drawn.get("pixel_size"):
@@ -163,6 +172,7 @@ class Acquisition:
             doses = [self.photons.draw(rng, log=True) for _ in range(math.prod(leading))]
             photons, noise = integrals.new_tensor(doses).reshape(leading), self.electronic_noise.draw(rng)
             integrals = add_noise(integrals, photons, noise, int(rng.integers(2**62)))
+        integrals = self._add_flaws(integrals, photons, rng)
         return Scan(integrals, self.measured, self.grid, photons, water=self.water, electronic_noise=noise)
 
     def simulate(self, volume: Volume, seed: int = 0) -> Scan:
@@ -173,7 +183,7 @@ class Acquisition:
             photons, noise = fitted.photons and fitted.photons.nominal, fitted.electronic_noise.nominal
             paths = partial(fitted._blurred_paths, volume)
             y, dose, spectrum = self.spectral.measure(volume, paths, fitted.scanner, photons, noise, rng)
-            noise = noise if photons else 0.0
+            y, noise = fitted._add_flaws(y, dose, rng), noise if photons else 0.0
             scan = Scan(y, fitted.measured, fitted.grid, dose, spectrum, self.water, electronic_noise=noise)
         else:
             scan = fitted.detect(fitted._project(volume, to_attenuation(volume.hu, self.water), low=0), rng)
@@ -190,6 +200,7 @@ class Acquisition:
         """Plain containers and tensors, from which `from_dict` rebuilds an equal acquisition."""
         values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         values = {name: list(v) if isinstance(v, ParameterRange) else v for name, v in values.items()}
+        values = {name: v for name, v in values.items() if name not in _FLAWS or any(v)}
         if self.views:
             values["views"] = [round(v) for v in self.views]
         if spectral := values.pop("spectral"):
@@ -232,6 +243,10 @@ class Acquisition:
 
     def _blur(self, integrals: Tensor) -> Tensor:
         return blur(integrals, self.measured, self.focal_spot, self.detector_blur)
+
+    def _add_flaws(self, integrals: Tensor, photons: Tensor | None, rng: np.random.Generator) -> Tensor:
+        flaws = {name: getattr(self, name).draw(rng) for name in _FLAWS}
+        return add_flaws(integrals, self.grid.ndim, photons, rng, **flaws)
 
     def _blurred_paths(self, volume: Volume, share: Tensor) -> Tensor:
         """The paths through one material, each blurred as if through water."""

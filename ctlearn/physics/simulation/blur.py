@@ -22,9 +22,14 @@ def blur(integrals: Tensor, beam: Beam, focal_spot: float, detector_blur: float)
         return integrals
     magnification, pitches = _layout(beam)
     sigma = math.hypot(focal_spot * (magnification - 1), detector_blur) / _FWHM
+    return blur_cells(integrals, [sigma / pitch for pitch in pitches])
+
+
+def blur_cells(integrals: Tensor, sigmas: list[float]) -> Tensor:
+    """Blur the intensities by Gaussians with these standard deviations, in bins and then in rows."""
     intensity = (-integrals).exp()
-    for axis, pitch in zip((-1, -2), pitches, strict=False):
-        spread = _spread(intensity.shape[axis], sigma / pitch).to(intensity.dtype).to(intensity.device)
+    for axis, sigma in zip((-1, -2), sigmas, strict=False):
+        spread = _spread(intensity.shape[axis], sigma).to(intensity.dtype).to(intensity.device)
         intensity = (intensity.movedim(axis, -1) @ spread).movedim(-1, axis)
     return -intensity.clamp_min(torch.finfo(intensity.dtype).tiny).log().contiguous()
 

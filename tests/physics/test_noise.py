@@ -1,0 +1,93 @@
+import numpy as np
+import pytest
+import scipy
+import torch
+
+import ctlearn as ct
+from ctlearn.physics.noise import estimate_photons, robust_sigma
+from ctlearn.physics.noise_spectrum import estimate_noise
+from tests.exact import Ball, Disc
+from tests.operators.cases import turn
+
+PLACES = np.random.default_rng(0).uniform(-55, 55, (30, 2))
+BODY = [Disc((5, -3), 95, 0.0192), *(Disc(tuple(at), 5, 0.01) for at in PLACES)]
+
+
+def exact(beam, shapes=BODY):
+    return sum(shape.exact_line_integrals(beam) for shape in shapes).numpy()
+
+
+def measured(y, photons, blur, axes=(-1,)):
+    counts = np.random.default_rng(1).poisson(photons * np.exp(-y)).astype(float)
+    return -np.log(scipy.ndimage.gaussian_filter(counts, blur, axes=axes).clip(0.5) / photons)
+
+
+@pytest.mark.parametrize("views", [16, 120, 2000])
+@pytest.mark.parametrize("bins", [160, 320], ids=["truncated", "whole"])
+def test_the_dose_is_found_under_a_blur(views, bins):
+    beam = ct.ParallelBeam(turn(views), bins, 0.7)
+    y = exact(beam)
+    noise = estimate_noise(ct.Scan(np.stack([measured(y, 1e4, blur) for blur in (0, 0.5, 1)]), beam))
+    assert noise.photons.flatten().tolist() == pytest.approx([1e4] * 3, rel=0.4 if views == 16 else 0.25)
+    white = np.random.default_rng(0).normal(size=100_000)
+    blurred = [scipy.ndimage.gaussian_filter(white, blur) for blur in (0, 0.5, 1)]
+    correlations = [np.corrcoef(values[1:], values[:-1])[0, 1] for values in blurred]
+    assert noise.correlation.flatten().tolist() == pytest.approx(correlations, abs=0.15)
+    assert noise.variance.flatten().tolist() == pytest.approx([v.var() for v in blurred], rel=0.3)
+
+
+def test_a_blur_over_the_rows_counts_too():
+    beam = ct.ConeBeam(turn(60), 16, 96, 2.0, 2.0, 400, 700)
+    y = exact(beam, [Ball((3, -4, 1), 45)])
+    found = estimate_photons(ct.Scan(np.stack([measured(y, 1e4, s, (-2, -1)) for s in (0, 0.8)]), beam))
+    assert found.shape == (2, 1, 1, 1)
+    assert found.flatten().tolist() == pytest.approx([1e4, 1e4], rel=0.3)
+
+
+@pytest.mark.parametrize("views", [16, 500])
+def test_a_scan_without_noise_has_a_high_dose(views):
+    beam = ct.ParallelBeam(turn(views), 320, 0.7)
+    assert estimate_photons(ct.Scan(exact(beam), beam)) > 1e6
+
+
+def test_anatomy_is_not_taken_for_blurred_noise(real_data):
+    volume = ct.read_volume(real_data / "patients" / "RIDER-0117")
+    beam, grid = ct.ParallelBeam(turn(24), 700, volume.spacing[-1]), ct.Grid((512, 512), volume.spacing[-1])
+    y = ct.Projector(beam, grid)(ct.physics.to_attenuation(volume.hu[10]))
+    assert estimate_photons(ct.Scan(y, beam)) > 1e6
+    assert estimate_photons(ct.Scan(measured(y.numpy(), 1e5, 0.8), beam)) == pytest.approx(1e5, rel=0.3)
+
+
+@pytest.mark.parametrize("flaw", ["gains", "zingers", "clipped air", "masked views"])
+def test_other_flaws_are_not_taken_for_noise(flaw):
+    beam, rng = ct.ParallelBeam(turn(120), 400, 0.7), np.random.default_rng(2)
+    y = measured(exact(beam), 1e5, 0)
+    y = {
+        "gains": y + rng.normal(0, 0.02, 400),
+        "zingers": y - (rng.random(y.shape) < 0.002),
+        "clipped air": y.clip(0),
+    }.get(flaw, y)
+    mask = np.arange(120)[:, None] % 2 == 0 if flaw == "masked views" else None
+    assert estimate_photons(ct.Scan(y, beam, mask=mask)) == pytest.approx(1e5, rel=0.25)
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (1, 8), (2, 9), (3, 40)])
+def test_tiny_and_empty_scans_have_a_finite_dose(shape):
+    beam = ct.ParallelBeam(turn(shape[0]), shape[1], 1.0)
+    for y in (torch.zeros(shape), torch.rand(shape)):
+        assert all(field.isfinite().all() for field in estimate_noise(ct.Scan(y, beam)))
+
+
+def test_the_audit_expects_blurred_noise_to_be_weaker():
+    beam, grid = ct.ParallelBeam(turn(120), 200, 1.1), ct.Grid((200, 200), 1.1)
+    truth = Disc((5, -3), 95, 0.0192).image(grid)
+    y = measured(ct.Projector(beam, grid)(truth).numpy(), 3e3, 1.0)
+    for photons in (None, 3e3):
+        found = ct.Reconstruction(truth, ct.Scan(y, beam, grid, photons)).audit
+        assert found.residual == pytest.approx(1, abs=0.15)
+        assert not found.flagged.any()
+
+
+def test_robust_sigma_leaves_out_nans():
+    values = torch.tensor([[1.0, torch.nan, -3, 2], [torch.nan] * 4])
+    assert robust_sigma(values).tolist() == pytest.approx([2 / scipy.stats.norm.ppf(0.75), 0], rel=1e-4)
