@@ -43,8 +43,8 @@ def solve(
 
     `prior` is attenuation on the scan's grid. The solver starts from it, or else from FBP.
     Gradients reach it, and `alpha` and `strength` if they are tensors. To train through a few steps, turn
-    `monotone` off: the result is then the last iterate, not the one with the lowest objective. The image lies
-    in the `box`, if there is one.
+    `monotone` off: the result is then the last iterate, not the one with the lowest objective. With a `box`, it
+    is the last iterate too, projected onto the box.
     """
     shape, (scan, kept) = (*scan.leading, *scan.grid.shape), pad_long_object(scan)
     A, y = Projector(scan.geometry, scan.grid), scan.sinogram
@@ -54,7 +54,7 @@ def solve(
     box = lengthen_box(box, scan, kept)
     x = x if box is None else box.project(x)
     iterates = piccs(A, y, W, x, prior, alpha, strength * beta, scale, rough=prior is None, box=box)
-    steps = islice(lowest_so_far(iterates) if monotone else iterates, iterations + 1)
+    steps = islice(lowest_so_far(iterates) if monotone and box is None else iterates, iterations + 1)
     objectives = []
     for step in tqdm(steps, "piccs", iterations + 1, delay=2, leave=False, disable=None):
         objectives.append(step.objective)

@@ -13,10 +13,12 @@ from torch import Tensor
 from ctlearn.errors import InputError
 from ctlearn.geometry import Beam, ConeBeam
 from ctlearn.geometry.grid import bounds
+from ctlearn.physics.noise import estimate_photons
 from ctlearn.physics.scan import Scan
 
 _AIR = 0.02  # of the mean reading of the detector's fullest row
-_FAINT = 0.005  # a mean line integral that is noise, even where no row holds more
+_FAINT = 0.05  # a mean line integral that is an object, however low the dose
+_LEAK = 0.15  # the largest share of the object that a row may cross inside the grid, and still show its end
 
 
 class Cover(NamedTuple):
@@ -60,7 +62,8 @@ class Extent:
                 f"but the scan covers {low:g} to {high:g} mm. Move the grid's center."
             )
         last = self.depth - 1
-        self.ends = [_stops(scan, -self.high, -self.low), _stops(scan, self.low - last, self.high - last)]
+        sides = (-self.high, -self.low), (self.low - last, self.high - last)
+        self.ends = [_stops(scan, nearest, farthest, radius) for nearest, farthest in sides]
 
     def cover(self, slices: slice | None = None, multiple: int = 1) -> Cover:
         """For some slices or for all. It starts at a `multiple`, and stops where the object does."""
@@ -100,18 +103,33 @@ def lengthen(image: Tensor, scan: Scan, kept: slice) -> Tensor:
     return image[..., index.clamp(0, image.shape[-3] - 1), :, :]
 
 
-def _stops(scan: Scan, nearest: Tensor, farthest: Tensor) -> bool:
+def _stops(scan: Scan, nearest: Tensor, farthest: Tensor, radius: float) -> bool:
     """Whether the object stops within one end of the grid, given how far past it each row's rays run.
 
-    It does if the rows that just miss the grid meet nothing, or failing those, the ones that come nearest
-    to missing it.
+    It does if the rows that just miss the grid meet nothing. Failing those, the ones that come nearest to
+    missing it must meet no more than what lies on their way through the grid. A ray is at `nearest` and
+    at `farthest` when it is `radius` mm before and behind the axis.
     """
-    missing, leaving = nearest >= 1, (farthest > 0.5) & (nearest >= nearest.max() - 1)
+    missing, leaving = nearest >= 1, (farthest > 0.5) & (nearest >= nearest.max() - 0.1)
     witnesses = missing & (nearest <= nearest[missing].min() + 1) if missing.any() else leaving
     if scan.sinogram.is_meta or not witnesses.any():
         return True
     readings = scan.sinogram.detach().mean(-1).reshape(-1, *nearest.shape).amax(0).cpu()
-    return bool(readings[witnesses].mean() <= max(_AIR * float(readings.max()), _FAINT))
+    inside = ((0.5 - nearest) / (farthest - nearest).clamp_min(1e-6))[witnesses].mean()
+    leak = _share_beyond(scan, float(1 - 2 * inside) * radius) if inside > 0 else 0.0
+    photons = estimate_photons(scan) if scan.photons is None else scan.photons
+    noise = (float(photons.mean()) * scan.geometry.bins) ** -0.5  # of one row's mean in air
+    air = max(_AIR * float(readings.max()), min(5 * noise, _FAINT))
+    return bool(readings[witnesses].mean() <= air + (leak <= _LEAK) * leak * readings.max())
+
+
+def _share_beyond(scan: Scan, distance: float) -> float:
+    """Return the share of the object that lies more than `distance` mm from the axis, to one side."""
+    beam = scan.geometry
+    profile = scan.sinogram.detach().reshape(-1, beam.bins).mean(0).clamp_min(0).cpu()
+    places = (torch.arange(beam.bins) - (beam.bins - 1) / 2 + beam.detector_offset).abs()
+    beyond = places / (places.max() + 0.5) * beam.field_radius > distance
+    return float(profile[beyond].sum() / profile.sum().clamp_min(1e-12)) / 2
 
 
 def _some_rows(beam: Any, rows: slice) -> Beam:

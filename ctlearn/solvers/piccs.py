@@ -18,7 +18,6 @@ from ctlearn.operators import Projector
 from ctlearn.solvers.box import Box
 
 _NEGATIVE = 4.0  # κ, about as hard as the total variation can pull on one voxel
-_OUTSIDE = 100.0  # κ for bounds that a user knows, which must hold against the data too
 
 # These set how fast the minimum is reached, not where it lies.
 _RELAXATION = 1.8
@@ -60,13 +59,14 @@ def piccs(
 
     where M ≈ σ AᵀA + ρ ∇ᵀ∇ + γ. The objective does not fall in every step: see `lowest_so_far`.
 
-    With a `box`, the last term is the distance from it, and its κ is so large that the minimum lies inside.
+    With a `box`, the last term is the distance from it, and s is not cut, so that x ends up inside however
+    hard the data pull. The lowest objective may then lie outside: take the last iterate.
     """
     grid, axes = A.grid, tuple(range(-A.grid.ndim, 0))
     data_response, norm = _data_response(A.geometry, grid)
     inverse = (_DATA_STEP * data_response + _laplacian(grid) + _SIGN_STEP).reciprocal().to(x)  # ρ M⁻¹
     terms = [(1.0, None)] if prior is None else [(1 - alpha, None), (alpha, gradient(prior, grid))]
-    kappa, box = (_NEGATIVE, Box()) if box is None else (_OUTSIDE, box)
+    kappa, box = (_NEGATIVE, Box()) if box is None else (math.inf, box)
 
     def total(values: Tensor) -> Tensor:
         return values.sum(axes, keepdim=True)
@@ -78,7 +78,7 @@ def piccs(
     while True:
         differences = [edges if offset is None else edges - offset for _, offset in terms]
         with torch.no_grad():
-            penalty = kappa * total((x - box.project(x)).abs())
+            penalty = _NEGATIVE * total((x - box.project(x)).abs())
             for (weight, _), difference in zip(terms, differences, strict=True):
                 penalty = penalty + weight * total(_squared_length(difference).sqrt())
             objective = total(W * residual.square()) / 2 + beta * penalty

@@ -38,7 +38,7 @@ def test_each_slice_has_its_own_support_from_a_file(name, tmp_path):
     assert all(image[k][support[k] & ~support[k - 1]].any() for k in range(1, 10))
 
 
-@pytest.mark.parametrize("name", ["sirt"])
+@pytest.mark.parametrize("name", ["tv", "sirt"])
 def test_a_support_goes_on_along_a_long_object(name):
     beam, grid = ct.ConeBeam(turn(12), 12, 24, 4.0, 4.0, 100, 200), ct.Grid((4, 20, 20), 2.0)
     rod = Disc((0, 0), 12).image(ct.Grid((20, 20), 2.0)).float()

@@ -48,6 +48,14 @@ def test_the_grid_grows_only_at_an_end_that_the_object_passes():
         assert (kept.start > 0, kept.stop < scan.grid.shape[0]) == grows
 
 
+@pytest.mark.parametrize(("slices", "grows"), [(10, False), (14, True), (40, True)])
+def test_a_detector_too_short_to_miss_the_grid_still_shows_where_the_object_ends(slices, grows):
+    beam, grid = ct.ConeBeam(TURN, 12, 32, 4.1, 4, 150, 225), ct.Grid((10, 32, 32), 2.5)
+    own = ct.Grid((slices, 32, 32), 2.5)
+    y = add_noise(ct.Projector(beam, own)(LONG.image(own)), torch.tensor(1e4), 0, 0)
+    assert (pad_long_object(ct.Scan(y, beam, grid))[0].grid != grid) == grows
+
+
 @pytest.mark.parametrize("name", ["sirt", "cgls", "tv"])
 def test_no_solver_piles_a_long_object_up_in_the_last_slices(name):
     beam, grid = ct.ConeBeam(TURN, 16, 32, 4, 4, 150, 225), ct.Grid((6, 32, 32), 2.5)
