@@ -12,6 +12,10 @@ from typing import Any
 class InputError(ValueError):
     """Input that cannot be used. The message says what was found, what was expected and what to do."""
 
+    def __init__(self, message: object = "") -> None:
+        text = str(message)  # which may quote a value of any length
+        super().__init__(text if len(text) <= 1800 else f"{text[:1200]} … {text[-400:]}")
+
 
 @contextmanager
 def about(subject: object) -> Iterator[None]:

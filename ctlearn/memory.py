@@ -1,5 +1,7 @@
-"""Refuses a job that cannot fit in memory, before it starts."""
+"""Refuses a job that cannot fit in memory before it starts, and words the failure of one that did not."""
 
+import re
+import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -9,6 +11,12 @@ import psutil
 from ctlearn.errors import InputError
 
 SLICE_BATCH = 8  # slices that are worked on at a time, which fill the CPU projector's vector lanes
+
+_EXHAUSTED = re.compile(
+    "DefaultCPUAllocator|bad_alloc|out of memory|ALLOC_FAILED|Cannot allocate memory|array is too big"
+    "|[sS]ize calculation overflowed|Maximum allowed (size|dimension) exceeded|Overflow when unpacking long"
+    "|integer multiplication overflow|Invalid buffer size"
+)
 
 
 def check_memory(size: float, what: str, advice: str = "") -> None:
@@ -21,8 +29,37 @@ def check_memory(size: float, what: str, advice: str = "") -> None:
 
 
 def memory_limit() -> int:
-    """The machine's memory in bytes, or what a container or a cluster's scheduler allows of it."""
-    return min([psutil.virtual_memory().total, *_cgroup_limits(Path("/"))])
+    """Return the machine's memory in bytes, or what a container, a scheduler or `ulimit` allows of it."""
+    return min([psutil.virtual_memory().total, *_cgroup_limits(Path("/")), *_process_limits()])
+
+
+def out_of_memory(error: BaseException) -> str | None:
+    """Return one line for the user if an exception means that memory ran out, or else None.
+
+    Torch's CPU allocator raises a plain RuntimeError, and sizes beyond 64 bits fail in yet other ways.
+    """
+    text, on_gpu = str(error), type(error).__name__ == "OutOfMemoryError"
+    if not (on_gpu or isinstance(error, MemoryError)):
+        if not isinstance(error, RuntimeError | ValueError | TypeError | OverflowError):
+            return None
+        if isinstance(error, InputError) or not _EXHAUSTED.search(text):
+            return None
+    on_gpu = on_gpu or bool(re.search("CUDA|HIP|MPS", text))
+    asked = re.search(r"allocate ([\d.]+) (bytes|[KMGTPE]i?B)", text)
+    size = asked and (_amount(float(asked[1])) if asked[2] == "bytes" else f"{asked[1]} {asked[2]}")
+    return (
+        f"{'The GPU ran out' if on_gpu else 'Out'} of memory{f', asking for {size}' if size else ''}. "
+        f"Choose a smaller grid, scan, batch or network{', or use the CPU' * on_gpu}."
+    )
+
+
+def _process_limits() -> Iterator[int]:
+    """Yield what `ulimit -v` and `ulimit -d` leave to this process."""
+    if sys.platform == "linux":
+        process = psutil.Process()
+        for kind, used in ((psutil.RLIMIT_AS, "vms"), (psutil.RLIMIT_DATA, "data")):
+            if (limit := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
+                yield max(0, limit - getattr(process.memory_info(), used))
 
 
 def _cgroup_limits(root: Path) -> Iterator[int]:

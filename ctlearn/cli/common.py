@@ -3,6 +3,7 @@
 import difflib
 import gc
 import importlib
+import itertools
 import os
 import re
 import sys
@@ -13,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 import hydra
+import yaml
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
 from hydra.types import RunMode
@@ -21,7 +23,8 @@ from omegaconf.errors import OmegaConfBaseException
 
 from ctlearn.cli.arguments import to_overrides
 from ctlearn.cli.sweep import run_job
-from ctlearn.errors import InputError
+from ctlearn.errors import InputError, about
+from ctlearn.memory import out_of_memory
 
 _PACKAGE = Path(__file__).parents[1]
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"  # a wheel, or a clone
@@ -51,7 +54,21 @@ def run(command: str, task: Callable[[Config], Any], paths: Collection[str] = ()
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that Hydra's own errors reach us
     warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
     with _short_errors(command):
+        _check_own_configs(sys.argv[1:])
         hydra.main(str(CONF), command, version_base="1.3")(job)()
+
+
+def _check_own_configs(arguments: list[str]) -> None:
+    """Refuse a config under --config-dir that Hydra would expand without end."""
+    words = [word for argument in arguments for word in argument.split("=", 1)]
+    for option, folder in itertools.pairwise(words):
+        if option in ("--config-dir", "-cd"):
+            from ctlearn.io.yaml_limits import check_yaml_size  # loads torch
+
+            for file in Path(folder).glob("*/*.yaml"):
+                if (CONF / file.parent.name).is_dir():
+                    with about(file), suppress(yaml.YAMLError):  # which Hydra reports if the file is used
+                        check_yaml_size(file.read_text("utf-8", "replace"))
 
 
 def _load_torch() -> None:
@@ -67,10 +84,11 @@ def _load_torch() -> None:
 def _short_errors(command: str) -> Iterator[None]:
     try:
         yield
-    except (InputError, OSError, MemoryError, HydraException, OmegaConfBaseException) as error:
-        if os.environ.get("CTLEARN_TRACEBACK"):
+    except Exception as error:
+        mistake = isinstance(error, InputError | OSError | HydraException | OmegaConfBaseException)
+        if os.environ.get("CTLEARN_TRACEBACK") or not (mistake or out_of_memory(error)):
             raise
-        sys.exit(f"Error: {_explain(error, command)}")
+        sys.exit(f"Error: {out_of_memory(error) or _explain(error, command)}")
     except KeyboardInterrupt:
         sys.exit(130)
 
@@ -89,8 +107,6 @@ def _explain(error: BaseException, command: str) -> str:
     text = str(error).strip()
     if isinstance(error, OSError) and error.strerror:
         return f"{error.filename}: {error.strerror}." if error.filename else f"{error.strerror}."
-    if isinstance(error, MemoryError):
-        return f"Out of memory. {text}"
     if isinstance(error, MissingConfigException) and error.options:
         group, _, name = str(error.missing_cfg_file).partition("/")
         return f"Unknown {group} {name!r}. Choose from: {', '.join(error.options)}."

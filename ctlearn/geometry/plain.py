@@ -15,7 +15,9 @@ from ctlearn.geometry.grid import Grid
 from ctlearn.geometry.parallel import ParallelBeam
 from ctlearn.geometry.pose import PoseBeam
 from ctlearn.geometry.scanners import SCANNERS
+from ctlearn.memory import check_memory
 
+_BYTES_PER_VIEW = 256  # of its vectors, in float64
 _TYPES: dict[str, type[Beam]] = {"parallel": ParallelBeam, "fan": FanBeam, "cone": ConeBeam, "pose": PoseBeam}
 
 
@@ -51,6 +53,7 @@ def beam_from_dict(options: Mapping[str, Any]) -> Beam:
     given = {name: value for name, value in preset.items() if name in known} | given
     if "angles" in known and "angles" not in given and ("views" in given or preset):
         views = count("views", given.pop("views", preset.get("views")))
+        check_memory(_BYTES_PER_VIEW * views, f"A geometry of {views:,} views", "Check that number.")
         arc = number("arc_degrees", given.pop("arc_degrees", 180 if cls is ParallelBeam else 360))
         start = number("start_degrees", given.pop("start_degrees", 0))
         steps = torch.arange(views, dtype=torch.float64)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ctlearn.errors import InputError, about
-from ctlearn.io.text import read_table
+from ctlearn.io.text import counts_rows, read_table
 from ctlearn.physics import Spectrum
 
 
@@ -29,9 +29,7 @@ def read_spectrum(path: str | os.PathLike[str]) -> Spectrum:
             k for k, name in enumerate(names) if re.fullmatch(r"(?i)\W*(e|energy|kev)\W*(kev)?\W*", name)
         ]
         column = named[0] if named else 0
-        numbered = (
-            column > 0 and len(values) > 1 and values[0, 0] in (0, 1) and (np.diff(values[:, 0]) == 1).all()
-        )
+        numbered = column > 0 and counts_rows(values[:, 0])
         kev, weights = values[:, column], np.delete(values, [0, column] if numbered else column, 1).T
         steps = np.diff(kev)
         if len(set(kev)) < len(kev) or not (named or (steps > 0).all() or (steps < 0).all()):

@@ -7,10 +7,9 @@ import numpy as np
 import scipy
 from nibabel import orientations
 
-from ctlearn.io.series import check_voxels
+from ctlearn.io.series import AIR, check_voxels
 from ctlearn.physics import Volume
 
-AIR = -1000.0
 _DARKEST = -1024.0  # padding lies below it, and must not bleed into its neighbours
 
 

@@ -13,6 +13,7 @@ import numpy as np
 import yaml
 
 from ctlearn.errors import InputError, about
+from ctlearn.io.yaml_limits import SafeLoader, check_yaml_size
 
 _LARGEST = 64 << 20  # bytes
 _MARKS = [  # UTF-32's little-endian mark begins with UTF-16's, so it comes first
@@ -67,6 +68,7 @@ def read_yaml(path: str | os.PathLike[str]) -> dict[str, Any]:
     text = re.sub(r"\A(\s*)[^\W\d][^:=\n]*\n(?=\s*[\w#])", r"\1\n", text)
     with about(path):
         try:
+            check_yaml_size(text)
             options = yaml.load(text, _Loader)
         except InputError:
             raise
@@ -87,6 +89,18 @@ def read_yaml(path: str | os.PathLike[str]) -> dict[str, Any]:
         return options
 
 
+def unquote(value: Any) -> Any:
+    """Return a value, a list or a mapping with its quoted numbers and truth values as what they spell."""
+    if isinstance(value, dict):
+        return {key: unquote(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [unquote(item) for item in value]
+    plain = r"(?i)true|false|[-+]?[0-9]*[.,]?[0-9]+\.?(e[-+]?[0-9]+)?"
+    if isinstance(value, str) and re.fullmatch(plain, text := value.strip()[:100].lower()):
+        return yaml.load(text, _Loader)
+    return value
+
+
 def read_rows(path: str | os.PathLike[str]) -> list[list[str]]:
     """The trimmed cells between tabs, semicolons or commas. Blank rows and # comments are left out."""
     lines = _lines(path)
@@ -99,29 +113,62 @@ def read_table(path: str | os.PathLike[str], *, single: bool = False) -> Table:
     """The columns of numbers below any title and header, with decimal points or decimal commas.
 
     Lines such as 12,5 can be one column or two. Where nothing in the file tells, `single` makes them one.
+    The header may be a comment, as NumPy writes it. The unnamed row numbers that pandas adds are left out.
     """
     lines = {n: unicodedata.normalize("NFKC", line) for n, line in _lines(path).items()}
     with about(path):
         delimiter = _table_delimiter(lines, single)
         rows = {n: cells for n, line in lines.items() if (cells := _cells(line, delimiter))}
-        kinds = {n: tuple(k for k, c in enumerate(cells) if _ENTRY.fullmatch(c)) for n, cells in rows.items()}
-        # What most rows look like, and among equals the later ones, is the body. Its other columns hold text.
-        if not (common := Counter(filter(None, reversed(kinds.values()))).most_common(1)):
-            raise InputError("It has no row of numbers.")
-        columns, first = common[0][0], next(n for n, kind in kinds.items() if kind == common[0][0])
-        above = [n for n in rows if n < first]
-        while above and _is_broken_row(above, rows, kinds, len(rows[first])):
-            first = above.pop()
+        columns, first, above = _find_body(rows)
         body = {n: cells for n, cells in rows.items() if n >= first}
-        for n, cells in body.items():
-            if len(cells) <= columns[-1] or (kinds[n] and kinds[n][-1] > columns[-1]):
-                raise InputError(f"Line {n} has {len(cells)} columns, but others have {columns[-1] + 1}.")
         mark = _decimal_mark([cells[k] for cells in body.values() for k in columns], delimiter)
         values = np.array([[_number(cells[k], mark, n) for k in columns] for n, cells in body.items()])
-    header = rows[above[-1]] if above else []
-    if delimiter is None and len(header) != len(rows[first]):  # the names may hold spaces too
-        header = [" ".join(header)] if columns == (0,) else []
-    return Table([header[k] if len(header) > columns[-1] else "" for k in columns], values)
+        comments = re.findall(r"(?m)^\s*#(.*)", "\n".join(read_text(path).split("\n")[above:first]))
+        headings = ([lines[above]] if above else []) + comments[-1:]
+        header = next(filter(None, (_names(h, delimiter, len(rows[first]), columns) for h in headings)), [])
+    names = [header[k] if header else "" for k in columns]
+    if len(names) > 1 and not names[0] and all(names[1:]) and counts_rows(values[:, 0]):
+        return Table(names[1:], values[:, 1:])
+    return Table(names, values)
+
+
+def counts_rows(column: np.ndarray) -> bool:
+    """Return whether a column runs 0, 1, 2, … or 1, 2, 3, …."""
+    return len(column) > 1 and column[0] in (0, 1) and bool((np.diff(column) == 1).all())
+
+
+def _find_body(rows: dict[int, list[str]]) -> tuple[tuple[int, ...], int, int]:
+    """Return the columns that hold numbers, the first line of them, and the line above that, or zero."""
+    kinds = {n: tuple(k for k, c in enumerate(cells) if _ENTRY.fullmatch(c)) for n, cells in rows.items()}
+    # What most rows look like, and among equals the later ones, is the body. Its other columns hold text.
+    if not (common := Counter(filter(None, reversed(kinds.values()))).most_common(1)):
+        raise InputError("It has no row of numbers.")
+    columns, alike = common[0][0], [n for n, kind in kinds.items() if kind == common[0][0]]
+    first, top = alike[0], next(iter(rows))
+    # One row of settings under names of its own may come before the table's header.
+    between = [rows[n] for n in rows if first < n < alike[1] and not kinds[n]] if len(alike) > 2 else []
+    if between and top < first and rows[top] != between[-1] and len(between[-1]) == len(rows[first]) > 1:
+        first = alike[1]
+    above = [n for n in rows if n < first]
+    numbered = above == [top] and rows[top] == ["", *map(str, range(len(rows[top]) - 1))]  # by pandas
+    while above and not numbered and _is_broken_row(above, rows, kinds, len(rows[first])):
+        first = above.pop()
+    for n, cells in rows.items():
+        if n >= first and (len(cells) <= columns[-1] or (kinds[n] and kinds[n][-1] > columns[-1])):
+            raise InputError(f"Line {n} has {len(cells)} columns, but others have {columns[-1] + 1}.")
+    return columns, first, above[-1] if above else 0
+
+
+def _names(line: str, delimiter: str | None, width: int, columns: tuple[int, ...]) -> list[str]:
+    """Split a header into one name for each column, or return none if that cannot be done."""
+    line = line.lstrip("% ")
+    if delimiter and len(cells := _cells(line, delimiter)) > columns[-1]:
+        return cells
+    # Names may hold spaces, as in "angle (deg)", and need not be parted as the numbers are.
+    for gap in (r"\s*[,;\t]\s*", r"\s{2,}", r"\s+(?![(\[/]|in\b)(?<!/ )(?<!\bin )"):
+        if len(cells := re.split(gap, line.strip())) == width:
+            return [cell.strip('"') for cell in cells]
+    return [line.strip()] if columns == (0,) else []
 
 
 def _lines(path: str | os.PathLike[str]) -> dict[int, str]:
@@ -135,7 +182,7 @@ def _table_delimiter(lines: dict[int, str], single: bool) -> str | None:
     """None stands for spaces."""
     numeric = {n: line for n, line in lines.items() if not re.search(r"[^\W\deE]", line)}
     above = [line for n, line in lines.items() if n < min(numeric, default=0)]
-    named = above and re.fullmatch(r"[^,]+,[^\s,][^,]*", above[-1])  # two columns' names
+    named = above and re.fullmatch(r"[^,]*,[^\s,][^,]*", above[-1])  # two columns' names
     delimiter = _delimiter(numeric or lines)
     if delimiter == "," and numeric and not named and _commas_are_decimal(list(numeric.values()), single):
         return None
@@ -215,18 +262,17 @@ def _number(cell: str, mark: str, line: int) -> float:
     return value
 
 
-class _Loader(yaml.SafeLoader):
+class _Loader(SafeLoader):
     """YAML 1.1 takes 1e5 for text, 010 for eight and NO for false, and keeps the last of two equal names."""
 
-    yaml_implicit_resolvers: ClassVar[dict[Any, Any]] = {}  # type: ignore[misc]
+    yaml_implicit_resolvers: ClassVar[dict[Any, Any]] = {}
 
     def construct_mapping(self, node: Any, deep: bool = False) -> Any:
-        names = [key.value for key, _ in node.value] if isinstance(node, yaml.MappingNode) else []
-        for index, name in enumerate(names):
-            if name in names[:index]:
-                raise InputError(
-                    f"Line {node.value[index][0].start_mark.line + 1} gives {name} a second time."
-                )
+        names = set()
+        for key, _ in node.value if isinstance(node, yaml.MappingNode) else []:
+            if (name := str(key.value)) in names:
+                raise InputError(f"Line {key.start_mark.line + 1} gives {name} a second time.")
+            names.add(name)
         return super().construct_mapping(node, deep)
 
     def construct_decimal(self, node: Any) -> float:

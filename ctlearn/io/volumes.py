@@ -4,60 +4,90 @@ import os
 import re
 import warnings
 from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from ctlearn.errors import InputError, about, choice, positive
-from ctlearn.io import nifti, voxels
+from ctlearn.geometry import Grid
+from ctlearn.io import metaimage, nifti, nrrd, voxels
 from ctlearn.io.atomic import atomic
 from ctlearn.io.dicom.derived import write_series, written_here
-from ctlearn.io.dicom.frames import PROJECTIONS, Frame, NotAnImage, read_frames
+from ctlearn.io.dicom.frames import CAPTURE, PROJECTIONS, Frame, NotAnImage, read_frames
 from ctlearn.io.dicom.series import sort_into_series
-from ctlearn.io.scans.tiff import natural
-from ctlearn.io.series import Series
+from ctlearn.io.scans.names import kinds, natural, tiff_files
+from ctlearn.io.series import Series, check_link
 from ctlearn.physics import WATER, Volume
 
 FORMATS = {
     **{".nii": "nifti", ".nii.gz": "nifti", ".npy": "npy"},
     **{".tif": "tiff", ".tiff": "tiff", ".h5": "hdf5", ".hdf5": "hdf5"},
+    **{".nrrd": "nrrd", ".nhdr": "nrrd", ".mha": "metaimage", ".mhd": "metaimage"},
 }
-_ENDINGS = ".nii, .nii.gz, .npy, .tif or .h5"
+_ENDINGS = ".nii, .nii.gz, .nrrd, .mha, .npy, .tif or .h5"
+_DETACHED = (".nhdr", ".mhd")  # headers, whose voxels are written to a .raw file beside them
+_LISTERS = {"nifti": nifti.list_nifti, "nrrd": nrrd.list_nrrd, "metaimage": metaimage.list_metaimage}
+_WRITERS = {
+    "nifti": nifti.write_nifti,
+    "nrrd": nrrd.write_nrrd,
+    "metaimage": metaimage.write_metaimage,
+    "npy": voxels.write_npy,
+    "tiff": voxels.write_tiff,
+    "hdf5": voxels.write_hdf5,
+}
+
+
+class Slabs(NamedTuple):
+    """A volume that need not fit in memory. Each call of `read` yields all its HU, some slices at a time."""
+
+    read: Callable[[], Iterable[np.ndarray]]
+    shape: tuple[int, ...]
+    affine: np.ndarray
+    source: dict[str, str]
 
 
 def read_volume(
     path: str | os.PathLike[str], *, series: int | str | None = None, spacing: Any = None
 ) -> Volume:
-    """A DICOM folder or file, or a NIfTI, NumPy, TIFF or HDF5 volume, in HU and in LPS order.
+    """Read a volume in HU and in LPS order: DICOM, NIfTI, NRRD, MetaImage, NumPy, MAT, TIFF or HDF5.
 
-    `series` chooses among several: by DICOM's series number, a part of the description, the UID, or "@2" for
-    the second that the error lists. `spacing` is (z, y, x) in mm, for arrays that do not record their own.
+    Args:
+        path: A file, a folder of DICOM or TIFF slices, or a pattern of TIFF slices with *.
+        series: Chooses among several: by DICOM's series number, a part of the description, the UID, or "@2"
+            for the second that the error lists.
+        spacing: (z, y, x) in mm, for files that do not record their own.
     """
     path = Path(path).expanduser()
+    if not path.exists() and "*" in path.name and tiff_files(path):
+        return voxels.read_voxels(path, spacing)
     files = _files(path)
-    if path.is_file() and _format(path) not in (None, "nifti"):
-        return voxels.read_voxels(path, files, spacing)
+    if path.is_file() and (_format(path) not in (None, *_LISTERS) or path.suffix.lower() in (".npz", ".mat")):
+        return voxels.read_voxels(path, spacing)
     found, skipped, damaged = _survey(files)
-    if (
-        not found
-        and not damaged
-        and (images := [file for file in files if _format(file) == "tiff" and file.parent == path])
-    ):
-        return voxels.read_voxels(path, images, spacing)
+    if spacing is not None and (damaged or skipped[CAPTURE] or not all(one.sized for one in found)):
+        found, skipped, damaged = _survey(files, Grid((1, 1, 1), spacing).spacing)
+    if not found and path.is_dir() and tiff_files(path) and len(damaged) <= len(tiff_files(path)):
+        return voxels.read_voxels(path, spacing)
     if not found and damaged:
         raise damaged[0]
     with about(path):
         if not found:
             held = ", ".join(f"{count} × {what}" for what, count in skipped.items()) or "no files"
-            raise InputError(f"It holds no CT slices ({held}). Name a DICOM folder, or a {_ENDINGS} file.")
-        if spacing is not None:
-            raise InputError("DICOM and NIfTI record their own voxel size. Leave spacing out.")
+            advice = f"Name a DICOM folder, or a {_ENDINGS} file."
+            advice = "If those are slices, give spacing=[z,y,x], in mm." if skipped[CAPTURE] else advice
+            raise InputError(f"It holds no CT slices ({held}). {advice}")
         chosen = _choose(found, series, path)
+        if spacing is not None and chosen.sized:
+            raise InputError("It records its own voxel size. Leave spacing out.")
     _report(damaged)
     return chosen.read()
 
 
 def list_series(path: str | os.PathLike[str]) -> list[Series]:
-    """Every CT image series and NIfTI volume in a file or anywhere under a folder, from the headers alone.
+    """List the DICOM series and NIfTI, NRRD and MetaImage volumes under a path, from their headers alone.
 
     Other files, localizers, projection data and 8-bit masks are passed over; damaged files with a warning.
     """
@@ -78,44 +108,58 @@ def write_volume(
     water: float = WATER,
     overwrite: bool = False,
 ) -> None:
-    """Write .nii, .nii.gz, .npy, .tif or .h5, or a folder of DICOM if the name has no such ending.
+    """Write a volume in the format that its name ends in, or else as a folder of DICOM.
 
-    `description` names the method. `units="attenuation"` stores 1/mm, with `water` for 0 HU.
+    Args:
+        volume: In HU.
+        path: Ends in .nii, .nii.gz, .nrrd, .nhdr, .mha, .mhd, .npy, .tif or .h5, or names a folder.
+        description: Names the method.
+        units: "hu", or "attenuation" to store 1/mm.
+        water: The attenuation of 0 HU, in 1/mm.
+        overwrite: Whether an existing result may be replaced.
     """
-    path = Path(path).expanduser()
+    hu = volume.hu.detach().cpu().numpy()
+    slabs = Slabs(
+        lambda: np.split(hu, range(16, len(hu), 16)), hu.shape, volume.affine.numpy(), volume.source
+    )
+    write_slabs(slabs, Path(path).expanduser(), description, units, water, overwrite)
+
+
+def write_slabs(
+    slabs: Slabs, path: Path, description: str, units: str, water: float, overwrite: bool
+) -> None:
+    """Write a volume as `write_volume` does, holding one slab of it at a time."""
+
+    def values() -> Iterator[np.ndarray]:
+        for hu in slabs.read():  # attenuation is not clamped, so that noise keeps its mean
+            yield np.ascontiguousarray(hu if units == "hu" else (hu + 1000) * (water / 1000), "<f4")
+
     check_output(path, overwrite, units)
-    values = volume.hu.detach().cpu().numpy()
-    if units == "attenuation":
-        values = (values + 1000) * (
-            positive("water", water) / 1000
-        )  # unclamped, so that noise keeps its mean
     facts = {
-        "affine": volume.affine.tolist(),
-        "spacing": volume.spacing,
+        "shape": tuple(slabs.shape),
+        "affine": slabs.affine.tolist(),
+        "spacing": np.linalg.norm(slabs.affine[:3, :3], axis=0)[::-1].tolist(),
         "units": units,
-        "water": float(water),
+        "water": positive("water", water),
+        "description": description,
     }
-    facts["description"] = description
-    with about(path):
-        try:
-            with atomic(path.resolve(), replace_folder=overwrite) as temporary:
-                match _format(path):
-                    case "nifti":
-                        unit = "HU" if units == "hu" else "1/mm"
-                        nifti.write_nifti(temporary, values, volume.affine.numpy(), f"[{unit}] {description}")
-                    case "npy":
-                        voxels.write_npy(temporary, values)
-                    case "tiff":
-                        voxels.write_tiff(temporary, values, facts)
-                    case "hdf5":
-                        voxels.write_hdf5(temporary, values, facts)
-                    case _:
-                        write_series(volume, temporary, description)
-        except OSError as error:
-            cause = os.strerror(error.errno) if error.errno else "the disk may be full"
-            raise InputError(
-                f"It could not be written ({cause}). Make room, or choose another place."
-            ) from error
+    with about(path), writing(), atomic(path.resolve(), replace_folder=overwrite) as temporary:
+        if kind := _format(path):
+            _WRITERS[kind](temporary, values(), facts)
+        else:
+            write_series(temporary, values, facts, slabs.source)
+        if path.suffix.lower() in _DETACHED:
+            temporary.with_suffix(".raw").replace(path.resolve().with_suffix(".raw"))
+
+
+@contextmanager
+def writing() -> Iterator[None]:
+    """Turn the failure to write a file into one line with its cause."""
+    try:
+        yield
+    except OSError as error:
+        cause = os.strerror(error.errno) if error.errno else "the disk may be full"
+        raise InputError(f"It could not be written ({cause}). Make room, or choose another place.") from error
 
 
 def check_output(path: str | os.PathLike[str], overwrite: bool = False, units: str = "hu") -> None:
@@ -129,6 +173,12 @@ def check_output(path: str | os.PathLike[str], overwrite: bool = False, units: s
             raise InputError("It is a folder, but its name is that of a file. Choose another name.")
         elif path.exists() and not overwrite:
             raise InputError("It exists already. Choose another name, or set overwrite=true.")
+        elif (
+            path.suffix.lower() in _DETACHED
+            and (raw := path.with_suffix(".raw")).exists()
+            and not path.exists()
+        ):
+            raise InputError(f"Its voxels would replace {raw.name}. Choose another name.")
         above = next(folder for folder in path.resolve().parents if os.path.lexists(folder))
         if not above.is_dir() or not os.access(above, os.W_OK | os.X_OK):
             raise InputError(f"{above} is not a folder that can be written to. Choose another place.")
@@ -160,6 +210,7 @@ def _files(path: Path) -> list[Path]:
     """In natural order, following each link once. Hidden files, such as unfinished results, are left out."""
     if path.is_file():
         return [path]
+    check_link(path)
     if not path.is_dir():
         raise InputError(f"{path}: There is no such file or folder.")
     files, seen = [], set()
@@ -172,34 +223,50 @@ def _files(path: Path) -> list[Path]:
         seen.add(real)
         folders[:] = sorted(name for name in folders if not name.startswith("."))
         files += [Path(folder, name) for name in names if not name.startswith(".")]
-    return sorted(filter(Path.is_file, files), key=natural)
+    return sorted((file for file in files if file.is_file() or not file.exists()), key=natural)
 
 
-def _survey(files: list[Path]) -> tuple[list[Series], Counter[str], list[InputError]]:
+def _survey(
+    files: list[Path], spacing: tuple[float, ...] | None = None
+) -> tuple[list[Series], Counter[str], list[InputError]]:
     """The series in these files, what else they hold, and what is wrong with those that cannot be read."""
     frames: list[Frame] = []
-    volumes: list[nifti.NiftiSeries] = []
+    volumes: list[Series] = []
     skipped: Counter[str] = Counter()
-    damaged, projections = [], set()
+    damaged, projections, strangers = [], set(), []
     for file in files:
-        # A raw scan has some 30,000 files of a few sizes, so each size in its folder is opened once.
-        if (likeness := (file.parent, file.stat().st_size)) in projections:
-            skipped[PROJECTIONS] += 1
-            continue
         try:
-            if _format(file) == "nifti":
-                listed = nifti.list_nifti(file)
+            check_link(file)
+            # A raw scan has some 30,000 files of a few sizes, so each size in its folder is opened once.
+            if (likeness := (file.parent, file.stat().st_size)) in projections:
+                raise NotAnImage(PROJECTIONS)
+            if lister := _LISTERS.get(_format(file) or ""):
+                listed = lister(file)
                 if listed[0].is_mask and len(files) > 1:
                     raise NotAnImage("an 8-bit mask")
                 volumes += listed
             else:
-                frames += read_frames(file)
+                frames += read_frames(file, spacing)
         except NotAnImage as other:
             skipped[str(other)] += 1
             if str(other) == PROJECTIONS:
                 projections.add(likeness)
+            elif str(other) == "another format":
+                strangers.append(file)
         except InputError as error:
             damaged.append(error)
+    # A download that failed leaves an empty file, or a placeholder, under a slice's name.
+    read = {frame.path for frame in frames}
+    for group in kinds([file for file in strangers if file.stat().st_size < 1024] + [*read]).values():
+        folders = {file.parent for file in group if file in read}
+        for file in (
+            file
+            for file in group
+            if file not in read and file.parent in folders and file.suffix == group[-1].suffix
+        ):
+            damaged.append(
+                InputError(f"{file}: It is named like a slice, but holds no image. Copy it again.")
+            )
     return [*sort_into_series(frames), *volumes], skipped, damaged
 
 

@@ -1,10 +1,10 @@
-"""Volumes as plain (z, y, x) arrays: NumPy, TIFF and HDF5."""
+"""Volumes as plain (z, y, x) arrays: NumPy, MAT, TIFF and HDF5."""
 
 import io
 import json
 import logging
-import re
-from itertools import pairwise
+import math
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -14,27 +14,30 @@ import tifffile
 from numpy.lib import format as npy
 
 from ctlearn.errors import InputError, about, dims, positive
-from ctlearn.io.scans.tiff import TIFF, open_tiff
+from ctlearn.io.hdf5 import member, read_dataset
+from ctlearn.io.scans.arrays import open_arrays
+from ctlearn.io.scans.names import TIFF, tiff_files
+from ctlearn.io.scans.tiff import open_tiff, open_tiffs
 from ctlearn.io.series import check_hu, check_voxels, decoding, notice
 from ctlearn.io.stacking import in_lps_order
+from ctlearn.io.units import millimetres
 from ctlearn.physics import Volume
 from ctlearn.physics.volume import as_affine
-
-_MILLIMETRES = {"mm": 1.0, "cm": 10.0, "um": 1e-3, "micron": 1e-3, "µm": 1e-3, "\\u00B5m": 1e-3}
 
 Voxels = tuple[np.ndarray, dict[str, Any]]  # the voxels, and what the file says of them
 
 
-def read_voxels(where: Path, files: list[Path], spacing: Any) -> Volume:
-    """The volume in one file, or in a file per slice. A given `spacing` replaces the file's own geometry."""
-    values, facts = _read(files[0]) if len(files) == 1 else (_stack(where, files), {})
-    with decoding(where, "a volume"):
+def read_voxels(path: Path, spacing: Any) -> Volume:
+    """Read a file, or a folder or pattern of TIFF files. A given `spacing` replaces the file's geometry."""
+    files = [path] if path.is_file() else tiff_files(path)
+    values, facts = _read(files[0]) if len(files) == 1 else _stack(path)
+    with decoding(path, "a volume"):
         while values.ndim > 3 and 1 in values.shape:
             values = values.squeeze(values.shape.index(1))
         hu = np.array(values, np.float32)
         if facts.get("units") == "attenuation":
             hu = hu * (1000 / positive("water", facts.get("water"))) - 1000
-        if spacing is None and "affine" in facts:
+        if placed := spacing is None and "affine" in facts:
             volume = in_lps_order(
                 Volume(hu, 1.0).hu.numpy(), as_affine("Its affine", facts["affine"]).numpy()
             )
@@ -42,7 +45,13 @@ def read_voxels(where: Path, files: list[Path], spacing: Any) -> Volume:
             volume = Volume(hu, spacing)
         else:
             raise InputError("It does not record its voxel size. Give spacing=[z,y,x], in mm.")
-    check_hu(where, hu)
+        stated = np.sort(np.broadcast_to(facts.get("spacing", volume.spacing), 3))
+    if placed and not np.allclose(stated, sorted(volume.spacing), rtol=2e-3):
+        sizes = [dims(f"{step:.4g}" for step in np.ravel(v)) for v in (volume.spacing, facts["spacing"])]
+        notice(
+            path, f"Its affine gives voxels of {sizes[0]} mm, which were used, but its spacing {sizes[1]}."
+        )
+    check_hu(path, volume.hu.numpy())
     return volume
 
 
@@ -54,6 +63,8 @@ def _read(path: Path) -> Voxels:
         flaws.append(flaw)
         return False
 
+    if suffix in (".npz", ".mat"):
+        return _among_arrays(path)
     tifffile.logger().addFilter(collect)
     try:
         with decoding(path, f"a {suffix} file"):
@@ -65,24 +76,11 @@ def _read(path: Path) -> Voxels:
     return voxels
 
 
-def _stack(folder: Path, files: list[Path]) -> np.ndarray:
-    first = _read(files[0])[0]
-    with about(folder):
-        check_voxels((len(files), *first.shape), first.dtype)
-        values = np.empty((len(files), *first.shape), np.float32)
-        for z, file in enumerate(files):
-            if (image := _read(file)[0]).shape != first.shape or image.ndim != 2:
-                raise InputError(
-                    f"{file.name} is {dims(image.shape)}, but a folder must hold single slices of one "
-                    "size. Name one file, or move the others away."
-                )
-            values[z] = image
-    numbers = [int(found[-1]) for file in files if (found := re.findall(r"\d+", file.stem))]
-    steps = [after - before for before, after in pairwise(numbers)]
-    if len(numbers) == len(files) and min(steps) != max(steps):
-        k = steps.index(max(steps))
-        notice(folder, f"Slices may be missing between {files[k].name} and {files[k + 1].name}.")
-    return values
+def _stack(path: Path) -> Voxels:
+    stored = open_tiffs(path, "slices")
+    with about(path):
+        check_voxels(stored.shape, stored.dtype)
+    return stored.read(), {}
 
 
 def _npy(path: Path) -> Voxels:
@@ -93,33 +91,60 @@ def _npy(path: Path) -> Voxels:
     return npy.open_memmap(path, "r"), {}
 
 
+def _among_arrays(path: Path) -> Voxels:
+    """Read the array named volume, or else the only one with the most axes."""
+    arrays = open_arrays(path)
+    most = max(len(array.shape) for array in arrays.values())
+    names = [n for n in arrays if n == "volume"] or [n for n in arrays if len(arrays[n].shape) == most]
+    with about(path):
+        if len(names) > 1:
+            raise InputError(f"It holds several arrays: {', '.join(names[:8])}. Name the right one 'volume'.")
+        check_voxels((stored := arrays[names[0]]).shape or (1,), stored.dtype)
+    values = stored.read()
+    if path.suffix.lower() == ".mat" and values.ndim == 3 and not stored.images:
+        last = values.shape[1] != values.shape[2] or values.shape[0] == values.shape[1]
+        values = np.moveaxis(values, -1, 0) if last else values
+        notice(path, f"MATLAB does not record which axis is z. The {'last' if last else 'first'} was taken.")
+    return values, {}
+
+
 def _tiff(path: Path) -> Voxels:
     stored = open_tiff(path)
     check_voxels(stored.shape, stored.dtype)
     with tifffile.TiffFile(path) as file:
-        imagej, (x, y) = file.imagej_metadata or {}, file.pages.first.resolution
+        imagej, (x, y), ome = file.imagej_metadata or {}, file.pages.first.resolution, file.ome_metadata
     facts = json.loads(imagej.get("ctlearn", "{}"))
-    if (scale := _MILLIMETRES.get(imagej.get("unit", ""))) and "spacing" in imagej:
-        facts.setdefault("spacing", [scale * imagej["spacing"], scale / y, scale / x])
+    if ome:
+        image = tifffile.xml2dict(ome)["OME"]["Image"]
+        pixels = (image[0] if isinstance(image, list) else image)["Pixels"]
+        sizes = [pixels.get(f"PhysicalSize{axis}") for axis in "ZYX"]
+        units = [pixels.get(f"PhysicalSize{axis}Unit", "µm") for axis in "ZYX"]
+    else:  # ImageJ leaves out a slice spacing of 1, and units that are the same as that of x
+        sizes = [abs(imagej.get("spacing", 1)), 1 / (y or 1), 1 / (x or 1)]
+        units = [imagej.get(name, imagej.get("unit")) for name in ("zunit", "yunit", "unit")]
+    if all(sizes) and all(scales := [millimetres(unit) for unit in units]):
+        facts["spacing"] = np.multiply(sizes, np.array(scales)).tolist()
     return stored.read(), facts
 
 
 def _hdf5(path: Path) -> Voxels:
     with h5py.File(path, "r") as file:
-        if not isinstance(stored := file.get("volume"), h5py.Dataset):
+        if "volume" not in file or not isinstance(stored := member(file, "volume"), h5py.Dataset):
             hint = "It is a scan: reconstruct it first." if "sinogram" in file else "Store the voxels there."
             raise InputError(f"It has no dataset named 'volume'. {hint}")
         check_voxels(stored.shape, stored.dtype)
-        return stored[()], dict(stored.attrs)
+        facts = dict(stored.attrs)
+        return read_dataset(stored), facts
 
 
-def write_npy(path: Path, values: np.ndarray) -> None:
-    with path.open("wb") as stream:  # given a name, NumPy appends .npy to .NPY
-        np.save(stream, values)
+def write_npy(path: Path, slabs: Iterable[np.ndarray], facts: dict[str, Any]) -> None:
+    with path.open("wb") as stream:
+        npy.write_array_header_1_0(stream, {"descr": "<f4", "fortran_order": False, "shape": facts["shape"]})
+        stream.writelines(slab.data for slab in slabs)
 
 
-def write_tiff(path: Path, values: np.ndarray, facts: dict[str, Any]) -> None:
-    """An ImageJ stack, which Fiji opens at the right scale."""
+def write_tiff(path: Path, slabs: Iterable[np.ndarray], facts: dict[str, Any]) -> None:
+    """Write an ImageJ stack, which Fiji opens at the right scale."""
     z, y, x = facts["spacing"]
     metadata = {
         "axes": "ZYX",
@@ -127,10 +152,49 @@ def write_tiff(path: Path, values: np.ndarray, facts: dict[str, Any]) -> None:
         "spacing": z,
         "ctlearn": json.dumps(facts).replace("=", "\\u003d"),
     }
-    tifffile.imwrite(path, values, imagej=True, resolution=(1 / x, 1 / y), metadata=metadata)
+    tifffile.imwrite(
+        path,
+        (image for slab in slabs for image in slab),
+        shape=facts["shape"],
+        dtype=np.float32,
+        imagej=True,
+        truncate=4 * math.prod(facts["shape"]) > 4e9,  # as ImageJ writes what TIFF's offsets cannot reach
+        resolution=(1 / x, 1 / y),
+        metadata=metadata,
+    )
 
 
-def write_hdf5(path: Path, values: np.ndarray, facts: dict[str, Any]) -> None:
-    with h5py.File(image := io.BytesIO(), "w") as file:  # in memory, since HDF5 crashes after a full disk
-        file.create_dataset("volume", data=values, fletcher32=True).attrs.update(facts)
-    path.write_bytes(image.getbuffer())
+def write_hdf5(path: Path, slabs: Iterable[np.ndarray], facts: dict[str, Any]) -> None:
+    with _DeferredErrors(path, "w+") as stream:
+        with h5py.File(stream, "w") as file:
+            shape, first = facts["shape"], 0
+            volume = file.create_dataset("volume", shape, "<f4", chunks=(1, *shape[1:]), fletcher32=True)
+            volume.attrs.update({name: value for name, value in facts.items() if name != "shape"})
+            for slab in slabs:
+                if stream.error:
+                    break
+                volume[first : (first := first + len(slab))] = slab
+        if stream.error:
+            raise stream.error
+
+
+class _DeferredErrors(io.FileIO):
+    """A file that keeps its first error for later, since HDF5 crashes after a full disk."""
+
+    error: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        left = whole = memoryview(data).cast("B")
+        try:
+            while left and not self.error:
+                left = left[super().write(left) :]
+        except OSError as error:
+            self.error = error
+        return len(whole)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.error = self.error or error
+            return size or 0

@@ -5,36 +5,15 @@ import numpy as np
 import pytest
 import scipy.io
 import tifffile
-import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from skimage.filters import threshold_otsu
 
 import ctlearn as ct
 from ctlearn.errors import InputError
-from tests.exact import Disc
+from tests.io.scans import BEAM, DEGREES, LINES, PARALLEL, VIEWS, assert_reads, save_images
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
-
-DEGREES = np.arange(12) * 15.0
-BEAM = ct.ParallelBeam(np.radians(DEGREES), 20, 0.5)
-PARALLEL = {"type": "parallel", "bin_size": 0.5, "arc_degrees": 180}
-# (slice, view, bin), with no symmetry that could hide a turned axis
-LINES = np.stack([Disc((1.0, k - 2.0), 2.0, 0.3).exact_line_integrals(BEAM).numpy() for k in range(3)])
-VIEWS = LINES.transpose(1, 0, 2)
-
-
-def assert_reads(expected, *arguments, atol=1e-6, **options):
-    scan = ct.read_scan(*arguments, **options)
-    np.testing.assert_allclose(scan.sinogram, expected, atol=atol)
-    assert scan.sinogram.dtype == torch.float32
-    return scan
-
-
-def save_images(folder, name, images):
-    folder.mkdir(exist_ok=True)
-    for k, image in enumerate(images):
-        tifffile.imwrite(folder / name.format(k), image, photometric="minisblack")
 
 
 def save_matlab_73(path, arrays):

@@ -137,3 +137,21 @@ def test_any_bytes_give_a_result_or_one_line(saved, data):
             read(saved(data))
         except InputError as error:
             assert "\n" not in str(error)  # noqa: PT017
+
+
+LEVELS = "".join(f", &a{k} [{', '.join([f'*a{k - 1}'] * 10)}]" for k in range(1, 10))
+BOMBS = {
+    "aliases": f"a: [&a0 [1,1,1,1,1,1,1,1,1,1]{LEVELS}]",
+    "circle": "a: &a [*a]",
+    "depth": "a: " + "[" * 100 + "]" * 100,
+    "long value": "a: !!int " + "1:" * 100_000 + "1",
+    "repeated text": f"a: &a {'x' * 4000}\nb: [{'*a,' * 5000}]",
+    "size": "a: 1\n" + " " * (5 << 20),
+}
+
+
+@pytest.mark.parametrize("name", BOMBS)
+def test_a_yaml_bomb_is_refused_before_it_is_built(saved, name):
+    with pytest.raises(InputError, match="Check that it is the right file"):
+        read_yaml(saved(BOMBS[name]))
+    assert read_yaml(saved("a: &a [1, 2]\nb: [*a, *a]")) == {"a": [1, 2], "b": [[1, 2], [1, 2]]}

@@ -144,7 +144,7 @@ def test_tiff_pages_and_folders_of_slices_are_stacked_in_natural_order(tmp_path)
     with pytest.warns(UserWarning, match=r"missing between z9\.tif and z11\.tif"):
         read_volume(tmp_path / "slices", spacing=1)
     tifffile.imwrite(tmp_path / "slices/z13.tif", HU[0, :3])
-    with pytest.raises(InputError, match=r"z13\.tif is 3 × 7"):
+    with pytest.warns(UserWarning, match="missing"), pytest.raises(InputError, match=r"z13\.tif is 3 × 7"):
         read_volume(tmp_path / "slices", spacing=1)
 
 

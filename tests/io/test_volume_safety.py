@@ -10,7 +10,7 @@ import nibabel
 import numpy as np
 import pytest
 import tifffile
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from ctlearn import InputError, Volume, read_volume, write_volume
@@ -18,7 +18,7 @@ from ctlearn.io import check_output, list_series
 from tests.dicom_files import ct_image, ct_series, save
 
 VOLUME = Volume(np.random.default_rng(0).integers(-1000, 2000, (3, 24, 24)), (2, 1, 1))
-OUTPUTS = ["ct.nii", "ct.nii.gz", "ct.npy", "ct.tif", "ct.h5", "dicom"]
+OUTPUTS = ["ct.nii", "ct.nii.gz", "ct.npy", "ct.tif", "ct.h5", "ct.nrrd", "ct.mha", "dicom"]
 posix = pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork and resource limits")
 
 
@@ -42,26 +42,34 @@ def read_or_refuse(file):
 def sound(request, tmp_path_factory):
     write_volume(VOLUME, path := tmp_path_factory.mktemp("sound") / request.param)
     file = path / "00001.dcm" if path.is_dir() else path
-    return file, file.read_bytes(), read_or_refuse(file)
+    hu = VOLUME.hu[:1] if path.is_dir() else VOLUME.hu
+    assert read_or_refuse(file).equal(hu)
+    return file, file.read_bytes(), hu
 
 
 @given(share=st.floats(0, 1))
+@example(share=1)
 def test_a_truncated_file_is_refused_unless_all_its_voxels_are_there(sound, share):
     file, data, hu = sound
     file.write_bytes(data[: int(share * len(data))])
-    assert (read := read_or_refuse(file)) is None or read.equal(hu)
+    read = read_or_refuse(file)
+    assert read.equal(hu) if share == 1 else read is None or read.equal(hu)
+    assert read is None or share > 0.9
 
 
 @given(changes=st.dictionaries(st.integers(0, 1100), st.integers(0, 255), min_size=1, max_size=4))
 def test_a_damaged_header_never_ends_in_a_traceback(sound, changes):
-    file, data, _ = sound
+    file, data, hu = sound
     file.write_bytes(bytes(changes.get(place, byte) for place, byte in enumerate(data)))
     assert (read := read_or_refuse(file)) is None or read.isfinite().all()
+    file.write_bytes(data)
+    assert read_or_refuse(file).equal(hu)
 
 
 @pytest.mark.parametrize("name", ["ct.nii.gz", "ct.h5"])
 def test_a_checksum_catches_one_changed_voxel(tmp_path, name):
     write_volume(VOLUME, file := tmp_path / name)
+    assert read_or_refuse(file).equal(VOLUME.hu)
     data = bytearray(file.read_bytes())
     data[-500] ^= 1
     file.write_bytes(data)
@@ -74,6 +82,7 @@ def test_a_tiff_that_breaks_off_between_pages_is_not_taken_for_a_shorter_one(tmp
             writer.write(image, metadata=None)
     with tifffile.TiffFile(file) as tiff:
         end = tiff.pages[2].offset
+    assert read_volume(file, spacing=1).hu.equal(VOLUME.hu)
     file.write_bytes(file.read_bytes()[:end])
     with pytest.raises(InputError, match="cut short"):
         read_volume(file, spacing=1)
@@ -85,6 +94,9 @@ def test_a_useless_affine_is_refused(tmp_path, affine):
     with h5py.File(tmp_path / "ct.h5", "w") as file:
         file.create_dataset("volume", data=VOLUME.hu).attrs["affine"] = affine
     assert read_or_refuse(tmp_path / "ct.h5") is None
+    with h5py.File(tmp_path / "ct.h5", "r+") as file:
+        file["volume"].attrs["affine"] = np.eye(4)
+    assert read_or_refuse(tmp_path / "ct.h5").equal(VOLUME.hu)
 
 
 @pytest.mark.parametrize("damage", ["precision", "hole"])

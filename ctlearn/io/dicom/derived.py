@@ -1,8 +1,10 @@
 """Writes a volume as a derived CT series, which an archive files beside the series that it came from."""
 
 import math
+from collections.abc import Callable, Iterable
 from datetime import datetime
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pydicom
@@ -14,33 +16,35 @@ from ctlearn import __version__
 from ctlearn.errors import InputError, dims
 from ctlearn.io.dicom.frames import STUDY
 from ctlearn.io.series import notice
-from ctlearn.physics import Volume
 
 _IMPLEMENTATION = uid.UID("2.25.204719523366120871498357216904713655817")
 _INT16 = np.iinfo(np.int16)
 
 
-def write_series(volume: Volume, folder: Path, description: str) -> None:
-    """One file per slice, in whole HU unless their range needs coarser steps to fit 16 bits."""
-    hu, affine = volume.hu.detach().cpu().numpy(), volume.affine.numpy()
-    directions = (affine[:3, :2] / volume.spacing[:0:-1]).T
-    if abs(directions[0] @ directions[1]) > 0.02 or max(hu.shape[1:]) > 65535:
+def write_series(
+    folder: Path, slabs: Callable[[], Iterable[np.ndarray]], facts: dict[str, Any], source: dict[str, str]
+) -> None:
+    """Write one file per slice, in whole HU unless their range needs coarser steps to fit 16 bits."""
+    affine, shape, spacing = np.array(facts["affine"]), facts["shape"], facts["spacing"]
+    directions = (affine[:3, :2] / spacing[:0:-1]).T
+    if abs(directions[0] @ directions[1]) > 0.02 or max(shape[1:]) > 65535:
         raise InputError(
-            f"DICOM cannot hold these {dims(hu.shape[1:])} slices: too large or skewed. Use .nii.gz."
+            f"DICOM cannot hold these {dims(shape[1:])} slices: too large or skewed. Use .nii.gz."
         )
-    low, high = round(float(hu.min())), round(float(hu.max()))
+    ends = [round(float(end)) for slab in slabs() for end in (slab.min(), slab.max())]
+    low, high = min(ends), max(ends)
     intercept = 0 if low >= _INT16.min and high <= _INT16.max else (low + high + 1) // 2
     slope = max(1, math.ceil((high - intercept) / _INT16.max), math.ceil((low - intercept) / _INT16.min))
     if slope > 1:
         notice(folder.name, f"Values from {low:g} to {high:g} HU fit 16 bits only in steps of {slope:g} HU.")
 
-    image = _series_header(volume.source, description)
-    image.Rows, image.Columns = hu.shape[1:]
-    image.PixelSpacing, image.SliceThickness = _decimals(volume.spacing[1:]), _decimals(volume.spacing[:1])
+    image = _series_header(source, facts["description"])
+    image.Rows, image.Columns = shape[1:]
+    image.PixelSpacing, image.SliceThickness = _decimals(spacing[1:]), _decimals(spacing[:1])
     image.ImageOrientationPatient = _decimals(directions.ravel())
     image.RescaleSlope, image.RescaleIntercept = _decimals([slope, intercept])
     folder.mkdir()
-    for z, pixels in enumerate(hu):
+    for z, pixels in enumerate(pixels for slab in slabs() for pixels in slab):
         image.SOPInstanceUID = image.file_meta.MediaStorageSOPInstanceUID = uid.generate_uid(None)
         image.InstanceNumber = z + 1
         image.ImagePositionPatient = _decimals((affine @ [0, 0, z, 1])[:3])

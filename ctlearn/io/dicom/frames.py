@@ -1,19 +1,20 @@
 """Single CT images: where a header says that they lie, and their pixels in HU."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pydicom
 import scipy
 from pydicom import Dataset, uid
+from pydicom.pixels import apply_modality_lut
 
 from ctlearn.errors import InputError, dims
 from ctlearn.io.dicom.decoder import decode
-from ctlearn.io.series import check_voxels, decoding
-from ctlearn.io.stacking import AIR
+from ctlearn.io.dicom.header import as_numbers, as_text, open_dicom, value_of
+from ctlearn.io.series import AIR, check_voxels, clear_bright_padding, decoding, notice
+from ctlearn.io.stacking import normal_of
 
 # What a derived series must repeat for an archive to file it under the same patient and study.
 STUDY = (
@@ -27,6 +28,7 @@ PASSES = (
     *("AcquisitionNumber", "ConvolutionKernel", "KVP", "ImageType"),
 )
 _LABELS = ("SOPInstanceUID", "SeriesInstanceUID", "SeriesNumber", "SeriesDescription", "RescaleType")
+_ORDINALS = ("SliceLocation", "InstanceNumber", "SpacingBetweenSlices")
 _GROUPS = (
     *("PlanePositionSequence", "PlaneOrientationSequence", "PixelMeasuresSequence", "FrameContentSequence"),
     *("PixelValueTransformationSequence", "CardiacSynchronizationSequence"),
@@ -34,6 +36,7 @@ _GROUPS = (
 _CT = (uid.CTImageStorage, uid.EnhancedCTImageStorage, uid.LegacyConvertedEnhancedCTImageStorage)
 _FOCAL_CENTRE = 0x70311001  # a private tag of DICOM-CT-PD
 PROJECTIONS = "projection data"
+CAPTURE = "a secondary capture with no position"
 
 
 class NotAnImage(Exception):
@@ -49,8 +52,11 @@ class Frame:
     steps: np.ndarray  # (2, 3): to the next pixel along a row, and down a column
     placed: bool  # whether the header gives the position and the orientation, or they are assumed
     thickness: float
-    rescale: tuple[float, float]  # slope, intercept
+    rescale: tuple[float, float] | None  # slope, intercept
     tags: dict[str, str]
+    ordinals: tuple[float | None, ...] = ()  # SliceLocation, InstanceNumber and the slices' nominal distance
+    doubts: tuple[str, ...] = ()  # what had to be assumed, which reading the pixels warns of
+    sized: bool = True  # whether the header gives the pixel size
 
     @property
     def center(self) -> np.ndarray:
@@ -60,133 +66,185 @@ class Frame:
         return self.path.name if self.index is None else f"frame {self.index + 1} of {self.path.name}"
 
 
-def read_frames(path: Path) -> list[Frame]:
-    """The CT slices that a file's header describes."""
+def read_frames(path: Path, spacing: tuple[float, ...] | None = None) -> list[Frame]:
+    """Return the CT slices that a file's header describes.
+
+    A (z, y, x) `spacing` serves files that record none, and lets secondary captures count as slices.
+    """
     with decoding(path, "DICOM"):
-        header = _open(path, pixels=False)
-        if not (other := _other_content(header)):
+        header = open_dicom(path, pixels=False)
+        if not (other := _other_content(header)) or (other == CAPTURE and spacing):
             if header is None or not header.get("Rows") or not header.get("Columns"):
                 raise EOFError
             count = int(header.get("NumberOfFrames") or 1)
             check_voxels((count, header.Rows, header.Columns), np.int16)
-            groups = header.get("PerFrameFunctionalGroupsSequence") or [Dataset()]
-            if len(groups) != count:
+            shared = [*_items((header.get("SharedFunctionalGroupsSequence") or [Dataset()])[0]), header]
+            groups = header.get("PerFrameFunctionalGroupsSequence") or []
+            if groups and len(groups) != count:
                 raise InputError(f"It claims {count} frames but places {len(groups)}. Export it again.")
-            shared = (header.get("SharedFunctionalGroupsSequence") or [Dataset()])[0]
-            return [
-                _frame(path, index if count > 1 else None, [*_items(own), *_items(shared), header])
-                for index, own in enumerate(groups)
+            if count > path.stat().st_size / 8:
+                raise InputError(f"It claims {count} frames but is too short for them. Copy it again.")
+            frames = [
+                _frame(path, index if count > 1 else None, [*_items(own), *shared], spacing)
+                for index, own in enumerate(groups or [Dataset()])
             ]
+            if count > 1 and not any("PlanePositionSequence" in own for own in groups):
+                return _spread(frames * (count // len(frames)), header)
+            return frames
     raise NotAnImage(other)
 
 
 def read_images(frames: Iterable[Frame]) -> Iterator[np.ndarray]:
-    """Each frame's pixels in HU. A multi-frame file is opened once."""
-    path, dataset = None, None
+    """Yield each frame's pixels in HU. A multi-frame file is opened once."""
+    path, dataset, warned = None, None, False
     for frame in frames:
         with decoding(frame.path, "DICOM"):
             if frame.path != path:
-                path, dataset = frame.path, _open(frame.path, pixels=True)
+                path, dataset = frame.path, open_dicom(frame.path, pixels=True)
             assert dataset is not None
             stored = _stored(dataset, frame)
-            hu = (stored * frame.rescale[0] + frame.rescale[1]).astype(np.float32)
+            if dataset.get("ModalityLUTSequence"):
+                hu = apply_modality_lut(stored, dataset).astype(np.float32)
+            else:
+                slope, intercept = frame.rescale or (1.0, 0.0)
+                hu = (stored * slope + intercept).astype(np.float32)
             _clear_padding(hu, stored, dataset)
+        if (cleared := clear_bright_padding(hu[None])) and not warned:
+            notice(frame.path, cleared)
+            warned = True
         yield hu
-
-
-def _open(path: Path, pixels: bool) -> Dataset | None:
-    with path.open("rb") as stream:
-        start = stream.read(132)
-        # Old archives leave out the preamble, and begin with an element of group 2 or 8.
-        if start[128:] != b"DICM" and not (start[:2] in (b"\2\0", b"\x08\0") and start[3:4] == b"\0"):
-            if path.suffix.lower() in (".dcm", ".ima"):
-                raise EOFError
-            return None
-        stream.seek(0)
-        dataset = pydicom.dcmread(stream, stop_before_pixels=not pixels, force=True)
-    if "TransferSyntaxUID" not in dataset.file_meta:
-        implicit = dataset.original_encoding[0]
-        dataset.file_meta.TransferSyntaxUID = (
-            uid.ImplicitVRLittleEndian if implicit else uid.ExplicitVRLittleEndian
-        )
-    return dataset
 
 
 def _other_content(header: Dataset | None) -> str | None:
     if header is None:
         return "another format"
-    kind = header.file_meta.get("MediaStorageSOPClassUID") or header.get("SOPClassUID")
-    if _FOCAL_CENTRE in header or kind == uid.RawDataStorage:
+    kinds = [header.file_meta.get("MediaStorageSOPClassUID"), header.get("SOPClassUID")]
+    kinds = [uid.UID(kind) for kind in kinds if kind]
+    # An anonymiser may have replaced these too, with UIDs that name nothing.
+    kinds, modality = [kind for kind in kinds if kind.type] or kinds, header.get("Modality")
+    if _FOCAL_CENTRE in header or uid.RawDataStorage in kinds:
         return PROJECTIONS
-    if "LOCALIZER" in _text(header.get("ImageType")).upper():
+    if "LOCALIZER" in as_text(header.get("ImageType")).upper():
         return "a localizer"
-    if header.get("SamplesPerPixel", 1) != 1:
+    if (header.get("SamplesPerPixel") or 1) != 1:
         return "a colour picture"
+    if not kinds:
+        return None if modality in (None, "", "CT", "OT") else f"an image of modality {modality}"
     # Converters store real slices as secondary captures; a screenshot has no position.
-    if not kind or kind in _CT or (header.get("Modality") == "CT" and header.get("ImagePositionPatient")):
+    placed = value_of(header, "ImagePositionPatient") or header.get("PerFrameFunctionalGroupsSequence")
+    capture = "Secondary Capture" in kinds[0].name and modality in (None, "", "CT", "OT")
+    if any(kind in _CT for kind in kinds) or (placed and (modality == "CT" or capture)):
         return None
-    return uid.UID(kind).name.removesuffix(" Storage")
+    return CAPTURE if capture else kinds[0].name.removesuffix(" Storage")
 
 
 def _items(groups: Dataset) -> list[Dataset]:
     return [item for name in _GROUPS for item in groups.get(name) or []]
 
 
-def _text(value: Any) -> str:
-    if isinstance(value, pydicom.multival.MultiValue):
-        return "\\".join(map(str, value))
-    return "" if value is None else str(value).strip()
+def _frame(path: Path, index: int | None, places: list[Dataset], given: tuple[float, ...] | None) -> Frame:
+    """Describe one image. `places` are where an attribute may stand, from its own groups to the header."""
+    doubts: list[str] = []
 
+    def find(keyword: str) -> list[Any]:
+        return [value for place in places if (value := value_of(place, keyword)) is not None]
 
-def _frame(path: Path, index: int | None, places: list[Dataset]) -> Frame:
-    """`places` are where an attribute may stand, from the frame's own groups to the file's header."""
-
-    def find(keyword: str) -> Any:
-        return next((value for place in places if (value := place.get(keyword)) not in (None, "")), None)
-
-    def numbers(keyword: str, count: int, default: Any = None) -> np.ndarray:
-        value = find(keyword)
-        values = np.array(default if value is None else value, float).ravel()
-        if len(values) != count or not (np.abs(values) < 1e9).all():
+    def numbers(keyword: str, count: int) -> np.ndarray | None:
+        found = [as_numbers(value, count) for value in find(keyword)]
+        if found and found[0] is None:
             raise InputError(
-                f"Its {keyword} is {_text(value) or 'missing'}, so it cannot be used. Export it again."
+                f"Its {keyword} is {as_text(find(keyword)[0])}, so it cannot be used. Export it again."
             )
-        return values
+        # The header may repeat the first frame's position.
+        if keyword != "ImagePositionPatient" and any(
+            v is not None and not np.allclose(v, np.array(found[0]), 1e-3, 1e-3) for v in found[1:]
+        ):
+            doubts.append(f"Its header and its frames disagree on {keyword}. The frames' own was used.")
+        return found[0] if found else None
 
-    thickness = abs(numbers("SliceThickness", 1, 1.0).item()) or 1.0
-    if (origin := find("ImagePositionPatient")) is None:  # some anonymisers and converters remove it
-        step = abs(numbers("SpacingBetweenSlices", 1, 0.0).item()) or thickness
-        assumed = [0, 0, numbers("SliceLocation", 1, step * numbers("InstanceNumber", 1, 0.0)).item()]
-    directions = numbers("ImageOrientationPatient", 6, [1, 0, 0, 0, 1, 0]).reshape(2, 3)
-    spacing = numbers("PixelSpacing", 2)
+    def optional(keyword: str) -> float | None:
+        return next((v.item() for value in find(keyword) if (v := as_numbers(value, 1)) is not None), None)
+
+    shape = int(places[-1].Rows), int(places[-1].Columns)
+    location, number, between = map(optional, _ORDINALS)
+    thickness = abs(optional("SliceThickness") or 0) or (given[0] if given else 1.0)
+    step = given[0] if given else abs(between or 0) or thickness
+    origin, turn = numbers("ImagePositionPatient", 3), numbers("ImageOrientationPatient", 6)
+    directions = np.eye(3)[:2] if turn is None else turn.reshape(2, 3)
+    if not (sized := (spacing := numbers("PixelSpacing", 2)) is not None) and given:
+        spacing = np.array(given[1:])
+    elif spacing is None and (diameter := optional("ReconstructionDiameter")):
+        spacing = np.full(2, diameter / shape[1])
+        doubts.append(
+            f"Its PixelSpacing is missing, so {spacing[0]:.4g} mm follows from its ReconstructionDiameter."
+        )
+    if spacing is None:
+        raise InputError("Its PixelSpacing is missing. Give spacing=[z,y,x], in mm.")
     if not np.allclose(directions @ directions.T, np.eye(2), atol=0.02):
         raise InputError(
             f"Its ImageOrientationPatient, {directions.tolist()}, is not two directions at right angles."
         )
     if spacing.min() < 1e-6:
         raise InputError(f"Its PixelSpacing is {spacing.tolist()}, but must be above zero. Export it again.")
+    slope, intercept = (numbers(keyword, 1) for keyword in ("RescaleSlope", "RescaleIntercept"))
+    steps = directions / np.linalg.norm(directions, axis=1, keepdims=True) * spacing[::-1, None]
+    depth = step * (number or 0) if location is None else location  # where a position was removed
     return Frame(
         path,
         index,
-        shape=(int(places[-1].Rows), int(places[-1].Columns)),
-        origin=np.array(assumed, float) if origin is None else numbers("ImagePositionPatient", 3),
-        steps=directions / np.linalg.norm(directions, axis=1, keepdims=True) * spacing[::-1, None],
-        placed=origin is not None and find("ImageOrientationPatient") is not None,
+        shape,
+        origin=depth * normal_of(steps) if origin is None else origin,
+        steps=steps,
+        placed=origin is not None and turn is not None,
         thickness=thickness,
-        rescale=(numbers("RescaleSlope", 1, 1.0).item() or 1.0, numbers("RescaleIntercept", 1, 0.0).item()),
-        tags={key: text for key in (*STUDY, *PASSES, *_LABELS) if (text := _text(find(key)))},
+        rescale=None
+        if intercept is None and slope is None
+        else (float(np.sum(slope or 1)), float(np.sum(intercept or 0))),
+        tags={
+            key: text for key in (*STUDY, *PASSES, *_LABELS) if (text := as_text(next(iter(find(key)), None)))
+        },
+        ordinals=(location, number, step),
+        doubts=tuple(dict.fromkeys(doubts)),
+        sized=sized,
     )
+
+
+def _spread(frames: list[Frame], header: Dataset) -> list[Frame]:
+    """Place the frames of an older multi-frame file, which gives one position for all."""
+    first, doubts = frames[0], frames[0].doubts
+    for keyword in ("GridFrameOffsetVector", "SliceLocationVector"):
+        if (depths := as_numbers(value_of(header, keyword), len(frames))) is not None:
+            break
+    else:
+        backward = (as_numbers(value_of(header, "SpacingBetweenSlices"), 1) or 0) < 0
+        depths = np.arange(len(frames)) * (first.ordinals[2] or 1) * (-1 if backward else 1)
+        doubts += (
+            f"Its frames have no positions, so they were stacked in order, {abs(depths[1]):g} mm apart.",
+        )
+    normal = np.cross(*first.steps) / np.linalg.norm(np.cross(*first.steps))
+    return [
+        replace(frame, index=k, origin=first.origin + (depth - depths[0]) * normal, doubts=doubts)
+        for k, (frame, depth) in enumerate(zip(frames, depths, strict=True))
+    ]
 
 
 def _stored(dataset: Dataset, frame: Frame) -> np.ndarray:
     syntax = dataset.file_meta.TransferSyntaxUID
+    count, size = (
+        int(dataset.get("NumberOfFrames") or 1),
+        dataset.Rows * dataset.Columns * dataset.BitsAllocated // 8,
+    )
+    if count > 1 and syntax in uid.UncompressedTransferSyntaxes and len(dataset.PixelData) < count * size:
+        raise InputError(
+            f"It claims {count} frames but holds {len(dataset.PixelData) // size}. Copy it again."
+        )
     if (stored := decode(dataset, frame.index or 0)) is None:
         raise InputError(
             f"Its pixels, stored as {syntax.name}, are damaged or need a decoder that is not installed. "
             "Copy it again, or export it uncompressed."
         )
     if syntax in uid.UncompressedTransferSyntaxes:
-        spare = len(dataset.PixelData) - stored.nbytes * int(dataset.get("NumberOfFrames") or 1)
+        spare = len(dataset.PixelData) - stored.nbytes * count
         if spare > max(1, stored[0].nbytes - 1):
             raise InputError(f"It holds more pixels than its header's {dims(frame.shape)}. Copy it again.")
     return stored.reshape(frame.shape)

@@ -3,6 +3,7 @@
 import os
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Iterator
+from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
 
@@ -35,6 +36,7 @@ class DicomSeries(Series):
             first.tags.get("SeriesInstanceUID"),
         )
         self.centers = np.array([frame.center for frame in self._frames])
+        self.sized = first.sized
         self.protocol = f"{first.thickness:g} mm {first.tags.get('ConvolutionKernel', '')}".strip()
         self.axial = is_axial(self._normal)
         self.description = " ".join(f"{first.tags.get('SeriesDescription', '')} {label}".split()) or "unnamed"
@@ -127,6 +129,12 @@ class DicomSeries(Series):
     def _check_meaning(self, hu: np.ndarray) -> None:
         if not self._frames[0].placed:
             notice(self._where, "Its headers lack a position or an orientation. Axial slices were assumed.")
+        for doubt in dict.fromkeys(doubt for frame in self._frames for doubt in frame.doubts):
+            notice(self._where, doubt)
+        if 0 < len(unscaled := [str(frame) for frame in self._frames if not frame.rescale]) < len(self):
+            notice(
+                self._where, f"Unlike the others, these have no rescale, so may not be HU: {_some(unscaled)}."
+            )
         unit = self._frames[0].tags.get("RescaleType", "HU")
         # Some scanners write US, "unspecified", on ordinary images. Only multi-frame files mean it.
         if (unit == "US" and self._frames[0].index is None) or unit.upper().startswith(("HU", "HOUN")):
@@ -137,7 +145,7 @@ class DicomSeries(Series):
 
 def sort_into_series(frames: Iterable[Frame]) -> list[Series]:
     found: list[Series] = []
-    for named in _group(frames, _identity):
+    for named in map(_separated, _rejoined(_group(frames, _identity))):
         while named:
             alike = np.abs([frame.steps - named[0].steps for frame in named]).max((1, 2))
             alike = alike <= 1e-3 * np.abs(named[0].steps).max()
@@ -149,6 +157,54 @@ def sort_into_series(frames: Iterable[Frame]) -> list[Series]:
 def _identity(frame: Frame) -> Hashable:
     series = frame.tags.get("SeriesInstanceUID") or (frame.path.parent, frame.tags.get("SeriesNumber"))
     return frame.tags.get("StudyInstanceUID"), series, frame.shape
+
+
+def _rejoined(groups: list[list[Frame]]) -> list[list[Frame]]:
+    """Join the series of one image that form a stack: some anonymisers give each file UIDs of its own."""
+
+    def likeness(frame: Frame) -> Hashable:
+        tags = map(frame.tags.get, ("SeriesNumber", "SeriesDescription", "ConvolutionKernel"))
+        return frame.path.parent, frame.shape, frame.thickness, *frame.steps.round(4).flat, *tags
+
+    joined = [group for group in groups if len(group) > 1]
+    for alike in _group((group[0] for group in groups if len(group) == 1), likeness):
+        origins = np.array([place[0].origin for place in _by_position(alike)])
+        gaps = np.diff(origins @ normal_of(alike[0].steps))
+        even = len(alike) - 1 == len(gaps) >= 2 and np.mean(abs(gaps / np.median(gaps) - 1) < 0.1) > 0.7
+        # In lone slices of different scans, the first pixels do not lie on one line.
+        if even and np.median(gaps) <= LONGEST_STEP and np.linalg.matrix_rank(origins - origins[0], 0.5) <= 1:
+            doubt = (
+                f"Its {len(alike)} slices each have their own series UID. They form a stack, and were joined."
+            )
+            joined.append([replace(frame, doubts=(*frame.doubts, doubt)) for frame in alike])
+        else:
+            joined += [[frame] for frame in alike]
+    first = {id(frame): k for k, group in enumerate(groups) for frame in group}
+    return sorted(joined, key=lambda group: first.get(id(group[0]), len(groups)))
+
+
+def _separated(frames: list[Frame]) -> list[Frame]:
+    """Stack single images that all claim one position, if it is zero or SliceLocation contradicts it."""
+    first = frames[0]
+    if len(frames) < 3 or any(f.index is not None or (f.origin != first.origin).any() for f in frames):
+        return frames
+    locations, numbers, steps = np.array([frame.ordinals for frame in frames], float).T
+    if len(set(locations[np.isfinite(locations)])) == len(frames):
+        depths, source = locations - locations.min(), "their SliceLocation"
+    elif first.origin.any():  # one slice, imaged again and again
+        return frames
+    elif len(set(numbers[np.isfinite(numbers)])) == len(frames):
+        depths, source = numbers * steps[0], f"their InstanceNumber, {steps[0]:g} mm apart"
+    else:
+        depths, source = np.arange(len(frames)) * steps[0], f"their file names, {steps[0]:g} mm apart"
+    doubt, normal = (
+        f"Its slices have no positions of their own, and were stacked by {source}.",
+        normal_of(first.steps),
+    )
+    return [
+        replace(frame, origin=first.origin + depth * normal, doubts=(*frame.doubts, doubt))
+        for frame, depth in zip(frames, depths, strict=True)
+    ]
 
 
 def _passes(frames: list[Frame], label: str = "") -> list[DicomSeries]:

@@ -8,9 +8,9 @@ from ctlearn.errors import InputError, about
 from ctlearn.io.scans.amend import amend
 from ctlearn.io.scans.ctpd import projection_files, read_ctpd
 from ctlearn.io.scans.measured import read_measured
+from ctlearn.io.scans.names import tiff_files
 from ctlearn.io.scans.native import check_scan_output, is_native, read_native, write_scan
 from ctlearn.io.scans.options import ANY_SCAN, BEAM, Options, collect
-from ctlearn.io.scans.tiff import tiff_files
 from ctlearn.io.series import notice
 from ctlearn.physics import Scan
 

@@ -1,7 +1,6 @@
 """The named arrays in NumPy, TIFF, MAT and HDF5 files."""
 
 import math
-import struct
 import zipfile
 from collections.abc import Iterator
 from functools import partial
@@ -10,37 +9,43 @@ from typing import Any
 
 import h5py
 import numpy as np
-import scipy
 
 from ctlearn.errors import InputError, dims
-from ctlearn.io.scans.stored import Index, Stored, check_size, from_array
-from ctlearn.io.scans.tiff import TIFF, open_tiff, open_tiffs
+from ctlearn.io.hdf5 import datasets, read_dataset
+from ctlearn.io.scans.matlab import mat_arrays
+from ctlearn.io.scans.names import TIFF
+from ctlearn.io.scans.stored import Index, Stored, check_size
+from ctlearn.io.scans.tiff import open_tiff, open_tiffs
 from ctlearn.io.series import decoding
 
-_HDF5 = (".h5", ".hdf5", ".hdf", ".nxs")
-_MAT_TYPES, _MAT_MATRIX, _MAT_COMPRESSED = {*range(1, 8), 9, *range(12, 19)}, 14, 15
+_HDF5 = (".h5", ".hdf5", ".hdf", ".nxs", ".nx")
 SUFFIXES = (".npy", ".npz", ".mat", *TIFF, *_HDF5)
 
 
-def open_arrays(path: Path) -> dict[str, Stored]:
-    """By name, with / between the levels. `path` may also be a folder or a pattern of TIFF images."""
+def open_arrays(path: Path, role: str = "views") -> dict[str, Stored]:
+    """Return a file's arrays by name, with / between the levels.
+
+    `path` may also be a folder or a pattern of TIFF images. `role` says what is wanted from it: views, flats,
+    darks and so on.
+    """
     if not path.is_file():
-        return {"data": open_tiffs(path)}
+        return {"data": open_tiffs(path, role)}
     suffix = path.suffix.lower()
     with decoding(path, f"a {suffix or 'scan'} file"):
         if suffix in TIFF:
             return {"data": open_tiff(path)}
         if suffix == ".npy":
-            found = {"data": from_array(path, np.lib.format.open_memmap(path, "r"))}
+            found = {"data": open_npy(path)}
         elif suffix == ".npz":
             found = dict(_npz(path))
         elif suffix in _HDF5 or h5py.is_hdf5(path):
             found = dict(_hdf5(path, matlab=suffix == ".mat"))
         elif suffix == ".mat":
-            found = dict(_mat(path))
+            found = dict(mat_arrays(path))
         else:
             raise InputError(
-                f"A scan is a {', '.join(SUFFIXES)} file, or a folder of TIFF or DICOM-CT-PD files."
+                f"A scan is a {', '.join(SUFFIXES)} file, a scanner's .xtekct, .log or .pca, or a folder of "
+                "TIFF or DICOM-CT-PD files."
             )
         if not (arrays := {name: a for name, a in found.items() if a.dtype.kind in "iuf" and all(a.shape)}):
             raise InputError("It holds no array of real numbers.")
@@ -48,88 +53,89 @@ def open_arrays(path: Path) -> dict[str, Stored]:
 
 
 def choose(arrays: dict[str, Stored], name: object, option: str, ndim: int = 2) -> Stored:
-    """The named array; without a name, the one called sinogram, or the only one with `ndim` axes or more."""
+    """Return the named array; without a name, the one called sinogram, or the only one with `ndim` axes."""
+    present = [key for key in arrays if not arrays[key].missing]
+    absent = next((array.missing for array in arrays.values() if array.missing), "")
     if name is not None:
-        matches = [key for key in arrays if str(name).strip("/") in (key, key.replace("/", "."))]
+        wanted = str(name).strip("/")
+        matches = [key for key in arrays if wanted in (key, key.replace("/", "."))]
+        matches = matches or [key for key in arrays if key not in present and wanted.startswith(f"{key}/")]
     else:
-        large = [key for key, array in arrays.items() if len(array.shape) >= ndim] or list(arrays)
-        named = [key for key in large if key.rpartition("/")[2].lower() == "sinogram" and ndim > 1]
-        matches = named or large
-    if len(matches) == 1:
-        return arrays[matches[0]]
-    largest = sorted(arrays, key=lambda key: -math.prod(arrays[key].shape))[:8]
+        large = [key for key in present if len(arrays[key].shape) >= ndim]
+        named = [k for k in arrays if k.rpartition("/")[2].lower() == "sinogram" and ndim > 1]
+        matches = [key for key in named if key in large or key not in present]
+        # What is missing may be the very array that is meant, so no other stands in for it.
+        matches = matches or ([] if absent else large or present)
+    if len({arrays[key].attributes.get("identity", key) for key in matches}) == 1:
+        return arrays[matches[0]].present()
+    if not present:
+        raise InputError(absent)
+    largest = sorted(present, key=lambda key: -math.prod(arrays[key].shape))[:8]
     held = ", ".join(f"{key} ({dims(arrays[key].shape)})" for key in largest)
+    if name is None and absent:
+        raise InputError(f"{absent} If that is not needed, set {option} with one of these names: {held}.")
     problem = "several arrays" if name is None else f"no array {name!r}"
     raise InputError(f"It holds {problem}. Set {option} with one of these names: {held}.")
 
 
+def open_npy(path: Path) -> Stored:
+    """Map the file anew for each part, so that the parts read before do not stay in memory."""
+    mapped = partial(np.lib.format.open_memmap, path, "r")
+    return Stored(path, mapped().shape, mapped().dtype, lambda index: mapped()[index])
+
+
 def _npz(path: Path) -> Iterator[tuple[str, Stored]]:
-    def fetch(name: str, index: Index) -> np.ndarray:
+    def fetch(name: str, shape: tuple[int, ...], index: Index) -> np.ndarray:
+        check_size(shape)
         with np.load(path) as file:
             return np.asarray(file[name][index])
 
     with zipfile.ZipFile(path) as archive:
-        for member in archive.namelist():
+        for member in (name for name in archive.namelist() if name.endswith(".npy")):
             with archive.open(member) as stream:
                 old = np.lib.format.read_magic(stream) == (1, 0)
                 header = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
                 shape, _, dtype = header(stream)
-            check_size(shape)
-            yield member.removesuffix(".npy"), Stored(path, shape, dtype, partial(fetch, member))
-
-
-def _mat(path: Path) -> Iterator[tuple[str, Stored]]:
-    data = np.memmap(path, np.uint8, "r").data
-    if order := {b"IM": "<", b"MI": ">"}.get(bytes(data[126:128])):  # version 4 has no such mark
-        _check_tags(data[128:], order)
-    for _, shape, _ in scipy.io.whosmat(path):
-        check_size(shape)
-    return _fields(path, scipy.io.loadmat(path, simplify_cells=True))
-
-
-def _check_tags(data: memoryview, order: str) -> None:
-    """SciPy crashes on an element of an unknown type. Compressed elements have a checksum instead."""
-    while len(data) >= 8:
-        kind, size = struct.unpack_from(f"{order}II", data)
-        if kind >> 16:  # a small element lies within its tag
-            kind, size = kind & 0xFFFF, 0
-        if kind not in _MAT_TYPES:
-            raise ValueError(kind)
-        if kind == _MAT_MATRIX:
-            _check_tags(data[8 : 8 + size], order)
-        data = data[8 + (size if kind == _MAT_COMPRESSED else size + -size % 8) :]
-
-
-def _fields(path: Path, fields: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Stored]]:
-    for name, value in fields.items():
-        if isinstance(value, dict):
-            yield from _fields(path, value, f"{prefix}{name}/")
-        elif isinstance(value, np.ndarray | int | float) and not name.startswith("__"):
-            yield prefix + name, from_array(path, np.asarray(value))
+            stored = Stored(path, shape, dtype, partial(fetch, member, shape), packed=True)
+            yield member.removesuffix(".npy"), stored
 
 
 def _hdf5(path: Path, matlab: bool) -> Iterator[tuple[str, Stored]]:
-    """MATLAB's version 7.3 is HDF5, with the axes reversed and at least two of them."""
+    """Yield the datasets. MATLAB's version 7.3 has their axes reversed, and at least two of them."""
 
     def fetch(name: str, index: Index) -> np.ndarray:
-        with h5py.File(path) as file:
-            filters = file[name].id.get_create_plist()
-            if not all(
-                h5py.h5z.filter_avail(filters.get_filter(k)[0]) for k in range(filters.get_nfilters())
-            ):
-                raise InputError("Its compression needs an HDF5 plugin. Set HDF5_PLUGIN_PATH to its folder.")
-            if matlab and 1 in file[name].shape:
-                return np.asarray(file[name][()].T.squeeze()[index])
-            return np.asarray(file[name][index[::-1]].T if matlab else file[name][index])
+        # Without a chunk cache, HDF5 reads just the wanted part of an uncompressed chunk.
+        with h5py.File(path, rdcc_nbytes=0) as file:
+            if not matlab:
+                return read_dataset(file[name], index)
+            parts = iter(index[::-1])
+            whole = tuple(slice(None) if n == 1 else next(parts) for n in file[name].shape)
+            singles = tuple(k for k, n in enumerate(file[name].shape) if n == 1)
+            return read_dataset(file[name], whole).squeeze(singles).T
 
     with h5py.File(path) as file:
-        names: list[str] = []
-        file.visit_links(names.append)  # `visit` would pass over links, which beamlines use for the frames
-        for name in names:
-            if isinstance(item := file.get(name), h5py.Dataset) and item.shape is not None:
+        for name, item in datasets(file):
+            if isinstance(item, InputError):
+                yield name, Stored(path, (), np.dtype(float), partial(fetch, name), missing=str(item))
+            elif item.shape is not None and not (matlab and _is_not_an_array(item)):
                 shape = tuple(n for n in item.shape[::-1] if n != 1) if matlab else item.shape
-                texts = {key: _text(item.attrs[key]) for key in ("axes", "units") if key in item.attrs}
-                yield name, Stored(path, shape, item.dtype, partial(fetch, name), texts)
+                texts = {
+                    key: _text(item.attrs[key]) for key in ("axes", "units", "unit") if key in item.attrs
+                }
+                texts |= {"units": texts.pop("unit")} if texts.keys() & {"unit", "units"} == {"unit"} else {}
+                texts["identity"] = f"{item.file.filename}:{h5py.h5o.get_info(item.id).addr}"
+                packed = item.is_virtual or item.id.get_create_plist().get_nfilters() > 0
+                yield name, Stored(path, shape, item.dtype, partial(fetch, name), texts, packed=packed)
+
+
+def _is_not_an_array(item: h5py.Dataset) -> bool:
+    """Tell MATLAB's text, objects, empty and sparse matrices, which are all stored as numbers."""
+    marked = {
+        "MATLAB_empty",
+        "MATLAB_object_decode",
+    } & item.attrs.keys() or "MATLAB_sparse" in item.parent.attrs
+    text = _text(item.attrs.get("MATLAB_class", "")) == "char"
+    return bool(marked) or text or item.name.startswith("/#subsystem#")
 
 
 def _text(value: Any) -> str:

@@ -8,7 +8,9 @@ from pathlib import Path
 from ctlearn.errors import InputError
 from ctlearn.io.scans.arrays import SUFFIXES
 from ctlearn.io.scans.ctpd import projection_files
-from ctlearn.io.scans.tiff import natural, open_tiff, patterns, tiff_files
+from ctlearn.io.scans.laboratory import headers_in
+from ctlearn.io.scans.names import kinds, natural, tiff_files
+from ctlearn.io.scans.tiff import open_tiff
 
 
 def find_scans(root: Path, exclude: Collection[Path] = ()) -> list[Path]:
@@ -28,7 +30,7 @@ def find_scans(root: Path, exclude: Collection[Path] = ()) -> list[Path]:
             continue
         seen.add(folder.resolve())
         files = [file for file in files if file.resolve() not in seen]
-        if _is_one_scan(folder, files):
+        if (tiff_files(folder) and headers_in(folder)) or _is_one_scan(folder, files):
             found.append(folder)
             folders.clear()
         else:
@@ -41,7 +43,9 @@ def _is_one_scan(folder: Path, files: list[Path]) -> bool:
     if len(projection_files(folder)) > len(files):
         return True
     images = tiff_files(folder)
-    if max(patterns(images).values(), default=0) < 2 or 2 * len(set(images) & set(files)) <= len(files):
+    if max(map(len, kinds(images).values()), default=0) < 2 or 2 * len(set(images) & set(files)) <= len(
+        files
+    ):
         return False
     for file in images:
         with suppress(InputError):  # a damaged one is reported when it is read

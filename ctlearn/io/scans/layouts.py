@@ -1,27 +1,33 @@
 """The layouts that bring their own geometry. Each gives the options that a user would otherwise write."""
 
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ctlearn.io.scans.arrays import open_arrays
+from ctlearn.io.scans.laboratory import headers_in, is_header, scanner_options
+from ctlearn.io.scans.nexus import nexus_options
 from ctlearn.io.scans.stored import Stored
+from ctlearn.io.series import notice
+from ctlearn.io.units import millimetres
 
-_MILLIMETRES = {
-    "m": 1e3,
-    "cm": 10.0,
-    "mm": 1.0,
-    "um": 1e-3,
-    "µm": 1e-3,
-    "μm": 1e-3,
-    "micron": 1e-3,
-    "microns": 1e-3,
-    "nm": 1e-6,
-}
 _EXCHANGE_AXES = {"theta": "view", "y": "row", "x": "bin"}
 
 
-def own_options(arrays: dict[str, Stored]) -> dict[str, Any]:
-    """Nothing, unless the arrays are laid out in a way that we know."""
+def open_layout(path: Path, given: dict[str, Any]) -> tuple[dict[str, Stored], dict[str, Any]]:
+    """Return a scan's arrays by name, and the options that its layout stands for, if it is a known one."""
+    if path.is_dir() and not given.keys() & {"type", "preset"} and (headers := headers_in(path)):
+        if len(headers) > 1:
+            notice(path, f"Of its {len(headers)} headers, {headers[0].name} was read. Name one to choose.")
+        path = headers[0]
+    if is_header(path):
+        return {}, scanner_options(path, given)
+    arrays = open_arrays(path)
+    return arrays, _own_options(arrays) or nexus_options(path, arrays, given)
+
+
+def _own_options(arrays: dict[str, Stored]) -> dict[str, Any]:
     if "exchange/data" in arrays:
         return _data_exchange(arrays)
     for name in arrays:
@@ -50,7 +56,7 @@ def _data_exchange(arrays: dict[str, Stored]) -> dict[str, Any]:
     for option, axis in {"bin_size": "x", "slice_spacing": "y"}.items():
         size = arrays.get(f"measurement/instrument/detector/actual_pixel_size_{axis}")
         # Beamlines differ in their unit, so a size without one is of no use.
-        if size and (scale := _MILLIMETRES.get(size.attributes.get("units", "").lower())):
+        if size and (scale := millimetres(size.attributes.get("units"))):
             options[option] = scale * _first(size) or None
     return options
 

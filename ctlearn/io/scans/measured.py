@@ -12,24 +12,25 @@ from ctlearn.geometry.scanners import SCANNERS
 from ctlearn.io.scans.angles import read_angles
 from ctlearn.io.scans.arrays import SUFFIXES, choose, open_arrays
 from ctlearn.io.scans.axes import Axes
-from ctlearn.io.scans.layouts import own_options
+from ctlearn.io.scans.layouts import open_layout
+from ctlearn.io.scans.nexus import frames_of
 from ctlearn.io.scans.options import BEAM, MissingGeometry, Named, Options, Radians, overlay
+from ctlearn.io.scans.plausibility import FLATS_ADVICE, check_line_integrals, check_raw_values
 from ctlearn.io.scans.stored import Stored
 from ctlearn.io.series import notice
 from ctlearn.physics import Scan
 from ctlearn.preprocessing.counts import to_line_integrals
 
-_OPAQUE = 30  # no detector measures a line integral of this size
-
 
 def read_measured(path: Path, given: Options) -> tuple[Scan, Options]:
     """The scan, and the options that are left to apply to it."""
-    arrays = open_arrays(path)
-    own = own_options(arrays)
+    arrays, own = open_layout(path, given)
+    views, _ = own.pop("frames", None), own.pop("roll", None)  # which of a NeXus file's frames are views
     if "preset" in given or given.get("type", own.get("type")) != own.get("type"):
         own = {name: value for name, value in own.items() if name == "angles" or name not in BEAM}
     options = overlay(own, given)
-    data = choose(arrays, options.get("dataset"), "dataset=NAME")
+    if not isinstance(data := own.get("dataset"), Stored):
+        data = choose(arrays, options.get("dataset"), "dataset=NAME")
     if "type" not in options and "preset" not in options:
         raise MissingGeometry(
             f"{path}: It holds {dims(data.shape)} values but no type of beam. Set geometry= to a YAML file "
@@ -41,7 +42,9 @@ def read_measured(path: Path, given: Options) -> tuple[Scan, Options]:
     if isinstance(angles := options.get("angles"), Radians):
         options["angles"] = angles.values
     elif angles is not None:
-        options["angles"] = read_angles(angles, options.get("angle_unit"))
+        options["angles"] = read_angles(angles, options.get("angle_unit"), data.shape)
+    if views is not None and len(options.get("angles", ())) == len(views):
+        options["angles"] = options["angles"][views]
 
     axes = Axes(data, options)
     if "type" in own and not options.keys() & {"bin_size", "preset"}:
@@ -64,13 +67,15 @@ def _find(option: str, value: Any, arrays: dict[str, Stored]) -> Any:
     path, name = value.locate()
     if not path.exists():
         if value.text.strip("/") in arrays:
-            return arrays[value.text.strip("/")]
+            found = arrays[value.text.strip("/")].present()
+            return frames_of(arrays, found, option) if option in ("flats", "darks") else found
         with suppress(ValueError):  # the command line gives every name as text
             return float(value.text)
     if option == "angles" and path.suffix.lower() not in SUFFIXES:
         return path
     with about(path):
-        return choose(open_arrays(path), name, f"{option}=FILE:NAME", ndim=1)
+        found = choose(arrays := open_arrays(path, option), name, f"{option}=FILE:NAME", ndim=1)
+        return frames_of(arrays, found, option) if option in ("flats", "darks") else found
 
 
 def _beam(path: Path, options: Options, sizes: dict[str, int]) -> Beam:
@@ -90,24 +95,14 @@ def _beam(path: Path, options: Options, sizes: dict[str, int]) -> Beam:
 
 
 def _line_integrals(path: Path, data: Stored, axes: Axes, options: Options, ndim: int) -> np.ndarray:
-    advice = "Set flats= to the flat images, or to the count without an object."
     if "darks" in options and "flats" not in options:
-        raise InputError(f"Raw counts need flats as well as darks. {advice}")
+        raise InputError(f"Raw counts need flats as well as darks. {FLATS_ADVICE}")
     if "flats" in options:
         flat, dark = (axes.read_mean(name, options.get(name, 0)) for name in ("flats", "darks"))
         dead, zeros = to_line_integrals(values := axes.read(data), flat, dark, view_axis=-ndim)
         if dead or zeros:
             notice(path, f"Repaired from their neighbours: dead pixels {dead}, zero counts {zeros}.")
+        check_line_integrals(path, values, ndim, from_counts=True)
         return values
-    peak = (values := axes.read(data)).max()
-    if peak > _OPAQUE and data.dtype.kind in "iu":
-        raise InputError(f"It holds whole numbers up to {peak:g}: raw counts, not line integrals. {advice}")
-    if not np.isfinite(peak):
-        return values  # Scan says where
-    if peak > _OPAQUE:
-        notice(path, f"Its values reach {peak:.4g}, too much for line integrals. Are they counts? {advice}")
-    elif np.median(values[..., [0, -1]]) > 1.05 * abs(values.mean()):
-        notice(
-            path, "Its edges are higher than its middle, unlike line integrals. Transmission takes flats=1."
-        )
+    check_raw_values(path, values := axes.read(data), data.dtype, ndim)
     return values

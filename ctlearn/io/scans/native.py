@@ -13,6 +13,7 @@ from torch import Tensor
 from ctlearn.errors import InputError, call, dims
 from ctlearn.geometry import beam_from_dict, beam_to_dict, grid_from_dict, grid_to_dict
 from ctlearn.io.atomic import atomic
+from ctlearn.io.hdf5 import member, read_dataset
 from ctlearn.io.series import decoding
 from ctlearn.memory import check_memory
 from ctlearn.physics import Scan
@@ -100,11 +101,11 @@ def _store(contents: Mapping[str, Any], group: h5py.Group) -> None:
 def _load(group: h5py.Group) -> dict[str, Any]:
     contents = {name: _plain(value) for name, value in group.attrs.items()}
     for name in group:
-        if isinstance(item := group[name], h5py.Group):
+        if isinstance(item := member(group, name), h5py.Group):
             contents[name] = _load(item)
         else:
             check_memory(item.nbytes, f"Its {name} of {dims(item.shape)} values")
-            contents[name] = item[()]
+            contents[name] = read_dataset(item)
     return contents
 
 

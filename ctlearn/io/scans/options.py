@@ -10,8 +10,8 @@ from typing import Any
 from ctlearn.errors import InputError, about, choice, count
 from ctlearn.geometry import Beam, ConeBeam, PoseBeam, beam_to_dict, grid_to_dict
 from ctlearn.geometry.scanners import SCANNERS
-from ctlearn.io.scans.tiff import tiff_files
-from ctlearn.io.text import read_yaml
+from ctlearn.io.scans.names import tiff_files
+from ctlearn.io.text import read_yaml, unquote
 from ctlearn.physics import Acquisition
 
 Options = dict[str, Any]  # none of its values is None
@@ -119,6 +119,9 @@ def _checked(options: Mapping[str, Any], folder: Path = Path()) -> Options:
     checked = {}
     for key, value in options.items():
         name = choice("option", str(key).lower(), KNOWN)
+        if name != "dataset" and not (name in _FILES and isinstance(value, str)):
+            with about(name):
+                value = unquote(value)
         if name in _FILES and isinstance(value, str | os.PathLike):
             value = Named(os.fspath(value), folder)
         elif name in _WORDS and isinstance(value, str):

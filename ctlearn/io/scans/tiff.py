@@ -1,10 +1,9 @@
-"""Detector images as one TIFF stack, or as one TIFF file each."""
+"""Images as one TIFF stack, as several, or as one TIFF file each."""
 
-import glob
 import logging
 import math
-import re
-from collections import Counter
+from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -12,100 +11,164 @@ import numpy as np
 import tifffile
 
 from ctlearn.errors import InputError, about, dims
+from ctlearn.io.scans.names import image_sequence
 from ctlearn.io.scans.stored import Index, Stored, check_size
-from ctlearn.io.series import decoding, notice
+from ctlearn.io.series import check_link, decoding, notice
 
-TIFF = (".tif", ".tiff")
+_POLYNOMIALS, _UNCALIBRATED = range(4), 20  # ImageJ's numbers for its calibration functions
 
 # With no handler, its remarks on a damaged file would be printed before our one line.
 logging.getLogger("tifffile").addHandler(logging.NullHandler())
 
 
-def open_tiff(path: Path) -> Stored:
-    def fetch(index: Index) -> np.ndarray:
-        with tifffile.TiffFile(path) as file:
-            if len(shape) == 3 and len(file.pages) == shape[0]:
-                return np.stack([page.asarray()[index[1:]].copy() for page in file.pages[index[0]]])
-            check_size(shape)
-            return file.asarray().reshape(shape)[index]
+def open_tiff(path: Path, alone: bool = False) -> Stored:
+    """Open one file. With `alone`, the other files that an OME header lists are not part of it."""
+    flags: dict[str, Any] = {"is_ome": False, "is_mmstack": False} if alone else {}
 
-    with decoding(path, "TIFF"), tifffile.TiffFile(path) as file:
+    def fetch(index: Index) -> np.ndarray:
+        if offset is not None:
+            return calibrate(np.memmap(path, layout, "r", offset, shape)[index])
+        with tifffile.TiffFile(path, **flags) as file:
+            if len(shape) == 3 and len(pages := _pages(file)) == shape[0]:
+                images = (_grey(_decode(page), samples).reshape(shape[1:]) for page in pages[index[0]])
+                return calibrate(np.stack([image[index[1:]].copy() for image in images]))
+            check_size(shape)
+            images = (_grey(_decode(page), samples) for page in _pages(file))
+            return calibrate(np.stack(list(images)).reshape(shape)[index])
+
+    check_link(path)
+    with decoding(path, "TIFF"), tifffile.TiffFile(path, **flags) as file:
         # Pages that were appended one by one are a series each.
         first, *others = (series for series in file.series if not series.keyframe.is_reduced)
-        if first.axes.endswith("S") and first.shape[-1] <= 4:
-            raise InputError("It is a colour picture, but a scan holds one value per detector pixel.")
         if any(series.shape != first.shape for series in others):
             raise InputError("Its pages are of several sizes, but the views of a scan are of one.")
         if first.keyframe.compression not in tifffile.TIFF.DECOMPRESSORS:
             raise InputError("Its compression needs one more package: pip install imagecodecs.")
-        shape = (*(n for n in (1 + len(others), *first.shape[:-2]) if n != 1), *first.shape[-2:])
-        # tifffile keeps the pages before a cut, so look for the zero that ends their chain.
-        file.filehandle.seek(file.pages.next_page_offset or 0)
-        claimed = (file.imagej_metadata or {}).get("images", 1)
-        if file.filehandle.read(4) != bytes(4) or claimed > math.prod(shape[:-2]):
+        for page in _pages(file):
+            _check_page(page)
+        samples = _colour_axis(first.keyframe)
+        sizes = [n for n, axis in zip(first.shape, first.axes, strict=True) if axis != "S" or not samples]
+        shape = (*(n for n in (1 + len(others), *sizes[:-2]) if n != 1), *sizes[-2:])
+        _check_whole(file, shape)
+        plain = not (others or samples or first.is_multifile or first.keyframe.is_tiled)
+        offset, layout = first.dataoffset if plain else None, first.dtype.newbyteorder(file.byteorder)
+        if offset is not None and offset + first.nbytes > file.filehandle.size:
             raise EOFError
-        return Stored(path, shape, first.dtype, fetch, images=True)
+        calibrate = _calibration(file)
+        return Stored(path, shape, first.dtype, fetch, images=True, packed=offset is None)
 
 
-def open_tiffs(path: Path) -> Stored:
-    """The images in a folder, or those whose names match a pattern with *, as one array."""
-
-    def fetch(index: Index) -> np.ndarray:
-        images = []
-        for file in files[index[0]]:
-            if (image := open_tiff(file)).shape != first.shape:
-                sizes = f"{file.name} is {dims(image.shape)}, but {files[0].name} is {dims(first.shape)}"
-                raise InputError(f"{sizes}. All views must be of one size.")
-            images.append(image.read(index[1:]))
-        return np.stack(images)
-
+def open_tiffs(path: Path, role: str = "views") -> Stored:
+    """Open the images in a folder, or those whose names match a pattern with *, as one array."""
+    check_link(path)
     with about(path):
-        if not (files := tiff_files(path)):
+        if not (files := image_sequence(path, role)):
             found = (
                 "It holds no TIFF or DICOM-CT-PD files"
                 if path.is_dir()
                 else "There is no such file or folder"
             )
             raise InputError(f"{found}.")
-        if path.is_dir() and len(kinds := patterns(files).most_common(4)) > 1:
-            held = ", ".join(f"{count} × {kind}" for kind, count in kinds)
-            raise InputError(
-                f"It holds several kinds of image: {held}. Name one, as in '{path / kinds[0][0]}'."
-            )
-        first = open_tiff(files[0])
-        if len(files) == 1:
-            return first
-        if len(first.shape) > 2:
-            raise InputError(f"{files[0].name} is a stack, but each file must be one image. Name one file.")
-    _check_numbering(path, files)
-    return Stored(path, (len(files), *first.shape), first.dtype, fetch, images=True)
+    if len(files) == 1:
+        return open_tiff(files[0])
+    joined = join_tiffs(path, files)
+    if joined.shape[0] > len(files) and path.is_dir():
+        notice(path, f"Its {len(files)} stacks were joined into one of {joined.shape[0]} images.")
+    return joined
 
 
-def _check_numbering(path: Path, files: list[Path]) -> None:
-    values = [
-        [float(n) for n in re.findall(r"(?:(?<![a-zA-Z\d])-)?\d+(?:\.\d+)?", file.stem)] for file in files
-    ]
-    if values not in (sorted(values), sorted(values, reverse=True)):
-        notice(path, "The names hold signs or decimals, but are sorted as whole numbers. Check their order.")
-    steps = np.diff([numbers[-1] if numbers else 0 for numbers in values])
-    if np.median(steps) == 1 and len(gaps := np.flatnonzero(steps > 1)):
-        notice(path, f"The numbers skip after {files[gaps[0]].name}. If views are missing, list the angles.")
+def join_tiffs(path: Path, files: list[Path]) -> Stored:
+    """Open files that hold one image each, or that are the parts of one stack, as one array."""
+
+    @cache
+    def part(k: int) -> Stored:
+        stored = open_tiff(files[k], alone=True)
+        if stored.shape[-2:] != first.shape[-2:] or len(stored.shape) > 2 + stacks:
+            sizes = f"{files[k].name} is {dims(stored.shape)}, but {files[0].name} is {dims(first.shape)}"
+            raise InputError(f"{sizes}. All images must be of one size: move the others away.")
+        return stored
+
+    def fetch(index: Index) -> np.ndarray:
+        wanted, images = np.arange(starts[-1])[index[0]], []
+        for k in np.unique(owners := np.searchsorted(starts, wanted, "right") - 1).tolist():
+            if len(part(k).shape) == 2:
+                images.append(part(k).read(index[1:])[None])
+            else:
+                own = wanted[owners == k] - starts[k]
+                images.append(part(k).read((slice(own[0], own[-1] + 1, index[0].step), *index[1:])))
+        return np.concatenate(images)
+
+    first = open_tiff(files[0], alone=True)
+    stacks = len(first.shape) > 2
+    with about(path):
+        starts = np.cumsum([0, *(math.prod(part(k).shape[:-2]) if stacks else 1 for k in range(len(files)))])
+    return first._replace(path=path, shape=(int(starts[-1]), *first.shape[-2:]), fetch=fetch)
 
 
-def tiff_files(path: Path) -> list[Path]:
-    """Of a folder or of a pattern, in natural order."""
-    pattern = path / "*" if path.is_dir() else path
-    files = pattern.parent.glob(re.sub(r"(\[\*])+", "*", glob.escape(pattern.name)))
-    return sorted(
-        (file for file in files if file.suffix.lower() in TIFF and file.name[0] != "."), key=natural
-    )
+def _pages(file: tifffile.TiffFile) -> list[Any]:
+    return [page for series in file.series if not series.keyframe.is_reduced for page in series.pages]
 
 
-def patterns(files: list[Path]) -> Counter[str]:
-    """How many names there are of each kind, such as view_*.tif."""
-    return Counter(re.sub(r"\d+", "*", file.name) for file in files)
+def _decode(page: Any) -> np.ndarray:
+    """Return a page's pixels, with NaN where GDAL's tag marks them as absent."""
+    if closed := page.parent.filehandle.closed:  # another file of an OME set
+        page.parent.filehandle.open()
+    try:
+        image: np.ndarray = page.asarray()
+    finally:
+        if closed:
+            page.parent.filehandle.close()
+    if "GDAL_NODATA" in page.keyframe.tags:
+        return np.where(image == page.keyframe.nodata, np.float32("nan"), image)
+    return image
 
 
-def natural(path: Path) -> list[Any]:
-    """A sorting key that puts 9 before 10."""
-    return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d+)", str(path).lower()))]
+def _check_page(page: Any) -> None:
+    """Refuse a page that tifffile would fill with zeros."""
+    if page is None:
+        raise InputError("Its header lists images that are not there. Copy all the files of its set.")
+    parts = [offset and size for offset, size in zip(page.dataoffsets, page.databytecounts, strict=False)]
+    if not all(parts) or (len(parts) < math.prod(page.keyframe.chunked) and not page.keyframe.is_contiguous):
+        raise InputError("Some of its strips or tiles were never written. Export it again.")
+
+
+def _check_whole(file: tifffile.TiffFile, shape: tuple[int, ...]) -> None:
+    """Look for the zero that ends the chain of pages, since tifffile keeps those before a cut."""
+    file.filehandle.seek(file.pages.next_page_offset or 0)
+    claimed = (file.imagej_metadata or {}).get("images", 1)
+    if file.filehandle.read(4) != bytes(4) or claimed > math.prod(shape[:-2]):
+        raise EOFError
+    described = (file.shaped_metadata or [{}])[0].get("shape", ())
+    if math.prod(described) > sum(series.size for series in file.series):
+        raise EOFError
+
+
+def _colour_axis(page: Any) -> int:
+    """Return the axis of a page that holds red, green and blue, counted from the end, or else zero."""
+    if page.axes.endswith("S") and page.shape[-1] <= 4:
+        return -1
+    # tifffile stores a stack of three or four images as the planes of one colour picture.
+    if page.axes.startswith("S") and page.shape[0] in (3, 4) and page.dtype.kind == "u":
+        check_size(page.shape)
+        return -3 if ((planes := page.asarray())[1:3] == planes[0]).all() else 0
+    return 0
+
+
+def _grey(image: np.ndarray, axis: int) -> np.ndarray:
+    if not axis:
+        return image
+    planes = np.moveaxis(image, axis, 0)
+    if len(planes) > 2 and (planes[1:3] != planes[0]).any():  # a second or a fourth plane is opacity
+        raise InputError("It is a colour picture, but CT has one value per pixel. Export it in grey.")
+    return planes[0]
+
+
+def _calibration(file: tifffile.TiffFile) -> Callable[[np.ndarray], np.ndarray]:
+    """Return ImageJ's function from stored to true values. It stores signed ones with 32768 added."""
+    header = file.imagej_metadata or {}
+    if (function := header.get("cf", _UNCALIBRATED)) == _UNCALIBRATED:
+        return np.asarray
+    if function not in _POLYNOMIALS:
+        raise InputError("Its ImageJ calibration is no polynomial. Convert it to 32-bit there, and save it.")
+    terms = [float(header[f"c{k}"]) for k in range(function + 2)]
+    return lambda values: np.polyval(terms[::-1], values.astype(np.float32))

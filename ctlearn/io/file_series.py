@@ -1,0 +1,100 @@
+"""A volume in a file whose header places it with an affine: NIfTI, NRRD or MetaImage."""
+
+import zlib
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import BinaryIO, NamedTuple
+
+import nibabel
+import numpy as np
+
+from ctlearn.errors import InputError, about, dims
+from ctlearn.io.series import LONGEST_STEP, Series, check_hu, decoding, notice
+from ctlearn.io.stacking import drift, in_lps_order, normal_of, stack
+from ctlearn.physics import Volume
+from ctlearn.physics.volume import as_affine
+
+NO_ORIENTATION = "Its header gives no orientation, so its axes were taken as left, back and head."
+NO_SPACING = "Its header gives no voxel size along some axis, so 1 mm stands in."
+
+
+class Header(NamedTuple):
+    kind: str  # the format's name
+    shape: tuple[int, ...]  # (z, y, x), as stored
+    affine: np.ndarray  # from an (x, y, z, 1) index to LPS millimetres
+    is_mask: bool  # of 8 bits
+    doubts: list[str]  # what had to be assumed, which reading the voxels warns of
+    water: float | None = None  # for values in 1/mm, that of 0 HU
+
+
+class FileSeries(Series):
+    """One volume of a file. `load` returns its values as a float32 array."""
+
+    def __init__(self, path: Path, header: Header, load: Callable[[], np.ndarray], label: str = "") -> None:
+        self._header, self._load, self.is_mask = header, load, header.is_mask
+        affine = as_affine("Its affine", header.affine).numpy()
+        along = int(nibabel.io_orientation(affine)[:, 0].argmax())  # the stored axis that is nearest to z
+        length, step = header.shape[2 - along], affine[:3, along] * np.sign(affine[2, along])
+        middle = affine[:3, :3] @ (np.array(header.shape[::-1]) - 1) / 2 + affine[:3, 3]
+        self.centers = middle + (np.arange(length) - (length - 1) / 2)[:, None] * step
+        self.files, self.axial, self.description = (path,), True, path.name + label
+        self.contiguous = length >= 3 and bool(np.linalg.norm(step) <= LONGEST_STEP)
+
+    def read(self) -> Volume:
+        volume = self._stored()
+        hu, affine = volume.hu.numpy(), volume.affine.numpy()
+        steps, origins = affine[:3, :2].T, affine[:3, 3] + np.arange(len(hu))[:, None] * affine[:3, 2]
+        if not drift(steps, origins).any():
+            return volume
+        with about(self.files[0]):
+            hu, affine = stack(hu, hu.shape[1:], steps, origins, affine[:3, 2] @ normal_of(steps))
+        notice(
+            self.files[0],
+            f"The slices are sheared. They were resampled onto a rectangular grid of {dims(hu.shape)}.",
+        )
+        return in_lps_order(hu, affine)
+
+    def slices(self) -> Iterator[Volume]:
+        volume = self._stored()
+        for z, hu in enumerate(volume.hu):
+            affine = volume.affine.clone()
+            affine[:, 3] += z * affine[:, 2]
+            yield Volume(hu, affine=affine)
+
+    def _stored(self) -> Volume:
+        path, header = self.files[0], self._header
+        with decoding(path, header.kind):
+            hu = self._load().reshape(header.shape)
+            if header.water:
+                hu = hu * (1000 / header.water) - 1000
+            volume = in_lps_order(hu, header.affine)
+        for doubt in header.doubts:
+            notice(path, doubt)
+        check_hu(path, volume.hu.numpy())
+        return volume
+
+
+def embed(steps: np.ndarray, origin: np.ndarray) -> np.ndarray:
+    """Return the affine of an image or a volume, from each axis's step and the first voxel's place."""
+    affine = np.eye(4)
+    affine[: steps.shape[1], : len(steps)], affine[: len(origin), 3] = steps.T, origin
+    if len(steps) == 2:
+        affine[:3, 2] = normal_of(affine[:3, :2].T)
+    return affine
+
+
+def data_file(header: Path, name: str) -> Path:
+    """Return the file of voxels that a header names."""
+    if not (path := header.parent / name).is_file():
+        raise InputError(f"Its voxels are in {name}, which is missing. Copy that file too.")
+    return path
+
+
+def check_inflation(stream: BinaryIO, size: int) -> None:
+    """Refuse a gzip or zlib stream that is cut short or holds more than `size` bytes, in little memory."""
+    inflater = zlib.decompressobj(zlib.MAX_WBITS | 32)
+    while not inflater.eof:
+        packed = inflater.unconsumed_tail or stream.read(1 << 20)
+        size -= (length := len(inflater.decompress(packed, 1 << 24)))
+        if size < 0 or not (packed or length):
+            raise EOFError
