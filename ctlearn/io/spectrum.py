@@ -18,7 +18,7 @@ def read_spectrum(path: str | os.PathLike[str]) -> Spectrum:
     The energies are the first column, unless the header names another one "keV" or "energy". Row numbers
     before them are left out.
     """
-    names, values = read_table(path)
+    names, values = read_table(path, complete=True)
     with about(path):
         if values.shape[1] < 2:
             raise InputError(

@@ -6,6 +6,7 @@ import os
 import re
 import unicodedata
 from collections import Counter
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any, ClassVar, NamedTuple
 
@@ -30,6 +31,7 @@ _SHEET_ERROR = r"#N/A|#[A-Z/0]+[!?]"
 _ENTRY = re.compile(
     rf"[-+(]?([.,]?[0-9][0-9., ]*(e[-+]?[0-9]+)?°?[-)]?|nan|inf(inity)?|n/?a|{_SHEET_ERROR})", re.I
 )
+_UNIT = re.compile(r"[(\[].*[)\]]|[^\d\s]{0,3}|degrees?|radians?|seconds?|counts|photons|units?")
 _GROUPED = r"[-+]?[1-9][0-9]{0,2}(%s[0-9]{3})+"  # a whole number with a mark between its thousands
 
 
@@ -57,6 +59,7 @@ def read_text(path: str | os.PathLike[str]) -> str:
         except UnicodeDecodeError:
             text = data.decode("cp1252", errors="replace")
         text = re.sub("\r*\n|\r", "\n", text.translate(_PLAIN))
+        text = re.sub(r"(?m)^```\w*$", "", text)  # around what was pasted from Markdown
         if re.search("[\0-\x08]", text):
             raise InputError("It is damaged or not a text file. Save it as plain text or CSV.")
         return text
@@ -109,11 +112,12 @@ def read_rows(path: str | os.PathLike[str]) -> list[list[str]]:
         return [cells for line in lines.values() if (cells := _cells(line, delimiter))]
 
 
-def read_table(path: str | os.PathLike[str], *, single: bool = False) -> Table:
+def read_table(path: str | os.PathLike[str], *, single: bool = False, complete: bool = False) -> Table:
     """The columns of numbers below any title and header, with decimal points or decimal commas.
 
     Lines such as 12,5 can be one column or two. Where nothing in the file tells, `single` makes them one.
     The header may be a comment, as NumPy writes it. The unnamed row numbers that pandas adds are left out.
+    With `complete`, a column that has a name but no values is refused.
     """
     lines = {n: unicodedata.normalize("NFKC", line) for n, line in _lines(path).items()}
     with about(path):
@@ -126,6 +130,14 @@ def read_table(path: str | os.PathLike[str], *, single: bool = False) -> Table:
         comments = re.findall(r"(?m)^\s*#(.*)", "\n".join(read_text(path).split("\n")[above:first]))
         headings = ([lines[above]] if above else []) + comments[-1:]
         header = next(filter(None, (_names(h, delimiter, len(rows[first]), columns) for h in headings)), [])
+        earlier = rows.get(above - 1, [])
+        if len(earlier) == len(rows[first]) > 1 and all(map(_UNIT.fullmatch, rows[above])):  # a row of units
+            header = [
+                f"{name} {unit}".strip() for name, unit in zip_longest(earlier, rows[above], fillvalue="")
+            ]
+        filled = {k for cells in body.values() for k, cell in enumerate(cells) if cell}
+        if complete and (empty := [name for k, name in enumerate(header) if name and k not in filled]):
+            raise InputError(f"Its column {empty[0]!r} has no values. Fill it in, or remove it.")
     names = [header[k] if header else "" for k in columns]
     if len(names) > 1 and not names[0] and all(names[1:]) and counts_rows(values[:, 0]):
         return Table(names[1:], values[:, 1:])

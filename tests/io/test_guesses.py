@@ -58,6 +58,8 @@ FILES = {
     "imagej results": " ,Angle\n" + "".join(f"{k + 1},{a}\n" for k, a in enumerate(ANGLES)),
     "temperature": "temperature (°C),rotation\n" + rows("{t},{a}"),
     "steps": "angle step,angle\n" + rows("15,{a}"),
+    "row of units": "view,time,angle\n,s,deg\n" + rows("{k},{t},{a}"),
+    "fenced": "```csv\n" + rows("{a}") + "```\n",
     "suffix": rows("{a} deg"),
     "named rows": "time," + ",".join(["1.5"] * 12) + "\nangle," + ",".join(map(str, ANGLES)),
     "settings first": "Projections\tFrames\tExposure(ms)\n12\t1\t708.0\nProjection\tAngle(deg)\tTime(s)\n"
@@ -98,6 +100,8 @@ def test_a_guessed_column_is_announced(angles, text, message):
         ("set angle,read angle\n" + rows("{a},{a}"), "degrees", "Rename all but one"),
         ("[0. 15. ... 150. 165.]", "degrees", "shortened"),
         (json.dumps([*ANGLES[:11], None]), "degrees", "NaN"),
+        (json.dumps({"kv": 80, "angles": [*ANGLES, "n/a"]}, indent=1), "degrees", "numbers alone"),
+        ("[0,\n" + rows("{a},") + "x]", "degrees", "starts in line 1"),
         (",time\n" + rows("{k},{t}"), "degrees", "named 'time'"),
         ("angle,heater (deg C),tilt (deg)\n" + rows("{a},{t},{t}"), None, "Set angle_unit"),
     ],

@@ -33,3 +33,9 @@ def test_tables_as_people_save_them(tmp_path, text, encoding):
 def test_a_bad_table_names_its_file_and_its_fault(tmp_path, text, cause):
     with pytest.raises(ct.InputError, match=f"tube.csv: .*{cause}"):
         read(tmp_path, text)
+
+
+def test_a_channel_without_values_is_not_dropped(tmp_path):
+    (tmp_path / "a.csv").write_text("keV,low,high\n40,1,\n80,2,\n")
+    with pytest.raises(ct.InputError, match="column 'high' has no values"):
+        ct.read_spectrum(tmp_path / "a.csv")

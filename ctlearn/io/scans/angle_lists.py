@@ -3,6 +3,7 @@
 import json
 import re
 from collections.abc import Collection, Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -100,6 +101,9 @@ def _spans_a_turn(values: np.ndarray) -> bool:
 
 
 def _from_table(path: Path, text: str, sizes: Collection[int]) -> Columns:
+    if broken := re.search(r"(?m)(^|=)\s*(\w+\()?\[\s*[-+]?\.?\d", text):  # its first line is no title
+        line = text.count("\n", 0, broken.end()) + 1
+        raise InputError(f"The list that starts in line {line} is not closed, or holds more than numbers.")
     names, values = read_table(path, single=True)
     if len(values) == 1 and not any(re.search(_ANGLE, _words(name)) for name in names[1:]):
         return [(" ".join(names), values[0])]
@@ -116,11 +120,13 @@ def _from_table(path: Path, text: str, sizes: Collection[int]) -> Columns:
 
 def _from_json(text: str) -> Columns:
     try:
-        return list(_lists(json.loads(text), "")) if text.lstrip()[:1] in ("[", "{") else []
-    except InputError:
-        raise
+        value = json.loads(text) if text.lstrip()[:1] in ("[", "{") else None
     except (ValueError, RecursionError):
         return []
+    with suppress(ValueError, TypeError, RecursionError):
+        if (columns := list(_lists(value, ""))) or value is None:
+            return columns
+    raise InputError("It is JSON, but holds no list or table of numbers alone. Check each entry.")
 
 
 def _lists(value: Any, name: str) -> Iterator[tuple[str, np.ndarray]]:

@@ -35,7 +35,7 @@ class _Header:
             if line.startswith("["):
                 section = line.strip("[]").lower()
             elif equals:
-                self._values.setdefault((section, name.strip().lower()), value.strip())
+                self._values.setdefault((section, name.strip().lower()), value.strip().strip('"'))
 
     def text(self, section: str, name: str) -> str:
         return self._values.get((section.lower(), name.lower()), "")
@@ -44,7 +44,7 @@ class _Header:
         if not (text := self.text(section, name)) and default is not None:
             return default
         with suppress(ValueError):
-            if math.isfinite(value := float(text.replace(",", "."))):
+            if math.isfinite(value := float(re.split("[#;]", text)[0].replace(",", "."))):
                 return value
         found = f"is {text!r}, which is no number" if text else "is missing"
         raise InputError(f"Its {name}, under [{section}], {found}. Name the header that the scanner wrote.")
