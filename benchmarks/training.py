@@ -1,4 +1,4 @@
-"""Where a training step's time goes, for each stage of some experiments, on phantoms.
+"""Where a training step's time goes, for each phase of some experiments, on phantoms.
 
 python benchmarks/training.py [EXPERIMENT…]
 
@@ -16,52 +16,49 @@ from _timing import machine, seconds
 
 import ctlearn as ct
 from ctlearn.cli.common import CONF, plain
-from ctlearn.data.datamodule import Draws
+from ctlearn.data import TrainingDataset
 from ctlearn.data.patients import Patients
 from ctlearn.methods.common import registry
-from ctlearn.methods.training.interior_stage import InteriorStage
-from ctlearn.methods.training.recipe import Recipe
-from ctlearn.methods.training.stage import Stage
+from ctlearn.training import Phase, TrainingConfig, training_phases
+from ctlearn.training.phases.interior import InteriorPhase
 
 
-def stages(experiment: str) -> Iterator[Stage]:
+def phases(experiment: str) -> Iterator[Phase]:
     with hydra.initialize_config_dir(str(CONF), version_base="1.3"):
         config = plain(hydra.compose("train", [f"experiment={experiment}"]))
-    method: Any = registry.create(config["method"].pop("name"), config["method"])
+    method: Any = registry.create(config["method"].pop("name"), **config["method"])
     method.acquisition = ct.Acquisition.from_dict(config["acquisition"])
-    for stage in method.training_stages():
-        if not stage.name.endswith("_2"):  # like the round before
-            stage.recipe = Recipe(**config["training"])
-            stage.setup("fit")
-            yield stage
+    for phase in training_phases(method, TrainingConfig(**config["training"])):
+        if not phase.name.endswith("_2"):  # like the round before
+            yield phase
 
 
-def parts(stage: Stage) -> dict[str, float]:
+def parts(phase: Phase) -> dict[str, float]:
     """Seconds for each step."""
-    recipe, grid, rng = stage.recipe, stage.method.acquisition.grid, np.random.default_rng(0)
+    config, grid, rng = phase.config, phase.method.acquisition.grid, np.random.default_rng(0)
     images = Patients().images(["phantom-000"], grid)["phantom-000"]
-    draws = Draws(images, stage.scanned(), recipe.images if grid.ndim == 2 else 1, seed=0)
-    optimizer, made = stage.configure_optimizers(), {}
+    dataset = TrainingDataset(images, phase.acquisition(), config.images if grid.ndim == 2 else 1, seed=0)
+    optimizer, made = phase.optimizer(phase.method.parameters()), {}
 
     @torch.no_grad()
     def prepare() -> None:
-        made["examples"] = stage.examples(*draws[0].scan(rng))
+        made["examples"] = phase.preprocess(*dataset[0].scan(rng))
 
-    def cut() -> None:
-        made["batches"] = [stage.cut(made["examples"], rng) for _ in range(steps)]
+    def sample() -> None:
+        made["batches"] = [phase.sample(made["examples"], rng) for _ in range(steps)]
 
     def learn() -> None:
         for batch in made["batches"]:
             optimizer.zero_grad()
-            sum(stage.losses(batch).values()).backward()
+            sum(phase.losses(batch).values()).backward()
             optimizer.step()
 
     def through_fbp() -> None:
         for batch in made["batches"]:
             batch["fbp"](batch["sinogram"].detach().requires_grad_()).sum().backward()
 
-    steps = 28 if isinstance(stage, InteriorStage) else 1  # their cost depends on each one's truncation
-    times = {"examples": seconds(prepare, 1) / recipe.reuse, "batch": seconds(cut, 1) / steps}
+    steps = 28 if isinstance(phase, InteriorPhase) else 1  # their cost depends on each one's truncation
+    times = {"examples": seconds(prepare, 1) / config.reuse, "batch": seconds(sample, 1) / steps}
     times["fbp layer"] = seconds(through_fbp, 1) / steps if "fbp" in made["batches"][0] else 0.0
     return times | {"the rest": seconds(learn, 1) / steps - times["fbp layer"]}
 
@@ -69,10 +66,10 @@ def parts(stage: Stage) -> dict[str, float]:
 def main(*experiments: str) -> None:
     print(machine())
     for experiment in experiments or ("unet", "dl_piccs", "dual_net", "wnet", "vsr"):
-        for stage in stages(experiment):
-            total = sum((times := parts(stage)).values())
+        for phase in phases(experiment):
+            total = sum((times := parts(phase)).values())
             shares = ", ".join(f"{name} {100 * t / total:.0f} %" for name, t in times.items() if t)
-            print(f"{experiment:10}{stage.name:11}{total:6.2f} s: {shares}", flush=True)
+            print(f"{experiment:10}{phase.name:11}{total:6.2f} s: {shares}", flush=True)
 
 
 if __name__ == "__main__":

@@ -22,12 +22,14 @@ out: runs/${method.name}
 seed: 0                   # of the weights, the order, the augmentation and the noise
 slices: 8                 # at most this many of each test patient go into the report; null for all
 training:
-  optimizer: muon         # or adam, which needs about a third of the learning rate
+  optimizer: muon         # or adam, which needs about a third of the learning rate; or {_target_: torch.optim.SGD}
   learning_rate: 3e-3
   beta1: 0.9              # the momentum
+  weight_decay: 0         # decoupled, as in AdamW
   schedule: cosine        # or a tenth of the rate: step, for the last sixth; plateau, after 5 validations with no gain
-  loss: l2                # the root of the mean square; or mse, or l1
-  batch_size: 16          # patches, or truncated scans
+  interval: epoch         # or step: how often a schedule that is given by _target_ steps
+  loss: l2                # the root of the mean square; or mse, l1, or {_target_: torch.nn.HuberLoss}
+  batch_size: 16          # patches or whole scans
   patch_size: 48          # null for whole images
   images: 8               # scanned at a time
   reuse: 24               # batches cut from those scans
@@ -35,6 +37,6 @@ training:
   augment: true           # flip, turn and shift each image before it is scanned
   validation_images: 16
   workers: 0              # processes that read and augment
-  shares: null            # of the steps and the time, one for each stage; by default the method's
-  only: null              # train just these stages, such as [rfcan]
+  shares: null            # of the steps and the time, one for each phase; by default the method's
+  only: null              # train just these phases, such as [rfcan]
   init: null              # start from these weights: a checkpoint, or the method's name for its starter weights

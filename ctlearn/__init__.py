@@ -2,33 +2,62 @@
 
 import importlib
 import sys
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ctlearn._aliases import MovedModules
 
 __version__ = "0.1.0"
 
-sys.meta_path.insert(0, MovedModules())
+if (
+    TYPE_CHECKING
+):  # for editors. At run time each name loads on first use, so `--help` does not wait for torch
+    from ctlearn import (  # noqa: F401
+        data,
+        evaluation,
+        geometry,
+        io,
+        methods,
+        nets,
+        operators,
+        physics,
+        preprocessing,
+        solvers,
+        training,
+    )
+    from ctlearn.cli import run
+    from ctlearn.errors import InputError
+    from ctlearn.geometry import ConeBeam, FanBeam, Grid, ParallelBeam, PoseBeam
+    from ctlearn.io import read_scan, read_spectrum, read_volume, write_scan, write_volume
+    from ctlearn.methods import create, load, save
+    from ctlearn.operators import FBP, Projector
+    from ctlearn.physics import Acquisition, Reconstruction, Scan, Spectrum, Volume
 
-# Each name loads on first use, so that `import ctlearn` and `--help` do not wait for torch.
-_PUBLIC = {
-    "errors": ["InputError"],
-    "geometry": ["ConeBeam", "FanBeam", "Grid", "ParallelBeam", "PoseBeam"],
-    "operators": ["FBP", "Projector"],
-    "physics": ["Acquisition", "Reconstruction", "Scan", "Spectrum", "Volume"],
-    "io": ["read_scan", "read_spectrum", "read_volume", "write_scan", "write_volume"],
-    "methods": ["load"],
-    "cli": ["run"],
-}
-_HOME = {name: module for module, names in _PUBLIC.items() for name in names}
-__all__ = sorted(_HOME)
+__all__ = [
+    "FBP", "Acquisition", "ConeBeam", "FanBeam", "Grid", "InputError", "ParallelBeam", "PoseBeam",
+    "Projector", "Reconstruction", "Scan", "Spectrum", "Volume", "create", "load", "read_scan",
+    "read_spectrum", "read_volume", "run", "save", "write_scan", "write_volume",
+]  # fmt: skip
+_HOMES = (
+    "errors",
+    "cli",
+    "geometry",
+    "operators",
+    "physics",
+    "io",
+    "methods",
+)  # the quickest to import first
+_PACKAGES = (*_HOMES, "compat", "data", "evaluation", "nets", "preprocessing", "solvers", "training")
+sys.meta_path.insert(0, MovedModules())
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOME:
-        raise AttributeError(f"module 'ctlearn' has no attribute {name!r}")
-    return getattr(importlib.import_module(f"ctlearn.{_HOME[name]}"), name)
+    if name in _PACKAGES:
+        return importlib.import_module(f"ctlearn.{name}")
+    for home in _HOMES if name in __all__ else ():
+        if hasattr(module := importlib.import_module(f"ctlearn.{home}"), name):
+            return getattr(module, name)
+    raise AttributeError(f"module 'ctlearn' has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:
-    return __all__
+    return [*__all__, *_PACKAGES]

@@ -1,5 +1,6 @@
 import os
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import torch
@@ -34,3 +35,19 @@ def real_data():
     if not (root := os.environ.get("CTLEARN_TEST_DATA")):
         pytest.skip("needs real CT data: set CTLEARN_TEST_DATA")
     return Path(root).resolve()
+
+
+@pytest.fixture
+def registries():
+    """Forgets the methods and networks that a test registers."""
+    from ctlearn.methods.common import registry
+    from ctlearn.nets.registry import _NETWORKS
+
+    registry.names()
+    with mock.patch.dict(registry._METHODS), mock.patch.dict(_NETWORKS[2]), mock.patch.dict(_NETWORKS[3]):
+        yield
+
+
+@pytest.fixture
+def in_tmp_path(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)

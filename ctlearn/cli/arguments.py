@@ -27,7 +27,7 @@ def _override(argument: str, paths: Collection[str], sweeping: bool) -> str:
     name = key.lstrip("+")
     if not equals or key.startswith(("-", "~")):
         return argument
-    if name.startswith(_OPEN_GROUPS):
+    if name.startswith(_OPEN_GROUPS) or (name == "logger" and value.startswith("{")):
         key = f"++{name}"
     quoted = len(value) > 1 and value[0] == value[-1] and value[0] in "'\""
     if value == "null" or quoted or (sweeping and "," in value and not os.path.lexists(value)):

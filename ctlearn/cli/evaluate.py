@@ -65,15 +65,16 @@ def evaluate(config: Config) -> float:
 
 def _methods(entries: Any, shared: Any) -> dict[str, "Method"]:
     """By label. An entry is a name, a checkpoint's path, or either as the `name` beside options."""
+    from ctlearn.cli.targets import register_targets
     from ctlearn.methods import load
 
     if not isinstance(entries, list) or not entries:
         raise InputError(f"methods is a list such as [fbp,run/model.ckpt], but is {entries!r}.")
     if not isinstance(shared, dict):
         raise InputError(f"Name the methods as a list: methods=[{shared}].")
-    methods = {}
+    methods, shared = {}, register_targets(shared, stored=True)
     for entry in entries:
-        options = dict(entry) if isinstance(entry, dict) else {"name": entry}
+        options = register_targets(entry, stored=True) if isinstance(entry, dict) else {"name": entry}
         if "name" not in options:
             raise InputError(
                 f"A method with options needs its name, as in {{name:fbp,filter:hann}}: {entry}."
@@ -95,7 +96,11 @@ def _acquisitions(config: Config, methods: dict[str, "Method"]) -> dict[str, "Ac
 
     base = config.get("acquisition") or {}
     if not {"scanner", "grid"} <= set(base):
-        trained = [m.acquisition.to_dict() for m in methods.values() if isinstance(m, LearnedMethod)]
+        trained = [
+            m.acquisition.to_dict()
+            for m in methods.values()
+            if isinstance(m, LearnedMethod) and m.acquisition
+        ]
         base = _merged(trained[0] if trained else preset("acquisition", "few_view"), base)
     cases = config["cases"] or [{}]
     found = {}

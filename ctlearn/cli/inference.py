@@ -12,6 +12,7 @@ import torch
 from ctlearn.cli.common import Config
 from ctlearn.cli.devices import choose_device, rank
 from ctlearn.cli.results import Results
+from ctlearn.cli.targets import register_targets
 from ctlearn.errors import InputError, about, dims
 from ctlearn.geometry import Grid
 from ctlearn.io import read_scan
@@ -111,7 +112,7 @@ def _check_size(scan: Scan, method: Method) -> None:
 
 
 def _method(config: Config) -> Method:
-    options = dict(config.get("method") or {})
+    options = register_targets(config.get("method") or {}, stored=True)
     name = options.pop("name", None)
     if name is None and config["ckpt"] is None:
         raise InputError("Give method=NAME or ckpt=FILE. --help lists the methods.")

@@ -1,5 +1,6 @@
 """Where a run's losses and results are logged."""
 
+import inspect
 import logging
 import secrets
 import warnings
@@ -12,6 +13,7 @@ from pytorch_lightning.loggers import CSVLogger, Logger, WandbLogger
 from pytorch_lightning.utilities import rank_zero_only
 from pytorch_lightning.utilities.warnings import PossibleUserWarning
 
+from ctlearn.cli.targets import find, instantiate
 from ctlearn.errors import InputError, choice
 from ctlearn.evaluation import tables
 from ctlearn.evaluation.compare import Comparison
@@ -21,9 +23,16 @@ from ctlearn.physics import to_hu
 
 @contextmanager
 def loggers(config: dict[str, Any]) -> Iterator[list[Logger]]:
-    """CSV always, and wandb if the config asks for it. Its run ends here, to keep a sweep's jobs apart."""
+    """Yield the CSV logger and any other that is asked for. A wandb run ends here, to keep a sweep's jobs apart."""
     out, options = Path(config["out"]), dict(config["logger"])
-    if choice("logger", options.pop("kind"), ("csv", "wandb")) == "csv":
+    kind = options.pop("kind", "csv")
+    if "_target_" in options:
+        folder = (
+            {"save_dir": out} if "save_dir" in inspect.signature(find(options["_target_"])).parameters else {}
+        )
+        yield [CSVLogger(out, "logs"), instantiate(folder | options)]
+        return
+    if choice("logger", kind, ("csv", "wandb")) == "csv":
         if options:
             raise InputError(
                 f"The CSV logger has no option {next(iter(options))!r}. Is logger=wandb missing?"

@@ -1,1 +1,7 @@
-"""Patients, their split and cache, phantoms, and the batches that training draws from them."""
+"""Plain datasets: patients, their split and cache, phantoms, and the scans that are simulated of them."""
+
+from ctlearn.data.patients import Patients
+from ctlearn.data.phantoms import Phantom
+from ctlearn.data.simulated import Batch, TrainingDataset
+
+__all__ = ["Batch", "Patients", "Phantom", "TrainingDataset"]

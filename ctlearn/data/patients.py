@@ -15,7 +15,7 @@ from ctlearn.data.layouts import find_patients, find_series
 from ctlearn.data.pairs import find_twin, pair_slices
 from ctlearn.data.phantoms import Phantom
 from ctlearn.data.split import PARTS, Split, read_split, split_patients
-from ctlearn.errors import InputError, about, count
+from ctlearn.errors import InputError, about, count, number
 from ctlearn.geometry import Grid
 
 T = TypeVar("T")
@@ -47,6 +47,9 @@ class Patients:
     cache: str | None = None
     phantoms: int = 40
     generated: float = 0.0
+
+    def __post_init__(self) -> None:
+        number("data.generated", self.generated, 0, 0.99)
 
     @cached_property
     def sources(self) -> dict[str, list[Path]]:

@@ -1,1 +1,5 @@
 """Metrics, comparisons of methods, and reports."""
+
+from ctlearn.evaluation.metrics import score
+
+__all__ = ["score"]

@@ -14,7 +14,7 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from ctlearn.data.patients import Image, spread
-from ctlearn.data.samples import place
+from ctlearn.data.simulated import ground_truth
 from ctlearn.errors import InputError, choice
 from ctlearn.evaluation.lesions import LesionTest
 from ctlearn.evaluation.metrics import scorable, score
@@ -137,7 +137,7 @@ def batches(
     size = SLICE_BATCH if acquisition.grid.ndim == 2 else 1
     for first in range(0, len(places), size):
         group = places[first : first + size]
-        fitted, fine, truth = place([images[name][k] for name, k in group], acquisition.nominal())
+        fitted, fine, truth = ground_truth([images[name][k] for name, k in group], acquisition.nominal())
         fine, grid = fine.to(device), fitted.grid.with_shape(fine.shape[1:])
         rngs = [np.random.default_rng([seed, zlib.crc32(name.encode()), k]) for name, k in group]
         scan = _scan(fitted, fine, rngs)

@@ -13,11 +13,16 @@ from ctlearn.methods import LearnedMethod, Method
 def held_out(
     patients: Patients, part: str, methods: Iterable[Method], grid: Grid, include_trained: bool = False
 ) -> dict[str, Sequence[Image]]:
-    """The images of one part of the split, less the patients that any method knows by name or by pixels.
+    """Return the images of one part of the split, less the patients that a method knows by name or pixels.
 
     Unless the user has set a split, that of the first checkpoint trained on these patients is used.
     """
-    histories = [h for method in methods if isinstance(method, LearnedMethod) for h in method.histories()]
+    learned = [method for method in methods if isinstance(method, LearnedMethod)]
+    histories = [history for method in learned for history in method.histories() if "split" in history]
+    if not include_trained and any("split" not in method.history for method in learned):
+        warnings.warn(
+            "A checkpoint does not say whom it trained on, so none is left out for it.", stacklevel=2
+        )
     names = list(patients.sources)
     if choice("split", part, (*PARTS, "all")) != "all":
         recorded = [h["split"][part] for h in histories if set(h["split"][part]) & set(names)]
@@ -28,7 +33,7 @@ def held_out(
     images = patients.images(names, grid)
     if include_trained:
         return images
-    trained = {name for history in histories for name in history["split"]["train"]}
+    trained = {name for method in learned for name in method.training_patients()}
     prints = {p for history in histories for p in history.get("fingerprints", [])}
     seen = [
         name

@@ -1,8 +1,7 @@
 """FBP, then a residual U-Net."""
 
-from collections.abc import Mapping
-from functools import partial
-from typing import TYPE_CHECKING, Any
+import warnings
+from typing import Any
 
 from ctlearn.methods.common.base import LearnedMethod, in_batches
 from ctlearn.methods.common.refiner import Refiner
@@ -12,15 +11,12 @@ from ctlearn.nets.registry import build
 from ctlearn.nets.unet import UNet
 from ctlearn.physics import Reconstruction, Scan
 
-if TYPE_CHECKING:
-    from ctlearn.methods.training.stage import Stage
-
 
 @register("unet")
 class PostProcessing(LearnedMethod):
-    """Removes noise, streaks or cupping from the FBP image, which is the stage `fbp`.
+    """A U-Net that removes noise, streaks or cupping from the FBP image, which is the stage `fbp`.
 
-    `network` names another one to take the place of ours, as in {name: plain_unet, width: 64}.
+    `network` takes the place of ours: any nn.Module, or a registered one, like {name: plain_unet, width: 64}.
     """
 
     def __init__(
@@ -29,9 +25,11 @@ class PostProcessing(LearnedMethod):
         levels: int = 3,
         blocks: int = 1,
         filter: str = "ramp",
-        network: Mapping[str, Any] | None = None,
+        network: Any = None,
     ) -> None:
         super().__init__()
+        if network is not None and (width, levels, blocks) != (24, 3, 1):
+            warnings.warn("width, levels and blocks are ignored beside network. Set its own.", stacklevel=2)
         self.refiner = Refiner(UNet(width, levels, blocks) if network is None else build(network))
         self.filter = filter
 
@@ -41,11 +39,3 @@ class PostProcessing(LearnedMethod):
             return Reconstruction(self.refiner(fbp, batch), batch, {"fbp": fbp})
 
         return in_batches(reconstruct, scan)
-
-    def training_stages(self) -> list["Stage"]:
-        from ctlearn.methods.training.image_stage import ImageStage
-        from ctlearn.methods.training.interior_stage import CascadeStage
-
-        if self.acquisition.truncation.high and self.acquisition.grid.ndim == 2:
-            return [CascadeStage(self, "unet", {"image": self.refiner}, self.filter)]
-        return [ImageStage(self, "unet", self.refiner, partial(fbp_image, filter=self.filter))]

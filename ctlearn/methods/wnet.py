@@ -1,7 +1,5 @@
 """FBP, then two U-Nets in a row: the Dual-Net paper's baseline in the image domain."""
 
-from typing import TYPE_CHECKING
-
 from ctlearn.methods.common.base import LearnedMethod
 from ctlearn.methods.common.interior import interior
 from ctlearn.methods.common.refiner import Refiner
@@ -10,13 +8,10 @@ from ctlearn.methods.fbp import fbp_image
 from ctlearn.nets.plain_unet import PlainUNet
 from ctlearn.physics import Reconstruction, Scan
 
-if TYPE_CHECKING:
-    from ctlearn.methods.training.stage import Stage
-
 
 @register("wnet")
 class WNet(LearnedMethod):
-    """Its stages are `fbp` and `first`, the first network's image. The options are PlainUNet's."""
+    """W-Net: FBP, then two U-Nets. The stage `first` lies between them. The options are PlainUNet's."""
 
     def __init__(self, width: int = 16, levels: int = 5, widest: int | None = 48, norm: str = "none") -> None:
         super().__init__()
@@ -28,8 +23,3 @@ class WNet(LearnedMethod):
             return Reconstruction(self.second(first, batch), batch, {"fbp": fbp, "first": first})
 
         return interior(reconstruct, scan)
-
-    def training_stages(self) -> list["Stage"]:
-        from ctlearn.methods.training.interior_stage import CascadeStage
-
-        return [CascadeStage(self, "wnet", {"first": self.first, "image": self.second})]

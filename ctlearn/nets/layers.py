@@ -5,12 +5,39 @@ from typing import TypeVar
 import torch
 from torch import Tensor, nn
 
+from ctlearn.errors import InputError, dims
+
 M = TypeVar("M", bound=nn.Module)
 
 
 def channels_last(x: Tensor) -> Tensor:
     """Laid out for torch's faster convolutions. With one channel, only explicit strides tell it so."""
     return x.movedim(1, -1).clone(memory_format=torch.contiguous_format).movedim(-1, 1)
+
+
+def padding(network: nn.Module) -> tuple[int, int]:
+    """Return the multiple and the least size of the sides that a network takes.
+
+    The multiple is its attribute `multiple`, or else 16. Others' networks often normalise their lowest level,
+    which needs two pixels there.
+    """
+    multiple = getattr(network, "multiple", 32 if type(network).__name__ == "SwinUNETR" else 16)
+    return multiple, 0 if type(network).__module__.startswith("ctlearn.") else 2 * multiple
+
+
+def run(network: nn.Module, x: Tensor) -> Tensor:
+    """Return a network's output, or the first of its several. One that does not fit the input is named."""
+    advice = f"{type(network).__name__} must map {dims(x.shape)} to one channel of that size"
+    try:
+        y = network(x)
+    except (RuntimeError, ValueError) as error:
+        if type(network).__module__.startswith("ctlearn.") or "memory" in str(error):
+            raise
+        raise InputError(f"{advice}, but failed: {str(error).splitlines()[0]}") from error
+    y = y if isinstance(y, Tensor) else y[0]
+    if y.shape[2:] != x.shape[2:]:
+        raise InputError(f"{advice}, but gave {dims(y.shape)}.")
+    return y.as_subclass(Tensor)
 
 
 def zeroed(layer: M) -> M:

@@ -1,6 +1,9 @@
 """Networks by name, so that a config or a checkpoint can choose one without importing anything it likes."""
 
+import functools
+import inspect
 from collections.abc import Callable, Mapping
+from importlib.metadata import entry_points
 from typing import Any
 
 from torch import nn
@@ -11,34 +14,92 @@ from ctlearn.nets.unet import UNet
 from ctlearn.nets.vsr_net import VSRNet
 
 # A checkpoint chooses their arguments, so only those that can load no file and fetch no weights are here.
-_MONAI = ("AttentionUnet", "BasicUNet", "SegResNet", "UNet")
-_NETWORKS: dict[int, dict[str, Callable[..., nn.Module]]] = {
-    2: {"unet": UNet, "plain_unet": PlainUNet},
-    3: {"vsr_net": VSRNet},
-}
+MONAI_NETWORKS = (
+    *("AttentionUnet", "AutoEncoder", "BasicUNet", "BasicUNetPlusPlus", "DynUNet", "HighResNet", "MedNeXt"),
+    *("RegUNet", "SegResNet", "SegResNetDS", "SwinUNETR", "UNETR", "UNet", "VNet"),
+)
+_NETWORKS: dict[int, dict[str, Callable[..., nn.Module]]] = {2: {}, 3: {}}
 _CHANNELS = {2: 1, 3: 4}
 
 
 def register_network(name: str, network: Callable[..., nn.Module], ndim: int = 2) -> None:
     """Let `name` stand for a class from (batch, 1, y, x) or (batch, 4, z, y, x) to one channel."""
     _NETWORKS[ndim][name] = network
+    if isinstance(network, type):
+        record_arguments(network)
 
 
-def build(spec: Mapping[str, Any], ndim: int = 2) -> nn.Module:
-    """From a `name`, which is "unet" or "vsr_net" if left out, and that network's arguments."""
+def build(spec: Mapping[str, Any] | nn.Module, ndim: int = 2) -> nn.Module:
+    """Return the network for a `name`, by default "unet" or "vsr_net", and arguments. A module is its own."""
+    if isinstance(spec, nn.Module):
+        return spec
     known = _NETWORKS[ndim]
     if not isinstance(spec, Mapping):
-        raise InputError(f"A network is given as {{name: {next(iter(known))}, width: 24}}, but is {spec!r}.")
+        raise InputError(f"A network is an nn.Module or {{name: {next(iter(known))}, …}}, but is {spec!r}.")
     options = dict(spec)
-    name = choice(
-        "network", options.pop("name", next(iter(known))), [*known, *(f"monai.{n}" for n in _MONAI)]
-    )
-    if name in known:
-        network = known[name]
-    else:
+    name = str(options.pop("name", next(iter(known))))
+    if name not in known and name.removeprefix("monai.") in MONAI_NETWORKS and "." in name:
         from monai.networks import nets
 
         network = getattr(nets, name.removeprefix("monai."))
         options = {"spatial_dims": ndim, "in_channels": _CHANNELS[ndim], "out_channels": 1} | options
-    built: nn.Module = call(name, network, options)
-    return built
+    else:
+        network = _find(name, known)
+    try:
+        return call(name, network, options)  # type: ignore[no-any-return]
+    except (AssertionError, TypeError, ValueError) as error:
+        raise error if isinstance(error, InputError) else InputError(f"{name}: {error}") from None
+
+
+def describe(network: nn.Module) -> dict[str, Any] | None:
+    """Return what `build` needs to make this network again, if its class is registered."""
+    names = [name for known in _NETWORKS.values() for name, cls in known.items() if cls is type(network)]
+    arguments = vars(network).get("_arguments")
+    return {"name": names[0], **arguments} if names and arguments is not None else None
+
+
+def load_plugins() -> None:
+    """Import the modules that installed packages name under these entry points, which register their own."""
+    for group in ("ctlearn.methods", "ctlearn.networks"):
+        for plugin in entry_points(group=group):
+            plugin.load()
+
+
+def record_arguments(cls: Any) -> None:
+    """Have the instances of a class keep their constructor's arguments by name, as `_arguments`."""
+    init = cls.__init__
+
+    @functools.wraps(init)
+    def recording(self: Any, *args: Any, **kwargs: Any) -> None:
+        init(self, *args, **kwargs)
+        named = [
+            p.name for p in inspect.signature(init).parameters.values() if p.kind is not p.VAR_POSITIONAL
+        ]
+        vars(self)["_arguments"] = dict(zip(named[1:], args, strict=False)) | kwargs
+
+    cls.__init__ = recording
+
+
+def import_path(cls: Any) -> str:
+    return f"{cls.__module__}.{getattr(cls, '__qualname__', '')}"
+
+
+def _find(name: str, known: Mapping[str, Callable[..., nn.Module]]) -> Callable[..., nn.Module]:
+    if name not in known:
+        load_plugins()
+    by_path = {import_path(cls): cls for cls in known.values()} | dict(known)
+    if name not in by_path and "." in name and not name.startswith("monai."):
+        raise InputError(
+            f"Unknown network {name!r}: a name imports no code. If you trust it, pass its class to "
+            f"ct.nets.register_network, or give it as the network's _target_ on the command line."
+        )
+    return by_path[
+        name
+        if name in by_path
+        else choice("network", name, [*known, *(f"monai.{n}" for n in MONAI_NETWORKS)])
+    ]
+
+
+register_network("unet", UNet)
+register_network("plain_unet", PlainUNet)
+register_network("vsr_net", VSRNet, ndim=3)

@@ -11,7 +11,7 @@ import ctlearn as ct
 from ctlearn.cli.common import CONF, plain
 from ctlearn.data.patients import Patients
 from ctlearn.methods.common import registry
-from ctlearn.methods.training.recipe import Recipe
+from ctlearn.training import TrainingConfig, training_phases
 from tests.commands import ROOT, failure, run, start_training
 from tests.studies import write_patient
 
@@ -31,14 +31,13 @@ def compose(*overrides):
 def test_every_config_builds_what_it_describes(choice):
     config = compose(choice)
     assert len(ct.Acquisition.from_dict(config["acquisition"]).geometry) > 1
-    method = registry.create(config["method"].pop("name"), config["method"])
+    method = registry.create(config["method"].pop("name"), **config["method"])
     method.acquisition = ct.Acquisition.from_dict(config["acquisition"])
-    assert method.training_stages()
-    assert Recipe(**config["training"]).rate(0.5) > 0
+    assert training_phases(method, TrainingConfig(**config["training"]))
 
 
 def test_the_configs_show_the_defaults_of_the_code():
-    assert Recipe(**compose()["training"]) == Recipe()
+    assert TrainingConfig(**compose()["training"]) == TrainingConfig()
     assert Patients(**compose()["data"]) == Patients()
     assert sorted(file.stem for file in (CONF / "method").glob("*.yaml")) == sorted(
         name for name in registry.names() if registry.find(name).__module__.startswith("ctlearn.")

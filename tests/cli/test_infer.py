@@ -36,7 +36,7 @@ def infer(tmp_path, monkeypatch):
 
 @pytest.fixture
 def checkpoint(tmp_path):
-    method = registry.create("unet", {"width": 4, "levels": 2})
+    method = registry.create("unet", **{"width": 4, "levels": 2})
     method.acquisition, method.history = ct.Acquisition(BEAM, GRID), {}
     write_tensors(snapshot(method).to_dict(), tmp_path / "my model, v=2.ckpt")
     return "ckpt=my model, v=2.ckpt"

@@ -6,8 +6,7 @@ import pytest
 import torch
 
 import ctlearn as ct
-from ctlearn.methods.training import trainer
-from ctlearn.methods.training.stage import Stage
+from ctlearn.training import Phase, trainer
 from tests.commands import failure, run, start_training
 from tests.studies import TINY, write_study
 
@@ -55,7 +54,7 @@ def test_an_interrupted_run_ends_with_the_weights_of_an_unbroken_one(
     tmp_path, monkeypatch, capsys, method, stage, step
 ):
     unbroken = train(tmp_path / "unbroken", "trainer.max_steps=20", method=method)
-    original = Stage.training_step
+    original = Phase.training_step
 
     def interrupted(self, *arguments):
         if (self.name, self.global_step) == (stage, step):
@@ -63,8 +62,8 @@ def test_an_interrupted_run_ends_with_the_weights_of_an_unbroken_one(
         return original(self, *arguments)
 
     with monkeypatch.context() as patch:
-        patch.setattr(trainer, "_SAVE_EVERY", trainer.timedelta(microseconds=1))
-        patch.setattr(Stage, "training_step", interrupted)
+        patch.setattr(trainer, "_SAVE_EVERY", 0)
+        patch.setattr(Phase, "training_step", interrupted)
         with pytest.raises(SystemExit):
             train(tmp_path / "broken", "trainer.max_steps=20", method=method)
     assert ct.load(tmp_path / "broken/last.ckpt").name == method
@@ -87,7 +86,7 @@ def test_a_killed_run_resumes_and_max_time_still_leaves_its_results(tmp_path, ca
 
 
 def test_a_terminated_run_does_not_pass_for_a_finished_one(tmp_path, monkeypatch):
-    monkeypatch.setattr(Stage, "on_train_batch_end", lambda *_: signal.raise_signal(signal.SIGTERM))
+    monkeypatch.setattr(Phase, "on_train_batch_end", lambda *_: signal.raise_signal(signal.SIGTERM))
     before = signal.getsignal(signal.SIGTERM)
     with pytest.raises(SystemExit) as ended:
         train(tmp_path)

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import ctlearn as ct
 from ctlearn.data import patients as module
 from ctlearn.data.patients import Patients
-from ctlearn.data.samples import place
+from ctlearn.data.simulated import ground_truth
 from ctlearn.data.split import split_patients
 from tests.dicom_files import ct_series
 from tests.studies import TINY, write_patient, write_study
@@ -34,7 +34,7 @@ def test_aapm_folders_give_their_full_dose_series_or_their_pairs(tmp_path, layou
     assert sizes(tmp_path, series="QUARTER") == {"L067": 4, "L506": 4}
     with pytest.warns(UserWarning, match="no twin"):
         paired = Patients(str(tmp_path), pairs=True).images(["L067"], FLAT)["L067"]
-    _, scanned, truth = place(paired, TINY.replace(grid=ct.Grid((4, 4), 2.0)))
+    _, scanned, truth = ground_truth(paired, TINY.replace(grid=ct.Grid((4, 4), 2.0)))
     assert (scanned.mean() - truth.mean()) * 1000 / 0.0192 == pytest.approx(10, abs=0.1)
 
 

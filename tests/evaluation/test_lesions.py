@@ -8,7 +8,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ctlearn as ct
-from ctlearn.evaluation.compare import Batch
 from ctlearn.evaluation.lesions import Lesion, LesionTest, scatter, with_lesions
 from ctlearn.methods import Method
 from tests.commands import failure, run
@@ -55,7 +54,7 @@ def test_lesions_lie_apart_in_soft_tissue(seed):
 def test_the_recovered_share_is_that_of_a_known_method():
     test, without = LesionTest([10, 200], [-30, 60]), Timid().reconstruct(SCAN)
     images = {"timid": without.image, "timid: fbp": without.stages["fbp"]}
-    test.add("case", ACQUISITION, Batch([("a", 0)], SCAN, IMAGE[None]), {"timid": Timid()}, images, 0)
+    test.add("case", ACQUISITION, SCAN, IMAGE[None], [("a", 0)], {"timid": Timid()}, images, 0)
     for row in test.rows():
         expected = math.nan if row["diameter"] == 200 else 0.4 if row["method"] == "timid" else 1
         assert row["recovered"] == pytest.approx(expected, rel=0.03, nan_ok=True)

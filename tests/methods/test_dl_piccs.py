@@ -4,10 +4,10 @@ import torch
 
 import ctlearn as ct
 from ctlearn.data.patients import Patients
-from ctlearn.data.samples import place
+from ctlearn.data.simulated import ground_truth
 from ctlearn.methods.common import registry
 from ctlearn.methods.dl_piccs import method as module
-from ctlearn.methods.training.recipe import Recipe
+from ctlearn.training import TrainingConfig, training_phases
 from tests.commands import run
 from tests.studies import TINY
 
@@ -23,11 +23,11 @@ ARGUMENTS = [
 
 def sample(acquisition=TINY):
     images = Patients().images(["phantom-000"], acquisition.grid)["phantom-000"][:2]
-    return place(images, acquisition).scan(np.random.default_rng(0))
+    return ground_truth(images, acquisition).scan(np.random.default_rng(0))
 
 
 def untrained(**options):
-    method = registry.create("dl_piccs", SMALL | options)
+    method = registry.create("dl_piccs", **SMALL | options)
     method.acquisition = TINY
     return method
 
@@ -54,9 +54,8 @@ def test_cone_beam_and_helical_scans_get_the_3d_solver(feed):
 
 def test_unrolled_gradients_pass_through_the_data_steps_as_finite_differences_do():
     method = untrained(unrolled=True, rounds=2)
-    stage = method.training_stages()[-1]
-    stage.recipe = Recipe()
-    examples = stage.examples(*sample())
+    stage = training_phases(method, TrainingConfig())[-1]
+    examples = stage.preprocess(*sample())
     batch = examples | {"images": examples["images"][:1]}
     stage.losses(batch)["image"].backward()
     weight = method.u1[0].network.head.weight
@@ -91,7 +90,7 @@ def test_one_command_trains_every_network_of_a_variant(tmp_path, variant, stages
     trained = ct.load(tmp_path / "model.ckpt")
     assert list(trained.history["stages"]) == stages
     torch.manual_seed(0)
-    fresh = registry.create("dl_piccs", trained.options)
+    fresh = registry.create("dl_piccs", **trained.options)
     for new, old in zip([*trained.u1, trained.u2], [*fresh.u1, fresh.u2], strict=True):
         assert not torch.equal(list(new.parameters())[-1], list(old.parameters())[-1])
 

@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 import ctlearn as ct
 from ctlearn.evaluation.hankel import hankel_spectrum, singular_values
 from ctlearn.methods.common import registry
-from ctlearn.methods.training.recipe import Recipe
 from ctlearn.physics import WATER, to_hu
 from ctlearn.preprocessing.extrapolation import widen
+from ctlearn.training import TrainingConfig, training_phases
 from tests.commands import run
 from tests.exact import Disc, rays
 from tests.studies import TINY, experiment
@@ -24,14 +24,13 @@ BODY = Disc((10.0, -5.0), 150.0, WATER)
 LIGHT = {"width": 4, "levels": 2}
 
 
-def stage_and_examples(name="dual_net", images=4, **options):
-    method = registry.create(name, LIGHT | options)
+def phase_and_examples(name="dual_net", images=4, **options):
+    method = registry.create(name, **LIGHT | options)
     method.acquisition = INTERIOR
-    (stage,) = method.training_stages()
-    stage.recipe = Recipe(batch_size=images)
+    (phase,) = training_phases(method, TrainingConfig(batch_size=images))
     clean = BODY.exact_line_integrals(INTERIOR.geometry).expand(images, -1, -1)
     truth = BODY.image(TINY.grid).expand(images, -1, -1)
-    return stage, stage.examples(ct.Scan(clean, INTERIOR.geometry, TINY.grid), truth)
+    return phase, phase.preprocess(ct.Scan(clean, INTERIOR.geometry, TINY.grid), truth)
 
 
 def awake(module):
@@ -56,15 +55,15 @@ def reached(loss, module):
 def test_the_published_experiments_have_the_published_parameter_counts(name, published):
     options = experiment(name)["method"]
     with torch.device("meta"):
-        method = registry.create(options.pop("name"), options)
+        method = registry.create(options.pop("name"), **options)
     assert [sum(p.numel() for p in net.parameters()) for net in method.children()] == published
 
 
 @pytest.mark.parametrize("guided", [True, False])
 def test_the_first_image_s_loss_reaches_the_extrapolation_head_and_the_last_loss_stops_short(guided):
-    stage, examples = stage_and_examples(guided=guided)
-    awake(method := stage.method)
-    losses = stage.losses(stage.whole(examples, np.random.default_rng(0)))
+    phase, examples = phase_and_examples(guided=guided)
+    awake(method := phase.method)
+    losses = phase.losses(phase.validation_batch(examples, np.random.default_rng(0)))
     noise_head, extrapolation_head = method.projection.heads
     assert list(losses) == ["noise", "first", "image"]
     assert reached(losses["first"], extrapolation_head)
@@ -76,29 +75,29 @@ def test_the_first_image_s_loss_reaches_the_extrapolation_head_and_the_last_loss
 
 
 def test_wnet_s_second_loss_does_not_reach_its_first_network():
-    stage, examples = stage_and_examples("wnet")
-    awake(stage.method)
-    losses = stage.losses(stage.whole(examples, np.random.default_rng(0)))
-    assert reached(losses["first"], stage.method.first)
-    assert not reached(losses["image"], stage.method.first)
+    phase, examples = phase_and_examples("wnet")
+    awake(phase.method)
+    losses = phase.losses(phase.validation_batch(examples, np.random.default_rng(0)))
+    assert reached(losses["first"], phase.method.first)
+    assert not reached(losses["image"], phase.method.first)
 
 
 @pytest.mark.parametrize("name", ["dual_net", "wnet", "unet"])
 def test_training_scores_what_inference_returns_and_only_in_the_field(name):
-    stage, examples = stage_and_examples(name, images=1)
-    awake(method := stage.method)
+    phase, examples = phase_and_examples(name, images=1)
+    awake(method := phase.method)
     method.acquisition = INTERIOR.replace(photons=None)
     scan = ct.Scan(BODY.exact_line_integrals(INTERIOR.measured), INTERIOR.measured, TINY.grid)
     inside = torch.hypot(*TINY.grid.positions()) <= scan.geometry.field_radius
     error = to_hu(method.reconstruct(scan).image) - to_hu(examples["truth"][0])
     examples["truth"] = examples["truth"].where(inside, 1.0)
-    loss = stage.losses(stage.whole(examples, np.random.default_rng(0)))["image"]
+    loss = phase.losses(phase.validation_batch(examples, np.random.default_rng(0)))["image"]
     assert loss.item() == pytest.approx(float(error[inside].square().mean().sqrt()), rel=1e-3)
 
 
 def test_each_sample_draws_its_own_dose_and_one_of_the_paper_s_truncations():
-    stage, examples = stage_and_examples(images=280)
-    batch = stage.cut(examples, np.random.default_rng(0))
+    phase, examples = phase_and_examples(images=280)
+    batch = phase.sample(examples, np.random.default_rng(0))
     cut = 1 - batch["measured"][:, 0].float().mean(1)
     shares = [
         float(((cut > low) & (cut < high)).float().mean()) for low, high in [(-1, 0.01), (0.55, 1), (0.8, 1)]
@@ -181,15 +180,6 @@ def test_slice_width_enlarges_the_patient_and_keeps_their_frame():
     assert float(scan.affine()[0, 0]) == pytest.approx(11 / 3)
 
 
-def test_the_plateau_schedule_drops_after_five_validations_without_gain():
-    stage, _ = stage_and_examples()
-    stage.recipe, rates = Recipe(schedule="plateau", learning_rate=1e-4), []
-    for loss in [3, 2, 2, 2, 2, 2, 2, 1, 2]:
-        stage.judge(loss)
-        rates.append(stage.recipe.rate(0.5, stage.best["plateaus"]))
-    assert rates == pytest.approx([1e-4] * 6 + [1e-5] * 3)
-
-
 def test_the_hankel_matrix_s_rank_is_the_number_of_fourier_components():
     y, x = torch.arange(40.0, dtype=torch.float64)[:, None] / 40, torch.arange(24.0, dtype=torch.float64) / 24
     waves = 1 + (math.tau * (3 * x + 5 * y)).cos() + (math.tau * (7 * x - 11 * y)).sin()
@@ -206,10 +196,10 @@ def test_the_singular_values_are_those_of_the_matrix_written_out():
 
 
 def test_the_hankel_spectrum_is_of_a_method_s_first_network():
-    stage, examples = stage_and_examples()
-    before = hankel_spectrum(stage.method, examples["scan"])
-    awake(stage.method.image)
+    phase, examples = phase_and_examples()
+    before = hankel_spectrum(phase.method, examples["scan"])
+    awake(phase.method.image)
     assert before.shape == (4 * 9,)
-    assert torch.equal(hankel_spectrum(stage.method, examples["scan"]), before)
+    assert torch.equal(hankel_spectrum(phase.method, examples["scan"]), before)
     with pytest.raises(ct.InputError, match="no U-Net"):
         hankel_spectrum(ct.load("fbp"), examples["scan"])

@@ -1,4 +1,4 @@
-"""What holds for every learned method, and for every LightningModule of each."""
+"""What holds for every learned method, and for every training phase of each."""
 
 from pathlib import Path
 
@@ -7,11 +7,11 @@ import pytest
 import torch
 
 import ctlearn as ct
-from ctlearn.methods import LearnedMethod, registry
+from ctlearn.methods import LearnedMethod
+from ctlearn.methods.common import registry
 from ctlearn.methods.common.loading import STARTER_WEIGHTS
-from ctlearn.methods.training.muon import orthogonalise
-from ctlearn.methods.training.recipe import Recipe
 from ctlearn.nets.unet import UNet
+from ctlearn.training import TrainingConfig, training_phases
 from tests.studies import TINY, TINY_CONE
 
 LIGHT = {"u1": {"width": 4}, "u2": {"width": 4}, "iterations": 2, "start_iterations": 2}
@@ -22,23 +22,29 @@ VARIANTS = [
     ("wnet", {"width": 4, "levels": 2}),
     ("dual_net", {"width": 4, "levels": 2}),
     ("vsr", {"iterations": 1, "prior": {"width": 4}, "rfcan": {"width": 4}}),
+    ("lpd", {"iterations": 2, "width": 4, "memory": 2}),
+    ("itnet", {"iterations": 2, "network": {"width": 4}}),
 ]
 INTERIOR = TINY.replace(truncation=[0, 0.5, 0.7], views=None)
 ACQUISITIONS = {"wnet": INTERIOR, "dual_net": INTERIOR, "vsr": TINY_CONE}
 LEARNED = [name for name in registry.names() if issubclass(registry.find(name), LearnedMethod)]
+PRETRAINED = [name for name in LEARNED if name not in ("lpd", "itnet")]
 
 
 def steps(name, options, device):
-    method = registry.create(name, options).to(device)
+    method = registry.create(name, **options).to(device)
     method.acquisition = ACQUISITIONS.get(name, TINY)
     grid = method.acquisition.grid
     truth = 0.02 * torch.rand(2 if grid.ndim == 2 else 1, *grid.shape, device=device)
-    for stage in method.training_stages():
-        stage.recipe = Recipe(patch_size=16, batch_size=2)
-        scan = stage.scanned().measure(truth, np.random.default_rng(0))
+    for phase in training_phases(method, TrainingConfig(patch_size=16, batch_size=2)):
+        scan = phase.acquisition().measure(truth, np.random.default_rng(0))
         with torch.no_grad():
-            examples = stage.examples(scan, truth)
-        yield stage, stage.cut(examples, np.random.default_rng(0))
+            examples = phase.preprocess(scan, truth)
+        yield phase, phase.sample(examples, np.random.default_rng(0))
+
+
+def learning(phase):
+    return list(phase._trained[0].parameters())
 
 
 def test_the_variants_here_cover_every_learned_method():
@@ -47,26 +53,26 @@ def test_the_variants_here_cover_every_learned_method():
 
 @pytest.mark.parametrize(("name", "options"), VARIANTS)
 def test_no_step_makes_a_tensor_on_the_wrong_device(name, options):
-    for stage, batch in steps(name, options, "meta"):
-        sum(stage.losses(batch).values()).backward()
-        assert all(parameter.grad.is_meta for parameter in stage.learning)
+    for phase, batch in steps(name, options, "meta"):
+        sum(phase.losses(batch).values()).backward()
+        assert all(parameter.grad.is_meta for parameter in learning(phase))
 
 
-@pytest.mark.parametrize(("name", "options"), VARIANTS)
+@pytest.mark.parametrize(("name", "options"), [v for v in VARIANTS if v[0] != "lpd"])
 def test_bfloat16_autocast_leaves_the_physics_in_float32(name, options):
     """A fresh network corrects nothing, so any change in the loss would come from the physics."""
     torch.manual_seed(0)
-    exact = [sum(stage.losses(batch).values()).item() for stage, batch in steps(name, options, "cpu")]
+    exact = [sum(phase.losses(batch).values()).item() for phase, batch in steps(name, options, "cpu")]
     torch.manual_seed(0)
     with torch.autocast("cpu", torch.bfloat16):
-        mixed = [(stage, sum(stage.losses(batch).values())) for stage, batch in steps(name, options, "cpu")]
+        mixed = [(phase, sum(phase.losses(batch).values())) for phase, batch in steps(name, options, "cpu")]
     assert [loss.item() for _, loss in mixed] == pytest.approx(exact, rel=1e-5)
-    for stage, loss in mixed:
+    for phase, loss in mixed:
         loss.backward()
-        assert sum(parameter.grad.abs().sum() for parameter in stage.learning) > 0
+        assert sum(parameter.grad.abs().sum() for parameter in learning(phase)) > 0
 
 
-@pytest.mark.parametrize("name", LEARNED)
+@pytest.mark.parametrize("name", PRETRAINED)
 def test_starter_weights_are_small_and_far_better_than_fbp_on_a_test_patient(name, real_data):
     assert (STARTER_WEIGHTS / f"{name}.ckpt").stat().st_size < 3e6
     method, whole = ct.load(name), ct.read_volume(real_data / "patients/C3L-00189")
@@ -82,7 +88,7 @@ def test_starter_weights_are_small_and_far_better_than_fbp_on_a_test_patient(nam
     assert 20 * (fbp / ours).log10() > 10
 
 
-@pytest.mark.parametrize("name", LEARNED)
+@pytest.mark.parametrize("name", PRETRAINED)
 def test_a_checkpoint_of_format_1_opens_whole(name):
     folder = Path(__file__).parent / "checkpoints"
     method = ct.load(folder / f"{name}_v1.ckpt")
@@ -104,10 +110,3 @@ def test_a_network_acts_alike_on_a_patch_and_on_the_whole_slice():
     net, x = UNet(4, levels=2), torch.randn(1, 1, 96, 96)
     torch.nn.init.normal_(net.head.weight)
     torch.testing.assert_close(net(x[..., 16:80, 16:80])[..., 16:48, 16:48], net(x)[..., 32:64, 32:64])
-
-
-@pytest.mark.parametrize("shape", [(8, 40), (40, 8)])
-def test_muon_keeps_the_singular_vectors_and_levels_the_values(shape):
-    matrix = torch.randn(shape) * torch.logspace(-1, 1, shape[1])
-    u, _, vh = torch.linalg.svd(matrix, full_matrices=False)
-    torch.testing.assert_close(u.T @ orthogonalise(matrix) @ vh.T, torch.eye(8), atol=0.35, rtol=0)

@@ -9,10 +9,9 @@ import torch
 from torch.nn.functional import avg_pool3d
 
 import ctlearn as ct
-from ctlearn.data.mixture import mixture
 from ctlearn.data.patients import Patients
 from ctlearn.data.phantoms import Phantom
-from ctlearn.data.samples import place
+from ctlearn.data.simulated import epoch_images, ground_truth
 from ctlearn.methods.common import registry
 from ctlearn.methods.vsr import prior as prior_module
 from ctlearn.methods.vsr.method import summed
@@ -156,7 +155,7 @@ def test_any_module_can_be_the_prior():
 
 
 def test_a_monai_network_can_be_the_prior():
-    method = registry.create("vsr", {"iterations": 1, "prior": {"name": "monai.SegResNet"}})
+    method = registry.create("vsr", **{"iterations": 1, "prior": {"name": "monai.SegResNet"}})
     assert method(scan_of(CIRCLE)).image.isfinite().all()
 
 
@@ -217,7 +216,7 @@ def test_voxel_size_scales_the_scanner_with_the_grid():
 def test_training_scans_excerpts_from_all_along_a_series_and_mixes_in_phantoms(tmp_path):
     write_patient(tmp_path / "a/ct.nii", 0, slices=48)
     (series,) = Patients(str(tmp_path)).images(["a"], TINY_CONE.grid)["a"]
-    epoch = mixture([series], TINY_CONE.grid, generated=0.2)
+    epoch = epoch_images([series], TINY_CONE.grid, generated=0.2)
     assert [isinstance(image, Phantom) for image in epoch] == [False] * 16 + [True] * 4
 
     class Ramp:
@@ -225,7 +224,8 @@ def test_training_scans_excerpts_from_all_along_a_series_and_mixes_in_phantoms(t
             return ct.Volume(10 * torch.arange(60.0)[:, None, None].expand(-1, 24, 24), (11, 11, 11)), None
 
     middles = [
-        to_hu(place([Ramp()], TINY_CONE, np.random.default_rng(k)).truth)[0, 3, 12, 12] for k in range(12)
+        to_hu(ground_truth([Ramp()], TINY_CONE, np.random.default_rng(k)).truth)[0, 3, 12, 12]
+        for k in range(12)
     ]
     assert max(middles) - min(middles) > 300
 

@@ -1,31 +1,49 @@
 """What all methods share."""
 
+import inspect
 import math
 import warnings
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, ClassVar
+from functools import cached_property
+from typing import Any, ClassVar
 
 import torch
 from torch import nn
 from tqdm.auto import tqdm
 
+from ctlearn._aliases import TrainingStages
 from ctlearn.errors import InputError
 from ctlearn.memory import SLICE_BATCH
-from ctlearn.physics import Acquisition, Reconstruction, Scan
+from ctlearn.nets.registry import record_arguments
+from ctlearn.physics import Reconstruction, Scan
 from ctlearn.physics.simulation.distribution_shift import differences
-
-if TYPE_CHECKING:
-    from ctlearn.methods.training.stage import Stage
 
 
 class Method(nn.Module):
-    """A way from a Scan to a Reconstruction. Its options, with their defaults, are its constructor's."""
+    """A reconstruction method: an nn.Module from a Scan to a Reconstruction.
+
+    Its options, with their defaults, are its constructor's.
+    """
 
     name: ClassVar[str]  # set by `register`
-    options: dict[str, Any]  # every option's value, set by `create`
     working_copies = (2, 1)  # the images and sinograms that it holds beside its own, at least
 
+    def __init_subclass__(cls) -> None:
+        record_arguments(cls)
+
+    @classmethod
+    def defaults(cls) -> dict[str, Any]:
+        return {
+            p.name: p.default for p in inspect.signature(cls).parameters.values() if p.default is not p.empty
+        }
+
+    @cached_property
+    def options(self) -> dict[str, Any]:
+        """Every option's value. A checkpoint stores the defaults too, so a later default cannot change it."""
+        return self.defaults() | vars(self)["_arguments"]  # type: ignore[no-any-return]
+
     def reconstruct(self, scan: Scan) -> Reconstruction:
+        """Return the reconstruction of a scan, without gradients."""
         if not isinstance(scan, Scan):
             raise InputError(
                 f"Expected a Scan, but got a {type(scan).__name__}. Use Scan(sinogram, geometry)."
@@ -35,35 +53,47 @@ class Method(nn.Module):
         return result
 
     def forward(self, scan: Scan) -> Reconstruction:
-        """The method itself, on the scan's device."""
+        """Run the method, on the scan's device."""
         raise NotImplementedError
 
 
-class LearnedMethod(Method):
-    """A method with weights, which runs on their device."""
+class LearnedMethod(Method, TrainingStages):
+    """A method with weights, which runs on their device. A subclass needs only `forward` to be trained."""
 
-    acquisition: Acquisition  # what it was trained for
-    history: dict[str, Any]  # how: the patients, seed, steps and versions
+    acquisition: Any = None  # the Acquisition that it is trained for
+
+    @cached_property
+    def history(self) -> dict[str, Any]:
+        """How it was trained: the patients, seed, steps and versions."""
+        return {}
 
     def reconstruct(self, scan: Scan) -> Reconstruction:
         if isinstance(scan, Scan):
-            if found := differences(scan, self.acquisition):
-                warnings.warn(
-                    f"This scan is unlike {self.name}'s training: {'; '.join(found)}.", stacklevel=2
-                )
+            if found := self.distribution_shift(scan):
+                name = getattr(self, "name", type(self).__name__)
+                warnings.warn(f"This scan is unlike {name}'s training: {'; '.join(found)}.", stacklevel=2)
             scan = scan.to(next(self.parameters()).device)
-        return super().reconstruct(scan)
+        training = [part for part in self.modules() if part.training]
+        try:
+            return super(LearnedMethod, self.eval()).reconstruct(scan)
+        finally:
+            for part in training:
+                part.training = True
+
+    def distribution_shift(self, scan: Scan) -> list[str]:
+        """Return a phrase for each way in which a scan lies outside what the method was trained for."""
+        return differences(scan, self.acquisition) if self.acquisition else []
 
     def histories(self) -> list[dict[str, Any]]:
-        """Its own, and those of the runs whose weights it started from."""
+        """Return this model's training history and its ancestors'."""
         found = [self.history]
         while "init" in found[-1]:
             found.append(found[-1]["init"])
         return found
 
-    def training_stages(self) -> list["Stage"]:
-        """The LightningModules that train it, in order. Import them in here: inference needs no Lightning."""
-        raise NotImplementedError
+    def training_patients(self) -> set[str]:
+        """Return the names of the patients that this model or its ancestors trained on."""
+        return {name for history in self.histories() for name in history.get("split", {}).get("train", [])}
 
 
 def in_batches(

@@ -1,30 +1,32 @@
 """Methods to and from checkpoints."""
 
 import os
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+from torch import Tensor, nn
+
 from ctlearn.errors import InputError, about
-from ctlearn.io.checkpoint import Checkpoint, read_checkpoint
+from ctlearn.io.checkpoint import Checkpoint, read_checkpoint, write_tensors
 from ctlearn.methods.common import registry
 from ctlearn.methods.common.base import LearnedMethod, Method
+from ctlearn.nets.registry import describe, import_path
 from ctlearn.physics import Acquisition
 
 STARTER_WEIGHTS = Path(__file__).parents[2] / "weights"
 
 
 def load(method: str | os.PathLike[str], /, **options: Any) -> Method:
-    """A method from its name or from a checkpoint's path. Keywords override its options.
+    """Return a method by its name, or from a checkpoint's path. Keywords override its options.
 
     A learned method that is loaded by name has the starter weights.
     """
-    if (
-        isinstance(method, str)
-        and method.isidentifier()
-        and (not Path(method).exists() or method in registry.names())
-    ):
-        if not issubclass(registry.find(method), LearnedMethod):
-            return registry.create(method, options).eval()
+    named = isinstance(method, str) and method.isidentifier()
+    if named and (not Path(method).exists() or method in registry.names()):
+        if not issubclass(registry.find(str(method)), LearnedMethod):
+            return registry.create(str(method), **options).eval()
         if not (starter := STARTER_WEIGHTS / f"{method}.ckpt").exists():
             raise InputError(f"{method} has no starter weights. Train it, and give its checkpoint's path.")
         method = starter
@@ -33,8 +35,26 @@ def load(method: str | os.PathLike[str], /, **options: Any) -> Method:
         return restore(read_checkpoint(path), options)
 
 
-def restore(checkpoint: Checkpoint, options: dict[str, Any]) -> LearnedMethod:
-    method = registry.create(checkpoint.method, checkpoint.options | options)
+def save(method: LearnedMethod, path: str | os.PathLike[str]) -> None:
+    """Write a learned method's weights, options, acquisition and training history, for `load` to read.
+
+    A checkpoint holds no code. If a network's class is not registered, `load` needs an instance of it again,
+    as in `ct.load(path, network=MyNet())`.
+    """
+    if not isinstance(method, LearnedMethod):
+        raise InputError(f"A {type(method).__name__} has no weights to save. Of a module, give its .method.")
+    write_tensors(snapshot(method).to_dict(), Path(path))
+
+
+def restore(checkpoint: Checkpoint, options: dict[str, Any], method: Method | None = None) -> LearnedMethod:
+    """Return the stored method, which is built anew unless one is given to fill."""
+    for name, value in (checkpoint.options | options).items() if method is None else ():
+        if isinstance(value, dict) and set(value) == {"instance"}:
+            raise InputError(
+                f"Its {name} is a {value['instance']}, which has no registered name to be rebuilt by. "
+                f"Give one again, as in ct.load(path, {name}=…)."
+            )
+    method = registry.create(checkpoint.method, **checkpoint.options | options) if method is None else method
     if not isinstance(method, LearnedMethod):
         raise InputError(f"It holds weights for {checkpoint.method}, which has none.")
     try:
@@ -44,10 +64,38 @@ def restore(checkpoint: Checkpoint, options: dict[str, Any]) -> LearnedMethod:
             f"the options {', '.join(options)}, which change the network" if options else "its own options"
         )
         raise InputError(f"The stored weights do not fit {cause}.") from error
-    method.acquisition, method.history = Acquisition.from_dict(checkpoint.acquisition), checkpoint.history
+    method.acquisition = Acquisition.from_dict(checkpoint.acquisition) if checkpoint.acquisition else None
+    method.history = checkpoint.history
     return method.eval()
 
 
 def snapshot(method: LearnedMethod) -> Checkpoint:
     weights = {name: values.detach().cpu() for name, values in method.state_dict().items()}
-    return Checkpoint(method.name, method.options, method.acquisition.to_dict(), weights, method.history)
+    name = vars(type(method)).get("name", import_path(type(method)))
+    acquisition = method.acquisition.to_dict() if method.acquisition else {}
+    return Checkpoint(name, storable(method.options), acquisition, weights, method.history)
+
+
+def storable(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Return options as tensors and plain containers. Any other object becomes {instance: class}."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, nn.Module) and (spec := describe(value)):
+            return plain(spec)
+        if isinstance(value, Mapping):
+            return {key: plain(item) for key, item in value.items()}
+        if isinstance(value, list | tuple):
+            return [plain(item) for item in value]
+        if isinstance(value, np.generic | np.ndarray | os.PathLike):
+            return os.fspath(value) if isinstance(value, os.PathLike) else value.tolist()
+        if type(value) in (bool, int, float, str, Tensor, type(None)):
+            return value
+        raise TypeError
+
+    found = {}
+    for name, value in options.items():
+        try:
+            found[name] = plain(value)
+        except TypeError:
+            found[name] = {"instance": import_path(type(value))}
+    return found

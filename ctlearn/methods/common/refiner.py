@@ -1,4 +1,4 @@
-"""A 2D network, applied to CT images."""
+"""A 2D network, applied to CT images of any size."""
 
 import torch
 from torch import Tensor, nn
@@ -6,11 +6,10 @@ from torch.nn.functional import pad
 
 from ctlearn.geometry.grid import bounds
 from ctlearn.memory import SLICE_BATCH
-from ctlearn.nets.layers import channels_last
+from ctlearn.nets.layers import channels_last, padding, run
 from ctlearn.physics import Scan
 
 _GAIN = 4.0  # brings soft-tissue contrasts nearer to the size that a network's initial weights expect
-_MULTIPLE = 16  # of the sides that go in, which lets a network halve them four times
 
 
 class Refiner(nn.Module):
@@ -31,7 +30,9 @@ class Refiner(nn.Module):
         return corrected.reshape(image.shape) * field * scan.water
 
     def correct(self, images: Tensor) -> Tensor:
-        """(image, y, x) in units of water, in and out."""
+        """Return the corrected images. Both are (image, y, x), in units of water."""
         height, width = images.shape[-2:]
-        x = pad(_GAIN * (images[:, None] - 1), (0, -width % _MULTIPLE, 0, -height % _MULTIPLE), "replicate")
-        return images + self.network(channels_last(x))[:, 0, :height, :width].to(images.dtype) / _GAIN
+        multiple, least = padding(self.network)
+        extra = [max(-n % multiple, least - n) for n in (width, height)]
+        x = pad(_GAIN * (images[:, None] - 1), (0, extra[0], 0, extra[1]), "replicate")
+        return images + run(self.network, channels_last(x))[:, 0, :height, :width].to(images.dtype) / _GAIN

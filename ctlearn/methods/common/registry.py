@@ -1,15 +1,15 @@
 """Methods by name. A checkpoint holds such a name, so opening one imports nothing that it chooses."""
 
 import importlib
-import inspect
 import pkgutil
-from collections.abc import Callable, Mapping
-from importlib.metadata import entry_points
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
 
-from ctlearn.errors import call, choice
-from ctlearn.methods.common.base import Method
+from ctlearn.errors import InputError, call, choice
+from ctlearn.methods.common.base import LearnedMethod, Method
+from ctlearn.nets.registry import load_plugins
+from ctlearn.physics import Acquisition
 
 M = TypeVar("M", bound=type[Method])
 _METHODS: dict[str, type[Method]] = {}
@@ -26,11 +26,10 @@ def register(name: str) -> Callable[[M], M]:
 
 
 def names() -> list[str]:
-    """Ours, and those of installed packages that name a module under the entry point `ctlearn.methods`."""
+    """Return the names of our methods and of the installed plugins'."""
     for module in _modules():
         importlib.import_module(f"ctlearn.methods.{module}")
-    for plugin in entry_points(group="ctlearn.methods"):
-        plugin.load()
+    load_plugins()
     return sorted(_METHODS)
 
 
@@ -40,12 +39,21 @@ def find(name: str) -> type[Method]:
     return _METHODS[name if name in _METHODS else choice("method", name, names())]
 
 
-def create(name: str, options: Mapping[str, Any]) -> Method:
-    """A method with fresh weights. It remembers its defaults too, so a later default cannot change it."""
-    cls = find(name)
-    method: Method = call(name, cls, options)
-    parameters = inspect.signature(cls).parameters.values()
-    method.options = {p.name: p.default for p in parameters if p.default is not p.empty} | dict(options)
+def create(name: str, /, acquisition: Acquisition | None = None, **options: Any) -> Any:
+    """Return a method with fresh weights.
+
+    Args:
+        name: The method's registered name, such as "unet".
+        acquisition: The scans that it is to be trained for. Training sets it from its datamodule.
+        options: The method's options. A network may be any `nn.Module`.
+    """
+    method = call(name, find(name), options)
+    if acquisition is not None and not (
+        isinstance(acquisition, Acquisition) and isinstance(method, LearnedMethod)
+    ):
+        raise InputError("acquisition takes an Acquisition, and only a learned method has one.")
+    if acquisition is not None:
+        method.acquisition = acquisition
     return method
 
 

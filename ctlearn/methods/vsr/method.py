@@ -2,14 +2,14 @@
 
 from collections.abc import Iterator, Mapping
 from itertools import islice, product
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
 from ctlearn.errors import InputError, call, count, flag, number, positive
-from ctlearn.methods.common.base import LearnedMethod
+from ctlearn.methods.common.base import LearnedMethod, in_batches
 from ctlearn.methods.common.initial import initial_estimate
 from ctlearn.methods.common.registry import register
 from ctlearn.methods.vsr.prior import Prior
@@ -22,16 +22,14 @@ from ctlearn.physics import Reconstruction, Scan, Spectrum
 from ctlearn.physics.noise import estimate_photons, inverse_variance
 from ctlearn.solvers.admm import Iterate, Metric, admm
 
-if TYPE_CHECKING:
-    from ctlearn.methods.training.stage import Stage
-
 _MODEL_ERROR = 0.4  # what voxels cannot represent of a line integral, in pixels of water
 
 
 @register("vsr")
 class VSR(LearnedMethod):
-    """Its stages are `fbp`, `admm` and `rfcan`. With no `iterations`, `admm` is the network applied once.
+    """VSR-Net as the prior of ADMM, then RFCAN for texture, on a cone-beam volume of any size.
 
+    Its stages are `fbp`, `admm` and `rfcan`. With no `iterations`, `admm` is the network applied once.
     `strength` is ADMM's ρ, and `steps` are those of each data step. `blend` is the share of RFCAN's texture.
     With `guide`, the image of the summed counts guides each energy channel. `memory` is in GB. `prior`
     chooses the 3D network, and `rfcan` holds RFCAN's options.
@@ -45,8 +43,8 @@ class VSR(LearnedMethod):
         blend: float = 1.0,
         guide: bool = True,
         memory: float | None = None,
-        prior: Mapping[str, Any] = {},
-        rfcan: Mapping[str, Any] = {},
+        prior: Mapping[str, Any] | nn.Module = {},
+        rfcan: Mapping[str, Any] | nn.Module = {},
     ) -> None:
         super().__init__()
         self.iterations, self.steps = count("iterations", iterations, low=0), count("steps", steps)
@@ -54,12 +52,29 @@ class VSR(LearnedMethod):
         self.guide = flag("guide", guide)
         self.memory = None if memory is None else positive("memory", memory)
         self.prior: nn.Module = Prior(build(prior, ndim=3))
-        self.texture = Texture(call("rfcan", RFCAN, rfcan))
+        self.texture = Texture(rfcan if isinstance(rfcan, nn.Module) else call("rfcan", RFCAN, rfcan))
 
-    @torch.no_grad()  # it works in place, to save memory
     def forward(self, scan: Scan) -> Reconstruction:
         if scan.geometry.ndim != 3:
             raise InputError("vsr takes cone-beam, helical and posed scans. For 2D scans, use dl_piccs.")
+        return (
+            in_batches(self._last_step, scan)
+            if self.training and torch.is_grad_enabled()
+            else self._run(scan)
+        )
+
+    def _last_step(self, scan: Scan) -> Reconstruction:
+        """Reconstruct with gradients through each network's last call alone, since ADMM works in place."""
+        with torch.no_grad():
+            noise, iterates = self.iterates(one := unbatched(scan), initial := initial_estimate(one, "ramp"))
+            steps = list(islice(iterates, self.iterations + 1))
+        given, last = (steps[-1].z + steps[-1].u) / scan.water, (steps[-2].z if self.iterations else initial)
+        z = self.prior(given, last / scan.water, noise)
+        texture = self.blend * self.texture(z, self.strength * (given - z), noise)
+        return Reconstruction(((z + texture) * scan.water * scan.field)[None], scan)
+
+    @torch.no_grad()
+    def _run(self, scan: Scan) -> Reconstruction:
         slabs = plan(scan, self.memory, getattr(self.prior, "multiple", 1))
         dosed = scan if scan.photons is not None else scan.replace(photons=estimate_photons(scan))
         volumes = list(dosed.batches(1))
@@ -90,25 +105,20 @@ class VSR(LearnedMethod):
         A, water = Projector(scan.geometry, scan.grid), scan.water
         W = inverse_variance(scan, (_MODEL_ERROR * min(scan.grid.spacing[1:]) * water) ** 2)
         M = Metric(A, W)
-        noise, known = M.noise().div_(water).clamp_max_(1), 0.0 if guide is None else guide - water
+        noise, offset = M.noise().div_(water).clamp_max_(1), 0.0 if guide is None else guide - water
 
         def prior(v: Tensor, z: Tensor) -> Tensor:
-            cleaned: Tensor = self.prior((v - known).div_(water), (z - known).div_(water), noise)
-            return cleaned.mul(water).add_(known).clamp_min_(0)
+            cleaned: Tensor = self.prior((v - offset).div_(water), (z - offset).div_(water), noise)
+            return cleaned.mul(water).add_(offset).clamp_min_(0)
 
         return noise, admm(A, scan.sinogram, W, M, start, prior, self.strength, self.steps)
-
-    def training_stages(self) -> list["Stage"]:
-        from ctlearn.methods.vsr.training import stages
-
-        return stages(self)
 
     def _refine(
         self, scan: Scan, slab: Slab, guide: Tensor | None, outputs: Mapping[str, Tensor] | None
     ) -> tuple[Tensor, Tensor]:
         """The refined slab and its residuals. The core of each stage goes into `outputs`."""
-        part, core = lone(slab.cover.of(scan)), slab.cover.locate(slab.core)
-        start = first_image(lone(scan).replace(grid=part.grid))
+        part, core = unbatched(slab.cover.of(scan)), slab.cover.locate(slab.core)
+        start = initial_estimate(unbatched(scan).replace(grid=part.grid), "ramp")
         if outputs:
             outputs["fbp"].copy_(start[core])
         noise, iterates = self.iterates(part, start, guide)
@@ -127,13 +137,9 @@ class VSR(LearnedMethod):
         return step.z, torch.stack(residuals, 1)
 
 
-def lone(scan: Scan) -> Scan:
-    """A batch of one volume, without that axis."""
+def unbatched(scan: Scan) -> Scan:
+    """Return a batch of one volume, without that axis."""
     return scan.map_rays(lambda values: values[0])
-
-
-def first_image(scan: Scan) -> Tensor:
-    return initial_estimate(scan, "ramp")
 
 
 def summed(scan: Scan) -> Scan:

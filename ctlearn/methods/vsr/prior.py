@@ -6,6 +6,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import avg_pool2d, pad
 
+from ctlearn.nets.layers import padding, run
+
 WINDOW = (64, 288, 288)  # at most
 _HALOS = (8, 16, 16)  # voxels at a window's border, which its neighbour supplies
 
@@ -18,7 +20,7 @@ class Prior(nn.Module):
 
     def __init__(self, network: nn.Module) -> None:
         super().__init__()
-        self.network, self.multiple = network, getattr(network, "multiple", 16)
+        self.network, (self.multiple, self.least) = network, padding(network)
 
     def forward(self, volume: Tensor, start: Tensor, noise: Tensor) -> Tensor:
         """(z, y, x) of any size. Windows start at the network's multiples, so they agree where they meet."""
@@ -59,8 +61,9 @@ class Prior(nn.Module):
         x = torch.stack(
             [2 * (starts - 1), detail / noise, (volumes - starts) / noise, level(noise)], 1
         ).float()
-        x = pad(x, [side for n in (width, height, depth) for side in (0, -n % self.multiple)], "replicate")
-        return starts + noise * self.network(x)[:, 0, :depth, :height, :width].to(volumes.dtype)  # type: ignore[no-any-return]
+        extra = max(-width % self.multiple, self.least - width)
+        x = pad(x, [0, extra, 0, -height % self.multiple, 0, -depth % self.multiple], "replicate")
+        return starts + noise * run(self.network, x)[:, 0, :depth, :height, :width].to(volumes.dtype)
 
 
 def level(noise: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""The LightningModules of VSR-Net and RFCAN. Their losses are in units of the scan's noise."""
+"""The phases of VSR-Net and RFCAN. Their losses are in units of the scan's noise."""
 
 import math
 from itertools import islice
@@ -9,95 +9,92 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, max_pool2d
 
-from ctlearn.data.datamodule import Examples
 from ctlearn.errors import InputError
 from ctlearn.geometry import ConeBeam
+from ctlearn.methods.common.initial import initial_estimate
 from ctlearn.methods.fbp import fbp_image
-from ctlearn.methods.training.image_stage import image_loss
-from ctlearn.methods.training.patches import windows
-from ctlearn.methods.training.stage import Stage
-from ctlearn.methods.vsr.method import VSR, first_image, lone
+from ctlearn.methods.vsr.method import VSR, unbatched
 from ctlearn.operators import Projector
 from ctlearn.physics import Acquisition, Scan
 from ctlearn.physics.noise import add_noise
 from ctlearn.physics.noise_power import radial_power
+from ctlearn.training.config import TrainingConfig
+from ctlearn.training.phases.base import Phase, Tensors, patch_boxes
 
 _DEPTH = 3  # a patch is this many times as wide as it is deep
-_PACES = (1.0, 0.7)  # of the rounds
+_RATES = (1.0, 0.7)  # of the rounds
 _GIVEN = ("input", "start")  # to the prior, in each iteration
 _BANDS, _SPECTRUM_WEIGHT = 8, 6.0
 _LOW_BANDS = 3  # there, FBP's error is mostly cone-beam shading, which is not to be learned
 _FLAT = 0.1  # of water: the most that 5² pixels may span. At edges, the error is ADMM's and no noise
 
 
-def stages(method: VSR) -> list[Stage]:
-    """VSR-Net on FBP, then in rounds on its own iterates, to one past the default. Then RFCAN."""
-    found: list[Stage] = [PriorStage(method, "vsr_net", 0, share=1, kept=0.5)]
-    for k, pace in enumerate(_PACES, 1):
-        found.append(PriorStage(method, f"vsr_net_{k}", method.iterations + 1, share=3 + k, kept=1))
-        found[-1].pace = pace
-    return [*found, TextureStage(method, "rfcan", method.texture, share=1.5, kept=0.5)]
+def phases(method: VSR, config: TrainingConfig) -> list[Phase]:
+    """Train VSR-Net on FBP, then in rounds on its own iterates, to one past the default. Then train RFCAN."""
+    rounds = [
+        PriorPhase(method, f"vsr_net_{k}", method.iterations + 1, config, budget=3 + k, cached=1, rate=rate)
+        for k, rate in enumerate(_RATES, 1)
+    ]
+    texture = TexturePhase(method, "rfcan", method.texture, config, budget=1.5, cached=0.5)
+    return [PriorPhase(method, "vsr_net", 0, config, cached=0.5), *rounds, texture]
 
 
-class _VolumeStage(Stage):
+class _VolumePhase(Phase):
     method: VSR
 
-    def scanned(self) -> Acquisition:
+    def acquisition(self) -> Acquisition:
         if not isinstance(self.method.acquisition.scanner, ConeBeam):
             raise InputError("vsr trains on a circular or helical cone beam, such as acquisition=cone_range.")
         return self.method.acquisition
 
-    def known(self, scan: Scan, truth: Tensor, noise: Tensor) -> Examples:
-        return {
-            "target": truth / scan.water,
-            "noise": noise,
-            "field": scan.field,
-        }
+    def targets(self, scan: Scan, truth: Tensor, noise: Tensor) -> Tensors:
+        return {"target": truth / scan.water, "noise": noise, "field": scan.field}
 
-    def error(self, image: Tensor, target: Tensor, batch: Examples) -> Tensor:
+    def error(self, image: Tensor, target: Tensor, batch: Tensors) -> Tensor:
         unit = 1000 * batch["noise"].mean()
-        return image_loss(image / unit, target / unit, batch["field"], self.recipe.loss)
+        return self.image_loss(image / unit, target / unit, batch["field"])
 
 
-class PriorStage(_VolumeStage):
+class PriorPhase(_VolumePhase):
     """Trains the prior on patches of what it is given in FBP and in that many `iterations`."""
 
-    def __init__(self, method: VSR, name: str, iterations: int, **how: Any) -> None:
-        super().__init__(method, name, method.prior, **how)
+    def __init__(
+        self, method: VSR, name: str, iterations: int, config: TrainingConfig, **options: Any
+    ) -> None:
+        super().__init__(method, name, method.prior, config, **options)
         self.iterations = iterations
 
-    def examples(self, scan: Scan, truth: Tensor) -> Examples:
-        noise, iterates = self.method.iterates(scan := lone(scan), start := first_image(scan))
+    def preprocess(self, scan: Scan, truth: Tensor) -> Tensors:
+        noise, iterates = self.method.iterates(
+            scan := unbatched(scan), start := initial_estimate(scan, "ramp")
+        )
         steps = list(islice(iterates, self.iterations + 1)) if self.iterations else []
         given = {"input": [step.z + step.u for step in steps[1:]], "start": [step.z for step in steps[:-1]]}
         stacks = {name: torch.stack([start, *later]) / scan.water for name, later in given.items()}
-        return self.known(scan, truth[0], noise) | stacks
+        return self.targets(scan, truth[0], noise) | stacks
 
-    def cut(self, examples: Examples, rng: np.random.Generator) -> Examples:
-        side = self.recipe.patch_size or max(examples["field"].shape)
-        sizes = (max(side // _DEPTH, 1), side, side) if self.recipe.patch_size else examples["field"].shape
-        boxes = windows(examples["field"], examples["target"], sizes, self.recipe.batch_size, rng)
+    def sample(self, volumes: Tensors, rng: np.random.Generator) -> Tensors:
+        side = self.config.patch_size or max(volumes["field"].shape)
+        sizes = (max(side // _DEPTH, 1), side, side) if self.config.patch_size else volumes["field"].shape
+        boxes = patch_boxes(volumes, sizes, self.config.batch_size, rng)
         batch = {
-            name: torch.stack([examples[name][box] for box in boxes]) for name in ("target", "noise", "field")
+            name: torch.stack([volumes[name][box] for box in boxes]) for name in ("target", "noise", "field")
         }
-        steps = rng.integers(len(examples["input"]), size=len(boxes))
+        steps = rng.integers(len(volumes["input"]), size=len(boxes))
         for name in _GIVEN:
-            batch[name] = torch.stack([examples[name][k][box] for k, box in zip(steps, boxes, strict=True)])
-        return self.augmented(batch, rng)
+            batch[name] = torch.stack([volumes[name][k][box] for k, box in zip(steps, boxes, strict=True)])
+        return self.augment(batch, rng)
 
-    def whole(self, examples: Examples, rng: np.random.Generator) -> Examples:
-        return {name: values[-1:] if name in _GIVEN else values[None] for name, values in examples.items()}
+    def validation_batch(self, volumes: Tensors, rng: np.random.Generator) -> Tensors:
+        return {name: values[-1:] if name in _GIVEN else values[None] for name, values in volumes.items()}
 
-    def losses(self, batch: Examples) -> dict[str, Tensor]:
+    def losses(self, batch: Tensors) -> dict[str, Tensor]:
         prior: Any = self.method.prior
-        return {
-            "image": self.error(
-                prior.correct(batch["input"], batch["start"], batch["noise"]), batch["target"], batch
-            )
-        }
+        image = prior.correct(batch["input"], batch["start"], batch["noise"])
+        return {"image": self.error(image, batch["target"], batch)}
 
 
-class TextureStage(_VolumeStage):
+class TexturePhase(_VolumePhase):
     """Trains RFCAN on ADMM's results, toward a full dose: FBP of the same views and as many between them.
 
     The loss on the `image` asks for the truth with that FBP's noise, but not its blur. Alone it would give
@@ -105,8 +102,8 @@ class TextureStage(_VolumeStage):
     `spectrum` in flat regions asks for all of FBP's.
     """
 
-    def examples(self, scan: Scan, truth: Tensor) -> Examples:
-        noise, iterates = self.method.iterates(scan := lone(scan), first_image(scan))
+    def preprocess(self, scan: Scan, truth: Tensor) -> Tensors:
+        noise, iterates = self.method.iterates(scan := unbatched(scan), initial_estimate(scan, "ramp"))
         last = next(islice(iterates, self.method.iterations, None))
         beam: Any = scan.geometry
         between = beam.replace(angles=beam.angles + beam.angles.diff().mean() / 2)
@@ -121,19 +118,17 @@ class TextureStage(_VolumeStage):
         images = {"input": last.z, "removed": self.method.strength * last.u}
         images["full"] = (fbp_image(scan) + fbp_image(other)) / 2
         images["noisy"] = truth[0] + (fbp_image(errors[0]) + fbp_image(errors[1])) / 2
-        return self.known(scan, truth[0], noise) | {name: v / scan.water for name, v in images.items()}
+        return self.targets(scan, truth[0], noise) | {name: v / scan.water for name, v in images.items()}
 
-    def cut(self, examples: Examples, rng: np.random.Generator) -> Examples:
-        if self.recipe.patch_size is None:
-            return examples
+    def sample(self, volumes: Tensors, rng: np.random.Generator) -> Tensors:
+        if self.config.patch_size is None:
+            return volumes
         larger = int(rng.integers(1, 3))  # patches of two sizes, so that the attention depends on neither
-        side, patches = larger * self.recipe.patch_size, math.ceil(2 * self.recipe.batch_size / larger**2)
-        boxes = windows(examples["field"], examples["target"], (1, side, side), patches, rng)
-        return self.augmented(
-            {name: torch.cat([v[box] for box in boxes]) for name, v in examples.items()}, rng
-        )
+        side, patches = larger * self.config.patch_size, math.ceil(2 * self.config.batch_size / larger**2)
+        boxes = patch_boxes(volumes, (1, side, side), patches, rng)
+        return self.augment({name: torch.cat([v[box] for box in boxes]) for name, v in volumes.items()}, rng)
 
-    def losses(self, batch: Examples) -> dict[str, Tensor]:
+    def losses(self, batch: Tensors) -> dict[str, Tensor]:
         image = batch["input"] + self.method.texture(batch["input"], batch["removed"], batch["noise"])
         smooth = avg_pool2d(batch["target"], 3, 1, 1, count_include_pad=False)
         flat = (max_pool2d(smooth, 5, 1, 2) + max_pool2d(-smooth, 5, 1, 2) < _FLAT) & (smooth > 0.5)

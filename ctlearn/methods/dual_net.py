@@ -1,7 +1,6 @@
-"""The chain: a projection network → FBP → an image network."""
+"""Dual-Net (Han, Wu, Kim and Li): low-dose interior tomography."""
 
 import warnings
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -18,9 +17,6 @@ from ctlearn.operators import FBP
 from ctlearn.physics import Reconstruction, Scan
 from ctlearn.preprocessing.extrapolation import Extrapolated, widen
 
-if TYPE_CHECKING:
-    from ctlearn.methods.training.stage import Stage
-
 # These are part of a checkpoint's format.
 _SIGNAL, _NOISE = 4.0, 0.05  # the sizes of a line integral and of its noise, which the network sees as 1
 _REACH = 0.3  # of the cosine that the extrapolation head corrects
@@ -29,8 +25,9 @@ _WRAP = 12  # views from the other end of the turn, on either side
 
 @register("dual_net")
 class DualNet(LearnedMethod):
-    """Its stages are the completed `sinogram`, and its FBP, `first`. Without `refine`, that is the result.
+    """Dual-Net: a projection network, then FBP, then an image network.
 
+    Its stages are the completed `sinogram`, and its FBP, `first`. Without `refine`, that is the result.
     The paper's projection network sees the scan alone, and extrapolates from nothing. A `guided` one corrects
     a cosine extrapolation, also sees the measured region and the scan's fine detail, and lets the image's
     loss train its noise head. The other options are PlainUNet's; `fold` is for the projection network.
@@ -63,7 +60,7 @@ class DualNet(LearnedMethod):
         field = scan.field
 
         def reconstruct(batch: Scan) -> Reconstruction:
-            y, wide, measured = self.widen(batch)
+            y, wide, measured = self.extrapolate(batch)
             # One at a time is the fastest on a CPU, where a batch's features overflow the cache.
             y = torch.cat([self.complete(part, measured) for part in y.split(1 if y.is_cpu else SLICE_BATCH)])
             first = FBP(wide, scan.grid)(y) * field
@@ -72,12 +69,12 @@ class DualNet(LearnedMethod):
 
         return interior(reconstruct, scan)
 
-    def widen(self, scan: Scan) -> Extrapolated:
-        """On as many bins as in training."""
+    def extrapolate(self, scan: Scan) -> Extrapolated:
+        """Return the scan on as many bins as in training."""
         return widen(scan, self.acquisition.scanner.bins, _REACH if self.guided else 0.0)
 
     def complete(self, y: Tensor, measured: Tensor) -> Tensor:
-        """T (y − h) + (1 − T) z of widened sinograms, (batch, view, bin), where T is `measured`."""
+        """Return T (y − h) + (1 − T) z of extrapolated sinograms, (batch, view, bin). T is `measured`."""
         views, inside = y.shape[1], measured.expand_as(y)
         channels = [y / _SIGNAL]
         if self.guided:
@@ -87,8 +84,3 @@ class DualNet(LearnedMethod):
         maps = self.projection(torch.stack(channels, 1).float()[:, :, around])
         h, z = maps[:, :, _WRAP:-_WRAP].to(y.dtype).unbind(1)
         return torch.where(inside, y - _NOISE * h, y + z)
-
-    def training_stages(self) -> list["Stage"]:
-        from ctlearn.methods.dual_net.training import DualStage
-
-        return [DualStage(self)]

@@ -1,8 +1,9 @@
-"""The chain: a first image → U1 → PICCS with U1's output as its prior → U2."""
+"""DL-PICCS (Zhang, Li and Chen, Med. Phys. 48:5765, 2021)."""
 
 from collections.abc import Mapping
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any
+from copy import deepcopy
+from typing import Any
 
 from torch import Tensor, nn
 
@@ -15,16 +16,14 @@ from ctlearn.methods.piccs import solve
 from ctlearn.nets.registry import build
 from ctlearn.physics import Reconstruction, Scan
 
-if TYPE_CHECKING:
-    from ctlearn.methods.training.stage import Stage
-
 
 @register("dl_piccs")
 class DLPICCS(LearnedMethod):
-    """Its stages are `fbp`, `u1`, `piccs` and `u2`, and `tv` if it starts from that.
+    """DL-PICCS: a U-Net prior (U1), then PICCS, then a denoiser (U2).
 
+    Its stages are `fbp`, `u1`, `piccs` and `u2`, and `tv` if it starts from that.
     `start` is what U1 is fed: `fbp` as in the paper, or a quick `tv` image. `rounds` repeats U1 and PICCS,
-    each time with its own U1. `unrolled` trains end to end, through the data steps; without it, U2 is trained
+    each time with its own U1. `unrolled` trains end to end, through PICCS; without it, U2 is trained
     alone, as in the paper. `u1` and `u2` choose the networks, and `alpha`, `strength` and `iterations` are
     those of PICCS.
     """
@@ -36,8 +35,8 @@ class DLPICCS(LearnedMethod):
         start: str = "tv",
         rounds: int = 1,
         unrolled: bool = True,
-        u1: Mapping[str, Any] = {},
-        u2: Mapping[str, Any] = {},
+        u1: Mapping[str, Any] | nn.Module = {},
+        u2: Mapping[str, Any] | nn.Module = {},
         alpha: float = 0.71,
         strength: float = 1.0,
         iterations: int = 10,
@@ -46,7 +45,9 @@ class DLPICCS(LearnedMethod):
     ) -> None:
         super().__init__()
         self.start, self.unrolled = choice("start", start, ("fbp", "tv")), flag("unrolled", unrolled)
-        self.u1: Any = nn.ModuleList(_refiner(u1, width=24) for _ in range(count("rounds", rounds)))
+        self.u1: Any = nn.ModuleList(
+            _refiner(deepcopy(u1) if k else u1, 24) for k in range(count("rounds", rounds))
+        )
         self.u2 = _refiner(u2, width=16)
         self.alpha, self.strength = number("alpha", alpha, 0, 1), positive("strength", strength)
         self.iterations = count("iterations", iterations)
@@ -56,12 +57,12 @@ class DLPICCS(LearnedMethod):
     def forward(self, scan: Scan) -> Reconstruction:
         return in_batches(self._chain, scan)
 
-    def first_image(self, scan: Scan) -> Tensor:
+    def initial_estimate(self, scan: Scan) -> Tensor:
         if self.start == "fbp":
             return fbp_image(scan)
         return solve(scan, strength=self.start_strength, iterations=self.start_iterations).image
 
-    def data_step(self, scan: Scan, prior: Tensor) -> Tensor:
+    def data_consistency(self, scan: Scan, prior: Tensor) -> Tensor:
         options: dict[str, Any] = {
             "alpha": self.alpha,
             "strength": self.strength,
@@ -69,27 +70,22 @@ class DLPICCS(LearnedMethod):
         }
         return solve(scan, prior, monotone=not self.unrolled, **options).image
 
-    def after(self, rounds: int, scan: Scan) -> Tensor:
-        """The image after that many rounds, which the next network is fed."""
-        image = self.first_image(scan)
+    def image_after(self, rounds: int, scan: Scan) -> Tensor:
+        """Return the image after that many rounds, which the next network is fed."""
+        image = self.initial_estimate(scan)
         for network in list(self.u1)[:rounds]:
-            image = self.data_step(scan, network(image, scan))
+            image = self.data_consistency(scan, network(image, scan))
         return image
-
-    def training_stages(self) -> list["Stage"]:
-        from ctlearn.methods.dl_piccs.training import stages
-
-        return stages(self)
 
     def _chain(self, scan: Scan) -> Reconstruction:
         stages = {}
         if self.start != "fbp":
             with suppress(InputError):  # only for show, and the solvers take geometries that FBP does not
                 stages["fbp"] = fbp_image(scan)
-        image = stages[self.start] = self.first_image(scan)
+        image = stages[self.start] = self.initial_estimate(scan)
         for network in self.u1:
             stages["u1"] = network(image, scan)
-            image = stages["piccs"] = self.data_step(scan, stages["u1"])
+            image = stages["piccs"] = self.data_consistency(scan, stages["u1"])
         stages["u2"] = self.u2(image, scan)
         return Reconstruction(stages["u2"], scan, stages)
 

@@ -2,40 +2,45 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils.data import Dataset
 
+from ctlearn.data.cache import Stored
 from ctlearn.data.patients import Image
 from ctlearn.data.phantoms import Phantom
 from ctlearn.geometry import Grid
 from ctlearn.physics import Acquisition, Scan, Volume
 
-THICKEST = 2  # voxels. Thicker slices are moved closer in training, or they would teach that z is smooth
+_THICKEST = 2  # voxels. Thicker slices are moved closer in training, or they would teach that z is smooth
+_FIRST_SEED = 10**6  # beyond those of the phantoms that stand in for patients, who may be held out
 
 
-class Sample(NamedTuple):
+class Batch(NamedTuple):
+    """Scans, and the images that they should give."""
+
     scan: Scan
     truth: Tensor  # (image, *scan.grid.shape), in 1/mm
 
 
-class Subjects(NamedTuple):
-    """Images that lie in the scanner. Loader workers make these, and the training device scans them."""
+class GroundTruth(NamedTuple):
+    """Images on the scanner's grid. Loader workers make these, and the training device scans them."""
 
     acquisition: Acquisition
     fine: Tensor  # what is scanned: on a grid of half the pixel size, so that no method inverts its own model
     truth: Tensor
 
-    def scan(self, rng: np.random.Generator, device: torch.device | str = "cpu") -> Sample:
-        return Sample(self.acquisition.measure(self.fine.to(device), rng), self.truth.to(device))
+    def scan(self, rng: np.random.Generator, device: torch.device | str = "cpu") -> Batch:
+        return Batch(self.acquisition.measure(self.fine.to(device), rng), self.truth.to(device))
 
 
-def place(
+def ground_truth(
     images: Sequence[Image], acquisition: Acquisition, rng: np.random.Generator | None = None
-) -> Subjects:
+) -> GroundTruth:
     """Centre images in the scanner, or with `rng`, flip, turn and shift them at random.
 
     In 3D, `rng` also picks an excerpt of each series, and the scan is fitted to the first one's length.
@@ -49,19 +54,19 @@ def place(
             pairs = [(_excerpt(volume, acquisition.grid, rng), None) for volume, _ in pairs]
         acquisition = acquisition.replace(pixel_size=None).fit(pairs[0][0])
     fine, truth = [], []
-    for volume, twin in pairs:
-        volumes = [volume] if twin is None else [volume, twin]
-        volumes = volumes if rng is None else _augment(volumes, rng)
+    for volume, low_dose in pairs:
+        volumes = [volume] if low_dose is None else [volume, low_dose]
+        volumes = volumes if rng is None else augment(volumes, rng)
         truth.append(acquisition.attenuation(volumes[0]))
         fine.append(acquisition.attenuation(volumes[-1], fine=True))
     join = torch.cat if acquisition.grid.ndim == 2 else torch.stack
-    return Subjects(acquisition, join(fine), join(truth))
+    return GroundTruth(acquisition, join(fine), join(truth))
 
 
 def _excerpt(volume: Volume, grid: Grid, rng: np.random.Generator) -> Volume:
     """As many slices as the grid holds. Where it is far narrower than they, a round piece, like a limb."""
     hu, (dz, dy, dx) = volume.hu, volume.spacing
-    dz = min(dz, THICKEST * grid.spacing[0])
+    dz = min(dz, _THICKEST * grid.spacing[0])
     depth = min(len(hu), math.ceil(grid.size[0] / dz))
     hu = hu.narrow(0, int(rng.integers(len(hu) - depth + 1)), depth)
     if (width := min(grid.size[1:])) < 0.8 * dx * hu.shape[-1]:
@@ -74,7 +79,7 @@ def _excerpt(volume: Volume, grid: Grid, rng: np.random.Generator) -> Volume:
     return Volume(hu, (dz, dy, dx))
 
 
-def _augment(volumes: list[Volume], rng: np.random.Generator) -> list[Volume]:
+def augment(volumes: list[Volume], rng: np.random.Generator) -> list[Volume]:
     from monai.transforms import Affine  # slow to import, and only training needs it
 
     # Slices go in as channels, which all get the same in-plane motion. The zero that pads them is air.
@@ -90,3 +95,41 @@ def _augment(volumes: list[Volume], rng: np.random.Generator) -> list[Volume]:
     )
     moved = torch.as_tensor(motion(stack)).as_subclass(Tensor) - 1000
     return [Volume(hu, affine=volumes[0].affine) for hu in moved.chunk(len(volumes))]
+
+
+@dataclass(frozen=True)
+class TrainingDataset(Dataset[GroundTruth]):
+    """An endless series of groups of images, each with a geometry of its own. The seed alone decides each."""
+
+    images: Sequence[Image]
+    acquisition: Acquisition
+    size: int
+    seed: int
+    augment: bool = True
+
+    @property
+    def per_epoch(self) -> int:
+        return math.ceil(len(self.images) / self.size)
+
+    def __getitem__(self, index: int) -> GroundTruth:
+        epoch, group = divmod(index, self.per_epoch)
+        order = np.random.default_rng([self.seed, 0, epoch]).permutation(len(self.images))
+        chosen = [self.images[k] for k in order.take(group * self.size + np.arange(self.size), mode="wrap")]
+        rng = np.random.default_rng([self.seed, 1, index])
+        return ground_truth(chosen, self.acquisition.draw(rng), rng if self.augment else None)
+
+
+def epoch_images(images: Sequence[Image], grid: Grid, generated: float) -> list[Image]:
+    """Return the images, each series once for each excerpt, and phantoms up to the `generated` share."""
+    epoch = [image for image in images for _ in range(_excerpts(image, grid))]
+    phantoms = math.ceil(len(epoch) * generated / (1 - generated))
+    levels = np.random.default_rng(0).uniform(-0.9, 0.9, phantoms).tolist()
+    return epoch + [Phantom(_FIRST_SEED + k, level, grid) for k, level in enumerate(levels)]
+
+
+def _excerpts(image: Image, grid: Grid) -> int:
+    """Return one for each half of the grid's depth. Thick slices count for less, as they show less."""
+    if grid.ndim == 2 or not isinstance(image, Stored):
+        return 1
+    thickness = float(np.linalg.norm(np.array(image.affine)[:3, 2]))
+    return math.ceil(image.shape[1] * min(1, _THICKEST * grid.spacing[0] / thickness) / (grid.shape[0] / 2))

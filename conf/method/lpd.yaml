@@ -1,0 +1,2 @@
+# Learned primal-dual, unrolled and trained end to end. It has no starter weights.
+name: lpd

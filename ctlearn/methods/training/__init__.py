@@ -1,1 +1,0 @@
-"""Training, on Lightning. Inference imports none of this."""

@@ -1,0 +1,85 @@
+"""How `ctlearn-train` trains, apart from what Lightning's Trainer decides."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import torch
+
+from ctlearn.errors import InputError, choice, count, flag, number, positive
+from ctlearn.training.module import LOSSES, SCHEDULES
+from ctlearn.training.optimizers import Muon
+
+_OPTIMIZERS = {"adam": torch.optim.AdamW, "muon": Muon}
+
+
+@dataclass(frozen=True)
+class TrainingConfig:
+    """The options of the `training` config, which conf/train.yaml explains.
+
+    `loss`, `optimizer` and `schedule` are words, or functions as ReconstructionModule takes them.
+    """
+
+    optimizer: Any = "muon"
+    learning_rate: float = 3e-3
+    beta1: float = 0.9
+    weight_decay: float = 0.0
+    schedule: Any = "cosine"
+    interval: str = "epoch"
+    loss: Any = "l2"
+    batch_size: int = 16
+    patch_size: int | None = 48
+    images: int = 8
+    reuse: int = 24
+    passes: int = 3
+    augment: bool = True
+    validation_images: int = 16
+    workers: int = 0
+    shares: list[float] | None = None
+    only: list[str] | None = None
+    init: str | None = None
+
+    def __post_init__(self) -> None:
+        positive("training.learning_rate", self.learning_rate)
+        number("training.beta1", self.beta1, 0, 0.999)
+        number("training.weight_decay", self.weight_decay, 0)
+        flag("training.augment", self.augment)
+        words = {
+            "optimizer": _OPTIMIZERS,
+            "schedule": SCHEDULES,
+            "loss": LOSSES,
+            "interval": ("epoch", "step"),
+        }
+        for name, known in words.items():
+            if not callable(value := getattr(self, name)) and (value is not None or name != "schedule"):
+                choice(f"training.{name}", value, known)
+        for name in ("batch_size", "patch_size", "images", "reuse", "passes", "validation_images", "workers"):
+            if (value := getattr(self, name)) is not None or name != "patch_size":
+                low = 0 if name in ("passes", "workers") else 1
+                object.__setattr__(self, name, count(f"training.{name}", value, low))
+
+    def optimizer_for(self, factor: float) -> Callable[..., torch.optim.Optimizer]:
+        """Return the optimiser at a multiple of its own learning rate, or else of `learning_rate`."""
+        make = self.optimizer
+        if isinstance(make, str):
+            make = partial(_OPTIMIZERS[make], betas=(self.beta1, 0.99), weight_decay=self.weight_decay)
+        return partial(make, lr=factor * getattr(make, "keywords", {}).get("lr", self.learning_rate))
+
+    def budgets(self, phases: dict[str, float]) -> dict[str, float]:
+        """Return the phases to train, in order, each with its fraction of the run."""
+        names = list(phases)
+        only = names if self.only is None else self.only if isinstance(self.only, list) else [self.only]
+        chosen = sorted({choice("phase", name, names) for name in only}, key=names.index)
+        if not chosen:
+            raise InputError(f"training.only lists some of: {', '.join(names)}.")
+        if self.init is None and chosen != names[: len(chosen)]:
+            raise InputError(
+                f"{chosen[-1]} learns from the phases before it. Give their weights as training.init: "
+                "a checkpoint, or the method's name for its starter weights."
+            )
+        shares = [phases[name] for name in chosen] if self.shares is None else self.shares
+        if not isinstance(shares, list) or len(shares) != len(chosen):
+            raise InputError(f"training.shares lists a number for each of: {', '.join(chosen)}.")
+        total = sum(positive("training.shares", share) for share in shares)
+        return {name: share / total for name, share in zip(chosen, shares, strict=True)}

@@ -1,0 +1,172 @@
+"""Batches of scans that are simulated from CT volumes, on the training device."""
+
+import math
+import os
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pytorch_lightning as pl
+import torch
+from torch.utils.data import DataLoader
+
+from ctlearn.data.patients import Image, Patients, spread
+from ctlearn.data.simulated import Batch, GroundTruth, TrainingDataset, epoch_images, ground_truth
+from ctlearn.errors import InputError, call, count, flag
+from ctlearn.methods import LearnedMethod
+from ctlearn.physics import Acquisition
+
+_FINGERPRINTS = 32  # per patient; enough to know a copy, or a good part of one, under another name
+
+
+class SimulatedDataModule(pl.LightningDataModule):
+    """Yields a `Batch` of simulated scans and their truth, with or without a Trainer.
+
+    A training batch depends on the seed, the rank and the step alone, so resuming a run does not change it.
+    The other parts are scanned one image at a time, with the same noise each time and on every rank.
+
+    Args:
+        root: A folder with one folder or NIfTI file for each patient. With None, phantoms are generated.
+        acquisition: How the images are scanned. Training draws from its ranges.
+        batch_size: The slices in a training batch. In 3D, a batch is one volume.
+        augment: Whether each training image is flipped, turned and shifted before it is scanned.
+        validation_images: At most this many images are validated.
+        workers: The processes that read and augment.
+        training_seed: The seed of the order, the augmentation and the noise.
+        options: Those of the `data` config, such as `test=["a", "b"]`, `split`, `seed` and `cache`.
+    """
+
+    def __init__(
+        self,
+        root: str | os.PathLike[str] | None,
+        acquisition: Acquisition,
+        batch_size: int = 4,
+        augment: bool = True,
+        validation_images: int = 16,
+        workers: int = 0,
+        training_seed: int = 0,
+        **options: Any,
+    ) -> None:
+        super().__init__()
+        if not isinstance(acquisition, Acquisition):
+            raise InputError(f"acquisition must be an Acquisition, but is a {type(acquisition).__name__}.")
+        self.patients: Patients = call("data", Patients, {"root": root and os.fspath(root), **options})
+        self.acquisition, self.augment = acquisition, flag("augment", augment)
+        self.batch_size = count("batch_size", batch_size) if acquisition.grid.ndim == 2 else 1
+        self.validation_images = count("validation_images", validation_images)
+        self.workers, self.seed = count("workers", workers, 0), count("training_seed", training_seed, 0)
+        self._epochs = 0  # those begun without a Trainer
+        parts = self.patients.parts
+        if not parts["train"] or not (parts["val"] or parts["test"]):
+            sizes = ", ".join(f"{len(names)} {part}" for part, names in parts.items())
+            raise InputError(
+                f"Training needs a patient to learn from and one to hold out, but the split has {sizes}. "
+                "data.root holds one folder per patient."
+            )
+
+    def train_dataloader(self) -> Any:
+        dataset = self.dataset(self.acquisition)
+
+        def batches(length: int) -> Iterator[Batch]:
+            indices = [self.index(step) for step in self.steps(length)]
+            return self.simulate(dataset, indices)
+
+        return Loader(batches, self.epoch_length(dataset))
+
+    def val_dataloader(self) -> Any:
+        return self._nominal(self.validation)
+
+    def test_dataloader(self) -> Any:
+        return self._nominal(self._images("test" if self.patients.parts["test"] else "val"))
+
+    def predict_dataloader(self) -> Any:
+        return self.test_dataloader()
+
+    def record(self, method: LearnedMethod) -> None:
+        """Note on the method what it is trained for and on whom, so that evaluation can leave those out."""
+        prints = [sorted(p for image in own for p in image.fingerprints) for own in self.training.values()]
+        record = {
+            "split": self.patients.parts,
+            "fingerprints": [p for own in prints for p in own[:_FINGERPRINTS]],
+        }
+        if "split" in method.history and any(method.history.get(k, v) != v for k, v in record.items()):
+            method.history = {"init": method.history}
+        method.acquisition = self.acquisition
+        method.history = method.history | record | {"phantoms": self.patients.root is None}
+
+    @cached_property
+    def training(self) -> dict[str, Sequence[Image]]:
+        """Each training patient's images."""
+        return self.patients.images(self.patients.parts["train"], self.acquisition.grid)
+
+    @cached_property
+    def validation(self) -> list[Image]:
+        """The validation images. With no validation patient, training images stand in."""
+        return spread(self._images("val" if self.patients.parts["val"] else "train"), self.validation_images)
+
+    def dataset(self, acquisition: Acquisition) -> TrainingDataset:
+        images = [image for own in self.training.values() for image in own]
+        images = epoch_images(images, acquisition.grid, self.patients.generated if self.patients.root else 0)
+        return TrainingDataset(images, acquisition, self.batch_size, self.seed, self.augment)
+
+    def simulate(self, dataset: TrainingDataset, indices: Sequence[int]) -> Iterator[Batch]:
+        """Yield these items of the dataset, which workers prepare and the training device scans."""
+        loader: Iterable[GroundTruth] = DataLoader(dataset, None, sampler=indices, num_workers=self.workers)
+        for index, truth in zip(indices, loader, strict=True):
+            yield truth.scan(np.random.default_rng([self.seed, 2, index]), self.device)
+
+    def steps(self, length: int) -> range:
+        """Return the numbers of the next training batches."""
+        if (trainer := self.trainer) is None or trainer.state.fn != "fit":
+            first, self._epochs = self._epochs * length, self._epochs + 1
+        else:
+            first = 0 if trainer.overfit_batches else trainer.global_step * trainer.accumulate_grad_batches  # type: ignore[attr-defined]
+        return range(first, first + length)
+
+    def index(self, step: int) -> int:
+        """Return this rank's item of the dataset for one step."""
+        return step * self.ranks + (self.trainer.global_rank if self.trainer else 0)
+
+    def epoch_length(self, dataset: TrainingDataset) -> int:
+        return math.ceil(dataset.per_epoch / self.ranks)
+
+    @property
+    def ranks(self) -> int:
+        return self.trainer.world_size if self.trainer else 1
+
+    @property
+    def device(self) -> torch.device:
+        return self.trainer.strategy.root_device if self.trainer else torch.device("cpu")
+
+    def _images(self, part: str) -> list[Image]:
+        found = self.patients.images(self.patients.parts[part], self.acquisition.grid)
+        return [image for own in found.values() for image in own]
+
+    def _nominal(self, images: Sequence[Image]) -> "Loader":
+        def scan(k: int) -> Batch:
+            truth = ground_truth([images[k]], self.acquisition.nominal())
+            return truth.scan(np.random.default_rng(k), self.device)
+
+        return Loader(lambda length: map(scan, range(length)), len(images))
+
+
+@dataclass
+class Loader:
+    """An epoch of batches. Unlike a DataLoader, it works on the training device, and gets no sampler."""
+
+    generate: Callable[[int], Iterator[Any]]
+    length: int
+
+    def __len__(self) -> int:
+        return self.length
+
+    def __iter__(self) -> Iterator[Any]:
+        return self.generate(self.length)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {}  # the Trainer's step is its whole state
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        pass

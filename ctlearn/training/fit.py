@@ -1,0 +1,179 @@
+"""Trains a method's phases in turn, and goes on from where an earlier run stopped."""
+
+import json
+import shutil
+import signal
+import traceback
+from collections.abc import Callable, Mapping
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import pytorch_lightning as pl
+import torch
+from pytorch_lightning.utilities import rank_zero_only
+from pytorch_lightning.utilities.exceptions import MisconfigurationException, SIGTERMException
+
+from ctlearn import __version__
+from ctlearn._aliases import own_stages
+from ctlearn.errors import InputError, about
+from ctlearn.io.atomic import atomic
+from ctlearn.io.checkpoint import Checkpoint, read_tensors, write_tensors
+from ctlearn.methods import LearnedMethod, load, save
+from ctlearn.methods.common.loading import snapshot, storable
+from ctlearn.physics import Acquisition
+from ctlearn.training.config import TrainingConfig
+from ctlearn.training.datamodule import SimulatedDataModule
+from ctlearn.training.phases import training_phases
+from ctlearn.training.phases.base import Phase
+from ctlearn.training.trainer import KeepBest, SaveLast, make_trainer
+
+say = rank_zero_only(print)
+
+
+def fit(
+    method: LearnedMethod,
+    data: SimulatedDataModule,
+    config: TrainingConfig,
+    trainer_options: Callable[[], Mapping[str, Any]],
+    out: Path,
+    record: Callable[[], None] = lambda: None,
+) -> torch.device | None:
+    """Leave the weights that validated best in `method` and in out/model.ckpt.
+
+    `trainer_options` is called for each phase, which gets callbacks of its own. `record` is called once the
+    run is known to belong in `out`. The device that trained is returned, but only to the first of the
+    processes, which alone writes files, and not after a trial with `fast_dev_run`, which writes none.
+    """
+    phases = {phase.name: phase for phase in own_stages(method) or training_phases(method, config)}
+    last, seed = out / "last.ckpt", data.seed
+    budgets = config.budgets({name: phase.budget for name, phase in phases.items()})
+    trial = make_trainer(trainer_options(), 1.0, []).fast_dev_run  # type: ignore[attr-defined]
+    packages = {name: version(name) for name in ("torch", "pytorch-lightning", "monai", "numba", "numpy")}
+    method.history = {"seed": seed, "split": data.patients.parts, "stages": {}}
+    method.history["versions"] = {"ctlearn": __version__} | packages
+    earlier = None if trial else _resume(method, config, list(budgets), last)
+    if config.init is not None and earlier is None:
+        _inherit(method, config.init)
+    if not trial:
+        _begin(method, out, earlier is None, record)
+    data.record(method)
+
+    for index, (name, share) in enumerate(budgets.items()):
+        if earlier and index < list(budgets).index(earlier["stage"]):
+            continue
+        resumed, data.seed = earlier is not None and earlier["stage"] == name, seed * len(budgets) + index
+        phases[name].configure(config)
+        callbacks = [KeepBest(), SaveLast(last, {"stage": name, "recipe": _fixed_settings(config)})]
+        trainer = make_trainer(trainer_options(), share, callbacks)
+        batches = phases[name].datamodule(data, None if trial else out / "examples" / name)
+        _run(trainer, phases[name], batches, last if resumed else None)
+        steps = 0 if trial else _keep_best(method, read_tensors(last))
+        if resumed and earlier and steps == earlier["global_step"] and index == len(budgets) - 1:
+            say("It had reached its limit. To train on, raise trainer.max_steps, max_epochs or max_time.")
+    method.eval().requires_grad_(True)
+    if trial or not trainer.is_global_zero:
+        say("The trial ran to its end, and kept nothing.")
+        return None
+    save(method, out / "model.ckpt")
+    shutil.rmtree(out / "examples", ignore_errors=True)
+    return trainer.strategy.root_device
+
+
+def _run(trainer: pl.Trainer, phase: Phase, data: pl.LightningDataModule, resume_from: Path | None) -> None:
+    try:
+        trainer.fit(phase, datamodule=data, ckpt_path=resume_from)
+    except SIGTERMException:  # which would exit as if all had gone well
+        raise SystemExit(128 + signal.SIGTERM) from None
+    except (MisconfigurationException, RuntimeError, TypeError, ValueError) as error:
+        # Lightning checks many of its options only once it has the data.
+        source = Path(traceback.extract_tb(error.__traceback__)[-1].filename)
+        if not {"pytorch_lightning", "lightning_fabric"} & set(source.parts):
+            raise
+        raise InputError(f"trainer: {' '.join(str(error).split())}") from error
+
+
+def _keep_best(method: LearnedMethod, ended: dict[str, Any]) -> int:
+    """Load the weights that validated best, or the last if those were not validated, and return the steps."""
+    best, steps = ended["best"], int(ended["global_step"])
+    method.load_state_dict(
+        best["weights"] if best["weights"] and best["checked"] == steps else ended["weights"]
+    )
+    method.history["stages"][ended["stage"]] = {"steps": steps, "validation": best["loss"]}
+    return steps
+
+
+def _inherit(method: LearnedMethod, source: str) -> None:
+    """Start from another run's weights. Its history comes along, since its patients are not held out."""
+    with about("training.init"):
+        parent = load(source)
+        if not isinstance(parent, LearnedMethod) or parent.name != method.name:
+            raise InputError(f"{source} holds {parent.name}, not {method.name}.")
+        try:
+            method.load_state_dict(parent.state_dict())
+        except RuntimeError as error:
+            raise InputError(
+                f"The weights do not fit this run's networks. They have {parent.options}."
+            ) from error
+        split = method.history["split"]
+        if seen := parent.training_patients().intersection(split["val"] + split["test"]):
+            raise InputError(
+                f"{source} trained on {', '.join(sorted(seen))}, whom this run holds out. "
+                "Give its split.json as data.split."
+            )
+    method.history["init"] = parent.history
+
+
+def _resume(
+    method: LearnedMethod, config: TrainingConfig, phases: list[str], last: Path
+) -> dict[str, Any] | None:
+    """Return the state of an earlier run of the same training, if it had taken a step."""
+    if not last.exists():
+        if (model := last.with_name("model.ckpt")).exists():
+            raise InputError(f"{model} exists, with no last.ckpt to resume from. Choose another out.")
+        return None
+    earlier = read_tensors(last)
+    if "stage" in earlier:
+        old, new, settings = Checkpoint.from_dict(earlier), snapshot(method), _fixed_settings(config)
+        # Options that have been added since had today's defaults.
+        pairs = {
+            "method": (old.method, new.method),
+            "options": (storable(method.defaults()) | old.options, new.options),
+            "acquisition": (Acquisition.from_dict(old.acquisition).to_dict(), new.acquisition),
+            **{name: (old.history[name], new.history[name]) for name in ("split", "seed")},
+            **{f"training.{name}": (value, settings.get(name)) for name, value in earlier["recipe"].items()},
+            "training.only": (earlier["stage"] in phases, True),
+        }
+        if changed := [name for name, pair in pairs.items() if _plain(pair[0]) != _plain(pair[1])]:
+            raise InputError(
+                f"{last.parent} holds a run that differs in its {' and '.join(changed)}. "
+                "Give the values of its config.yaml to resume it, or choose another out."
+            )
+        method.history |= {key: old.history[key] for key in ("stages", "init") if key in old.history}
+    say(f"Resuming from {last}, at step {earlier.get('global_step', 0)}.")
+    return earlier if "stage" in earlier else None
+
+
+def _fixed_settings(config: TrainingConfig) -> dict[str, Any]:
+    """Return the settings that the stored state depends on, so that a resumed run cannot change them."""
+
+    def named(value: Any) -> Any:
+        value = getattr(value, "func", value)
+        return getattr(value, "__name__", type(value).__name__) if callable(value) else value
+
+    stateful = () if config.schedule in ("cosine", "step") else ("schedule", "learning_rate")
+    return {name: named(getattr(config, name)) for name in ("loss", "optimizer", *stateful)}
+
+
+@rank_zero_only
+def _begin(method: LearnedMethod, out: Path, fresh: bool, record: Callable[[], None]) -> None:
+    with atomic(out / "split.json") as temporary:
+        temporary.write_text(json.dumps(method.history["split"], indent=1))
+    if fresh:
+        shutil.rmtree(out / "examples", ignore_errors=True)
+        write_tensors(snapshot(method).to_dict(), out / "last.ckpt")
+    record()
+
+
+def _plain(value: Any) -> Any:
+    return json.loads(json.dumps(value, default=torch.Tensor.tolist))

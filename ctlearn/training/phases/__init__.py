@@ -1,0 +1,47 @@
+"""The phases in which `ctlearn-train` trains each method."""
+
+from functools import partial, singledispatch
+
+from ctlearn.methods import LearnedMethod
+from ctlearn.methods.dl_piccs import DLPICCS
+from ctlearn.methods.dual_net import DualNet
+from ctlearn.methods.fbp import fbp_image
+from ctlearn.methods.unet import PostProcessing
+from ctlearn.methods.vsr import VSR
+from ctlearn.methods.wnet import WNet
+from ctlearn.training.config import TrainingConfig
+from ctlearn.training.phases import dl_piccs, vsr
+from ctlearn.training.phases.base import ImagePhase, Phase
+from ctlearn.training.phases.interior import CascadePhase, DualNetPhase
+
+
+@singledispatch
+def training_phases(method: LearnedMethod, config: TrainingConfig) -> list[Phase]:
+    """Return the phases that train a method, in order. By default, there is one, which trains end to end.
+
+    Give a method of your own other phases with `@training_phases.register(MyMethod)`.
+    """
+    return [Phase(method, method.name, method, config)]
+
+
+@training_phases.register
+def _unet(method: PostProcessing, config: TrainingConfig) -> list[Phase]:
+    if method.acquisition.truncation.high and method.acquisition.grid.ndim == 2:
+        return [CascadePhase(method, "unet", {"image": method.refiner}, method.filter, config=config)]
+    return [
+        ImagePhase(method, "unet", method.refiner, partial(fbp_image, filter=method.filter), config=config)
+    ]
+
+
+@training_phases.register
+def _wnet(method: WNet, config: TrainingConfig) -> list[Phase]:
+    return [CascadePhase(method, "wnet", {"first": method.first, "image": method.second}, config=config)]
+
+
+@training_phases.register
+def _dual_net(method: DualNet, config: TrainingConfig) -> list[Phase]:
+    return [DualNetPhase(method, "dual_net", method if method.refine else method.projection, config)]
+
+
+training_phases.register(DLPICCS, dl_piccs.phases)
+training_phases.register(VSR, vsr.phases)

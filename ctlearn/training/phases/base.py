@@ -1,0 +1,230 @@
+"""A phase of training: one part of a method learns, on batches cheaper than whole reconstructions."""
+
+import functools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pytorch_lightning as pl
+import torch
+from torch import Tensor, nn
+
+from ctlearn.data.simulated import Batch, ground_truth
+from ctlearn.io.checkpoint import write_tensors
+from ctlearn.methods import LearnedMethod, Refiner
+from ctlearn.physics import Acquisition, Scan
+from ctlearn.training.config import TrainingConfig
+from ctlearn.training.datamodule import Loader, SimulatedDataModule
+from ctlearn.training.module import ReconstructionModule
+
+Tensors = dict[str, Any]
+
+
+class Phase(ReconstructionModule):
+    """A ReconstructionModule that trains one part of a method, with its settings from a TrainingConfig.
+
+    As it stands, it trains end to end. A subclass says how scans are `preprocess`ed, how a batch is `sample`d
+    from the result, and what its `losses` are. Its `datamodule` then samples many batches from each scan.
+
+    Args:
+        method: The whole method, which its checkpoints hold.
+        name: What the logs and `training.only` call this phase.
+        trained: The part that learns. The rest is frozen, running statistics included.
+        config: The loss, optimiser, schedule and batch sizes.
+        budget: Its share of the run's steps and time, relative to the other phases.
+        cached: Preprocessing that needs a solver is stored, for this share of `config.passes`.
+        rate: The factor on the learning rate.
+    """
+
+    def __init__(
+        self,
+        method: LearnedMethod,
+        name: str,
+        trained: nn.Module,
+        config: TrainingConfig | None = None,
+        budget: float = 1.0,
+        cached: float = 0.0,
+        rate: float = 1.0,
+    ) -> None:
+        super().__init__(method)
+        self.name, self.budget, self.cached, self.rate = name, budget, cached, rate
+        self._trained = [trained]  # in a list, or its weights would be stored twice
+        self.configure(config or TrainingConfig())
+
+    def configure(self, config: TrainingConfig) -> None:
+        self.config, self.loss, self.optimizer = config, config.loss, config.optimizer_for(self.rate)
+        self.scheduler, self.interval = config.schedule, config.interval
+
+    def datamodule(self, data: SimulatedDataModule, folder: Path | None) -> pl.LightningDataModule:
+        """Return the fastest source of this phase's batches. Preprocessed scans may be stored in `folder`."""
+        if type(self).preprocess is Phase.preprocess:
+            data.batch_size = min(data.batch_size, self.config.batch_size)
+            return data
+        return PhaseDataModule(data, self, folder)
+
+    def acquisition(self) -> Acquisition:
+        """Return how the images are scanned for `preprocess`."""
+        return self.method.acquisition
+
+    def preprocess(self, scan: Scan, truth: Tensor) -> Any:
+        """Return what `losses` needs of a few whole scans. No gradient passes through here."""
+        return Batch(scan, truth)
+
+    def sample(self, preprocessed: Any, rng: np.random.Generator) -> Any:
+        """Return one training batch of them."""
+        return preprocessed
+
+    def validation_batch(self, preprocessed: Any, rng: np.random.Generator) -> Any:
+        """Return all of them as one batch."""
+        return preprocessed
+
+    def augment(self, batch: Tensors, rng: np.random.Generator) -> Tensors:
+        """Flip and turn cached patches, which come round again, except those of limited-angle scans."""
+        if not self.cached or not self.config.augment or self.method.acquisition.arc_degrees:
+            return batch
+        turns, flip = int(rng.integers(4)), [-1] * int(rng.integers(2))
+        return {name: patches.rot90(turns, (-2, -1)).flip(flip) for name, patches in batch.items()}
+
+    def setup(self, stage: str) -> None:
+        super().setup(stage)
+        self.method.requires_grad_(False).eval()
+        self._trained[0].requires_grad_(True).train()
+
+    def training_step(self, batch: Any, batch_idx: int) -> Tensor:
+        return super().training_step(self._prepared(batch, self.sample, self.global_step), batch_idx)
+
+    def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0, part: str = "val") -> None:
+        self.log_losses(part, self.losses(self._prepared(batch, self.validation_batch, batch_idx)))
+        self.log_quality(part, batch)
+
+    def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+        self.validation_step(batch, batch_idx, part="test")
+
+    def log_losses(self, part: str, terms: dict[str, Tensor], size: int = 1) -> Tensor:
+        """Each phase also logs under its own name, since their losses do not compare."""
+        loss = super().log_losses(part, terms, size)
+        self.log(f"{self.name}/{part}", loss, batch_size=size, sync_dist=part != "train")
+        return loss
+
+    def _prepared(self, batch: Any, choose: Callable[..., Any], seed: int) -> Any:
+        """Return what `losses` takes, whether the batch comes from `datamodule` or from any other."""
+        if not isinstance(batch, Batch):
+            return batch.prepared if isinstance(batch, _Validation) else batch
+        with torch.no_grad():
+            return choose(self.preprocess(*batch), np.random.default_rng(seed))
+
+
+class _Validation(NamedTuple):
+    scan: Scan
+    truth: Tensor
+    prepared: Any
+
+
+class PhaseDataModule(pl.LightningDataModule):
+    """Preprocesses each of `data`'s scans once, and samples `config.reuse` batches from it."""
+
+    def __init__(self, data: SimulatedDataModule, phase: Phase, folder: Path | None) -> None:
+        super().__init__()
+        self.data, self.phase, self.record = data, phase, data.record
+        self.dataset = data.dataset(phase.acquisition())
+        self.folder = folder if phase.cached and phase.config.passes else None
+
+    def setup(self, stage: str) -> None:
+        self.data.trainer = self.trainer
+
+    def train_dataloader(self) -> Any:
+        return Loader(self._training, self.data.epoch_length(self.dataset) * self.phase.config.reuse)
+
+    def val_dataloader(self) -> Any:
+        scans = functools.cache(lambda: list(self.data.val_dataloader()))
+
+        @functools.cache
+        @torch.no_grad()
+        def batch(k: int) -> _Validation:
+            truth = ground_truth([self.data.validation[k]], self.dataset.acquisition.nominal())
+            preprocessed = self.phase.preprocess(
+                *truth.scan(rng := np.random.default_rng(k), self.data.device)
+            )
+            return _Validation(*scans()[k], self.phase.validation_batch(preprocessed, rng))
+
+        return Loader(lambda length: map(batch, range(length)), len(self.data.validation))
+
+    def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
+        return batch  # it was made there
+
+    def _training(self, length: int) -> Iterator[Any]:
+        data, config, steps = self.data, self.phase.config, self.data.steps(length)
+        indices = [data.index(step // config.reuse) for step in steps]
+        if self.folder:  # a multiple of the ranks, so that each makes and reads its own files
+            stored = math.ceil(
+                math.ceil(config.passes * self.phase.cached) * self.dataset.per_epoch / data.ranks
+            )
+            indices = [index % (stored * data.ranks) for index in indices]
+        files = {index: self.folder and self.folder / f"{index}.pt" for index in indices}
+        scans = data.simulate(self.dataset, [k for k, file in files.items() if not (file and file.exists())])
+        current = preprocessed = None
+        for step, index in zip(steps, indices, strict=True):
+            if index != current and (file := files[index]) and file.exists():
+                preprocessed = torch.load(file, data.device, weights_only=True)
+            elif index != current:
+                with torch.no_grad():
+                    preprocessed = self.phase.preprocess(*next(scans))
+                if file:
+                    write_tensors(preprocessed, file)
+            current = index
+            yield self.phase.sample(preprocessed, np.random.default_rng([data.seed, 3, step, index]))
+
+
+class ImagePhase(Phase):
+    """Trains `refiner` on patches of the images that `source` makes of scans. `options` are Phase's."""
+
+    def __init__(
+        self,
+        method: LearnedMethod,
+        name: str,
+        refiner: Refiner,
+        source: Callable[[Scan], Tensor],
+        **options: Any,
+    ) -> None:
+        super().__init__(method, name, refiner, **options)
+        self.correct, self.source = refiner.correct, source
+
+    def preprocess(self, scan: Scan, truth: Tensor) -> Tensors:
+        field = scan.field.expand_as(truth)
+        images = {
+            "input": self.source(scan) / scan.water * field,
+            "target": truth / scan.water,
+            "field": field,
+        }
+        return {name: image.flatten(0, -3) for name, image in images.items()}
+
+    def sample(self, preprocessed: Tensors, rng: np.random.Generator) -> Tensors:
+        if (side := self.config.patch_size) is None:
+            return preprocessed
+        boxes = patch_boxes(preprocessed, (1, side, side), self.config.batch_size, rng)
+        return self.augment(
+            {name: torch.cat([x[box] for box in boxes]) for name, x in preprocessed.items()}, rng
+        )
+
+    def losses(self, batch: Tensors) -> dict[str, Tensor]:
+        return {"image": self.image_loss(self.correct(batch["input"]), batch["target"], batch["field"])}
+
+
+def patch_boxes(
+    images: Tensors, sizes: Sequence[int], patches: int, rng: np.random.Generator
+) -> list[tuple[slice, ...]]:
+    """Return boxes of these sizes, or as much as fits, in a `field` and a `target` of three axes.
+
+    They are centred in the field of view, and five times as often on the body as on air.
+    """
+    field, target = images["field"], images["target"]
+    odds = field[:, ::4, ::4] * (1 + 4 * (target[:, ::4, ::4] > 0.1)) + 1e-6
+    chances = np.ones(odds.shape) if odds.is_meta else odds.cpu().double().numpy()
+    chosen = rng.choice(chances.size, patches, p=(chances / chances.sum()).ravel())
+    centres = np.stack(np.unravel_index(chosen, chances.shape), 1) * (1, 4, 4)
+    centres[:, 1:] += rng.integers(4, size=(patches, 2))
+    size = np.minimum(sizes, field.shape)
+    corners = np.clip(centres - size // 2, 0, field.shape - size)
+    return [tuple(slice(int(a), int(a + n)) for a, n in zip(corner, size, strict=True)) for corner in corners]

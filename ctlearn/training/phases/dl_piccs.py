@@ -1,0 +1,61 @@
+"""The phases of DL-PICCS."""
+
+from functools import partial
+
+import numpy as np
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from ctlearn.geometry import beam_from_dict, beam_to_dict, grid_from_dict, grid_to_dict
+from ctlearn.methods.dl_piccs import DLPICCS
+from ctlearn.physics import Scan
+from ctlearn.training.config import TrainingConfig
+from ctlearn.training.phases.base import ImagePhase, Phase, Tensors
+
+_AFTER_PICCS = 1 / 3  # of the passes, since the chain up to there costs three times the initial estimate
+
+
+def phases(method: DLPICCS, config: TrainingConfig) -> list[Phase]:
+    """Train each network in turn, on what the chain before it gives. An unrolled U2 learns with the rest."""
+    rounds, solved = len(method.u1), float(method.start != "fbp")
+
+    def after(k: int, name: str, budget: float) -> Phase:
+        network, source = [*method.u1, method.u2][k], partial(method.image_after, k)
+        cached = _AFTER_PICCS if k else solved
+        return ImagePhase(method, name, network, source, config=config, budget=budget, cached=cached)
+
+    # U1 is trained already by then, and one image gives a noisy gradient.
+    unrolled = UnrolledPhase(method, "unrolled", method, config, budget=3, cached=solved, rate=0.1)
+    first = [after(k, f"u1_{k + 1}" if k else "u1", 3 / rounds) for k in range(rounds)]
+    return [*first, unrolled if method.unrolled else after(rounds, "u2", 1)]
+
+
+class UnrolledPhase(Phase):
+    """Trains all networks together, through the data-consistency steps, on one whole image at a time.
+
+    Each network and each step is run again in the backward pass, so memory holds one of them at a time.
+    """
+
+    method: DLPICCS
+
+    def preprocess(self, scan: Scan, truth: Tensor) -> Tensors:
+        """Return tensors and plain containers, which can be stored."""
+        shared = {"geometry": beam_to_dict(scan.geometry), "grid": grid_to_dict(scan.grid)}
+        shared |= {"water": scan.water, "electronic_noise": scan.electronic_noise}  # type: ignore[dict-item]
+        own = zip(scan.batches(1), self.method.initial_estimate(scan).split(1), truth.split(1), strict=True)
+        images = [{"sinogram": s.sinogram, "photons": s.photons, "first": x, "truth": t} for s, x, t in own]
+        return {"shared": shared, "images": images}
+
+    def sample(self, preprocessed: Tensors, rng: np.random.Generator) -> Tensors:
+        images = preprocessed["images"]
+        return preprocessed | {"images": [images[rng.integers(len(images))]]}
+
+    def losses(self, batch: Tensors) -> dict[str, Tensor]:
+        (own,), shared = batch["images"], dict(batch["shared"])
+        shared.update(geometry=beam_from_dict(shared["geometry"]), grid=grid_from_dict(shared["grid"]))
+        scan, image = Scan(own["sinogram"], photons=own["photons"], **shared), own["first"]
+        for network in self.method.u1:
+            prior = checkpoint(network, image, scan, use_reentrant=False)
+            image = checkpoint(self.method.data_consistency, scan, prior, use_reentrant=False)
+        image = checkpoint(self.method.u2, image, scan, use_reentrant=False)
+        return {"image": self.image_loss(image / scan.water, own["truth"] / scan.water, scan.field)}

@@ -1,0 +1,159 @@
+"""Lightning's options, and objects from other libraries, on the command line."""
+
+import csv
+import sys
+
+import pytest
+import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import ctlearn as ct
+from tests.commands import failure, run
+
+pytestmark = pytest.mark.usefixtures("in_tmp_path", "registries")
+TINY = ["experiment=tiny", "out=run"]
+SMALL = [*TINY, "method.width=4"]
+PLUGIN = """
+import ctlearn as ct
+from torch import nn
+
+class Net(nn.Conv2d):
+    def __init__(self, size=3):
+        super().__init__(1, 1, size, padding=size // 2)
+"""
+
+
+def logged(tmp_path, column):
+    rows = [row for file in tmp_path.glob("run/logs/*/metrics.csv") for row in csv.DictReader(file.open())]
+    return [float(row[column]) for row in rows if row.get(column)]
+
+
+@pytest.fixture
+def module(tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(tmp_path)
+    yield tmp_path / "my_nets.py"
+    sys.modules.pop("my_nets", None)
+
+
+def test_a_loss_optimiser_scheduler_callback_and_logger_by_target(tmp_path):
+    run(
+        "train",
+        *SMALL,
+        "training.loss={_target_:monai.losses.SSIMLoss,spatial_dims:2,data_range:2.0}",
+        "training.optimizer._target_=torch.optim.SGD",
+        "training.optimizer.lr=1e-5",
+        "training.schedule={_target_:torch.optim.lr_scheduler.ExponentialLR,gamma:0.5}",
+        "training.interval=step",
+        "trainer.callbacks=[{_target_:pytorch_lightning.callbacks.LearningRateMonitor},"
+        "{_target_:pytorch_lightning.callbacks.ModelCheckpoint,dirpath:mine,monitor:val/loss}]",
+        "trainer.log_every_n_steps=1",
+        "logger=tensorboard",
+    )
+    assert logged(tmp_path, "lr-SGD") == pytest.approx([1e-5, 5e-6, 2.5e-6, 1.25e-6])
+    assert 0 < logged(tmp_path, "val/loss")[-1] < 1
+    assert ct.load(next(tmp_path.glob("mine/*.ckpt"))).name == "unet"
+    events = EventAccumulator(str(tmp_path / "run/tensorboard/version_0")).Reload()
+    assert {"train/loss", "val/psnr", "unet/val"} <= set(events.Tags()["scalars"])
+
+
+def test_a_callback_may_end_training_and_a_loss_may_be_a_function():
+    stop = "{_target_:pytorch_lightning.callbacks.EarlyStopping,monitor:val/loss,patience:0,min_delta:9}"
+    logger = "logger={_target_:pytorch_lightning.loggers.CSVLogger,name:mine}"
+    loss = "training.loss._target_=torch.nn.functional.l1_loss"
+    run("train", *SMALL, loss, logger, f"trainer.callbacks.stop={stop}", "trainer.max_steps=500")
+    assert ct.load("run").history["stages"]["unet"]["steps"] == 32
+
+
+@pytest.mark.parametrize(
+    "network",
+    [
+        "{name:monai.BasicUNet,features:[4,4,4,4,4,4]}",
+        "{_target_:monai.networks.nets.BasicUNetPlusPlus,features:[4,4,4,4,4,4]}",
+    ],
+)
+def test_a_monai_network_trains_on_small_patches_and_loads_by_itself(network):
+    run("train", *TINY, f"method.network={network}")
+    assert ct.load("run").options["network"]["name"].startswith("monai.BasicUNet")
+
+
+def test_a_network_by_target_is_never_imported_by_its_checkpoint(module):
+    module.write_text(PLUGIN)
+    run("train", *TINY, "method.network={_target_:my_nets.Net,size:5}")
+    del sys.modules["my_nets"], ct.nets.registry._NETWORKS[2]["my_nets.Net"]
+    evaluate = ["evaluate", "methods=[run]", "data.phantoms=4", "slices=1"]
+    assert "register_network" in failure(*evaluate)
+    assert "my_nets" not in sys.modules
+    run(*evaluate, "method.network._target_=my_nets.Net")
+    assert ct.load("run").refiner.network.kernel_size == (5, 5)
+
+
+def test_a_plugin_s_network_is_known_to_the_commands(module, tmp_path):
+    module.write_text(f"{PLUGIN}\nct.nets.register_network('plugged', Net)\n")
+    (info := tmp_path / "my_nets-1.dist-info").mkdir()
+    (info / "METADATA").write_text("Metadata-Version: 2.1\nName: my_nets\nVersion: 1\n")
+    (info / "entry_points.txt").write_text("[ctlearn.methods]\nmine = my_nets\n")
+    run("train", *TINY, "method.network.name=plugged")
+    assert type(ct.load("run").refiner.network).__module__ == "my_nets"
+
+
+def test_a_width_beside_a_network_is_not_ignored_in_silence():
+    with pytest.warns(UserWarning, match="ignored beside network"):
+        ct.create("unet", width=8, network={"name": "plain_unet", "width": 2})
+
+
+def test_a_null_means_what_it_does_in_lightning(tmp_path):
+    """Counted in epochs, which have 16 steps, this interval would be refused."""
+    options = [
+        "trainer.check_val_every_n_epoch=null",
+        "trainer.val_check_interval=20",
+        "trainer.precision=null",
+    ]
+    run("train", *SMALL, *options, "trainer.max_steps=41")
+    assert len(logged(tmp_path, "val/loss")) == 3
+
+
+def test_a_trial_run_keeps_nothing(tmp_path):
+    run("train", *SMALL, "trainer.fast_dev_run=true")
+    assert not list(tmp_path.glob("run/*.*"))
+
+
+@pytest.mark.parametrize(
+    "option",
+    ["limit_val_batches=0", "overfit_batches=1", "num_sanity_val_steps=2", "accumulate_grad_batches=2"],
+)
+def test_a_trainer_option_leaves_trained_weights(option):
+    run("train", *SMALL, f"trainer.{option}", "trainer.logger=false")
+    assert ct.load("run").refiner.network.head.weight.any()
+
+
+@pytest.mark.parametrize("options", [[], ["training.optimizer=adam"], ["trainer.limit_val_batches=0"]])
+def test_a_diverged_run_fails_and_leaves_no_model(tmp_path, options):
+    assert "diverged" in failure("train", *SMALL, "training.learning_rate=100", *options)
+    assert not (tmp_path / "run/model.ckpt").exists()
+    assert all(weight.abs().max() < 10 for weight in ct.load("run/last.ckpt").parameters())
+
+
+def test_a_resumed_run_takes_a_new_learning_rate(tmp_path):
+    run("train", *SMALL)
+    run("train", *SMALL, "training.learning_rate=1e-7", "trainer.max_steps=8")
+    assert torch.load("run/last.ckpt")["optimizer_states"][0]["param_groups"][0]["lr"] == pytest.approx(1e-9)
+
+
+@pytest.mark.parametrize(
+    ("argument", "named"),
+    [
+        ("trainer.precision=64", "precision"),
+        ("trainer.limit_train_batches=0.001", "limit_train_batches"),
+        ("trainer.val_check_interval=100", "val_check_interval"),
+        ("trainer.enable_checkpointing=false", "last.ckpt"),
+        ("trainer.callbacks=[stop]", "_target_"),
+        ("trainer.strategy=fastest", "strategy"),
+        ("seed=20240131120000", "seed must be between"),
+        ("training.loss._target_=no.Such", "cannot be imported"),
+        ("training.optimizer={_target_:torch.optim.SGD,beta:1}", "beta"),
+        ("method.network={_target_:torch.nn.Conv2d,in_channels:3,out_channels:1,kernel_size:1}", "must map"),
+        ("method.network={_target_:torch.nn.Conv2d,in_channels:1,out_channels:1,kernel_size:3}", "but gave"),
+    ],
+)
+def test_an_option_that_cannot_work_is_refused_in_one_line(argument, named):
+    assert named in failure("train", *TINY, argument)
