@@ -36,3 +36,9 @@ photons: null        # per unattenuated ray
 water: null          # the attenuation of 0 HU, in 1/mm
 spectrum: null       # a table of keV, and of weights for each channel
 grid: {shape: null, spacing: null, center: null}  # as in grid.shape=512 grid.spacing=0.7
+
+# Corrections, as in docs/measured-scans.md. If one is unset and its flaw is found, a warning says so.
+rings: null          # true removes the stripes of unequal, stuck and erratic pixels
+zingers: null        # true removes the hits of stray photons
+tilt: null           # auto, or the degrees by which the axis leans on the detector
+hardening: null      # auto for an object of one material, or [c1,c2,c3] for c1 y + c2 y² + c3 y³

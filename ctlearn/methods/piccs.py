@@ -43,8 +43,8 @@ def solve(
 
     `prior` is attenuation on the scan's grid. The solver starts from it, or else from FBP.
     Gradients reach it, and `alpha` and `strength` if they are tensors. To train through a few steps, turn
-    `monotone` off: the result is then the last iterate, not the one with the lowest objective. With a `box`, it
-    is the last iterate too, projected onto the box.
+    `monotone` off: the result is then the last iterate, not the one with the lowest objective. With a `box`,
+    it is the last iterate too, projected onto the box.
     """
     shape, (scan, kept) = (*scan.leading, *scan.grid.shape), pad_long_object(scan)
     A, y = Projector(scan.geometry, scan.grid), scan.sinogram

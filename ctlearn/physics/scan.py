@@ -107,7 +107,11 @@ class Scan:
         return affine
 
     def replace(self, **changes: Any) -> Self:
-        return dataclasses.replace(self, **changes)
+        if self.mask is None or changes.keys() & {"sinogram", "mask"}:
+            return dataclasses.replace(self, **changes)
+        scan = dataclasses.replace(self, **changes, mask=None)  # its gaps are filled already
+        scan.__dict__["mask"] = self.mask
+        return scan
 
     def map_rays(self, select: Callable[[Tensor], Tensor], **changes: Any) -> Self:
         """Return the scan with `select` applied to the sinogram, and likewise to the photons and the mask.

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
+from torch import Tensor
 
 from ctlearn.errors import InputError
 from ctlearn.geometry import ConeBeam, FanBeam, ParallelBeam
@@ -16,16 +17,25 @@ _REACH = 0.45  # how far from the middle the axis is looked for, in detector wid
 _BY_HAND = "Give its bin as rotation_axis=NUMBER."
 
 
-def find_offset(scan: Scan) -> float:
-    """The detector's offset, in bins, at which the two measurements of each ray agree best."""
-    beam, sinogram = scan.geometry, scan.sinogram.detach().cpu()
+def central_planes(scan: Scan) -> tuple[ParallelBeam | FanBeam, Tensor] | None:
+    """Return a 2D beam and its sinograms, (slice, view, bin) on the CPU, or None if the scan has no planes.
+
+    Those of a circular cone beam are the rows nearest to the source's own plane.
+    """
+    beam, sinogram = scan.geometry, scan.sinogram.detach()
     if isinstance(beam, ConeBeam) and beam.heights().diff().eq(0).all():
-        # Only the source's own plane is measured twice.
         distance = abs(np.arange(beam.rows) - (beam.rows - 1) / 2 + beam.row_offset)
         beam, sinogram = beam.fan, sinogram[..., distance <= distance.min() + 1, :].transpose(-2, -3)
-    if not isinstance(beam, ParallelBeam | FanBeam):
+    return (
+        (beam, sinogram.reshape(-1, *beam.shape).cpu()) if isinstance(beam, ParallelBeam | FanBeam) else None
+    )
+
+
+def find_offset(scan: Scan) -> float:
+    """The detector's offset, in bins, at which the two measurements of each ray agree best."""
+    if (planes := central_planes(scan)) is None:
         raise InputError(f"The rotation axis can be found only in a circular scan. {_BY_HAND}")
-    lines = sinogram.reshape(-1, *beam.shape).mean(0).double().numpy()
+    beam, lines = planes[0], planes[1].mean(0).double().numpy()
 
     # In order of angle from the widest gap on, so that a partial scan is one stretch.
     angles, views = np.unique(beam.angles.detach().numpy().round(9) % math.tau, return_index=True)

@@ -3,15 +3,22 @@
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
 from ctlearn.errors import InputError
+from ctlearn.physics.inpainting import inpaint_
+from ctlearn.preprocessing.defects import stuck_pixels, wide_runs
 
 _DEAD = 0.01  # a pixel with less than this share of the typical flat's signal is dead
+_FULL = 1.1  # times the typical flat's signal
+_ODD = 0.2  # the share by which a flat may differ from the others, as a source drifts
+_DARK_COUNTS = 10.0  # by which a dark may differ from the others, beyond their own level
 
 
 class Repairs(NamedTuple):
     dead_pixels: int  # each is bad in every view
     zero_counts: int  # single readings at or below the dark level, or not finite
+    gaps: np.ndarray  # true for the dead pixels in wide runs; it broadcasts against the counts
 
 
 def to_line_integrals(counts: np.ndarray, flat: np.ndarray, dark: np.ndarray, view_axis: int) -> Repairs:
@@ -20,13 +27,14 @@ def to_line_integrals(counts: np.ndarray, flat: np.ndarray, dark: np.ndarray, vi
     Bins are the last axis. `flat` and `dark` broadcast against the counts.
     """
     with np.errstate(all="ignore"):
-        varies = np.ptp(counts, view_axis, keepdims=True) != 0
-        stuck = np.zeros_like(varies)
-        # Among few views or few counts, a sound pixel too can repeat itself.
-        if counts.shape[view_axis] >= 16:
-            stuck[..., 1:-1] = ~varies[..., 1:-1] & varies[..., :-2] & varies[..., 2:]
+        stuck = stuck_pixels(torch.from_numpy(counts).movedim(view_axis, -2)).movedim(-2, view_axis).numpy()
         signal = np.nan_to_num(flat - dark, nan=0, posinf=0, neginf=0)
         lit = signal > _DEAD * np.median(signal.clip(0), -1, keepdims=True)
+        level = (counts.take([0, counts.shape[view_axis] // 2], view_axis) == flat).all(
+            (view_axis, -1), keepdims=True
+        )
+        # A gap between modules can fill whole rows with full scale.
+        lit = lit & ~((np.ptp(signal, -1, keepdims=True) == 0) & (signal > _FULL * np.median(signal)) & level)
         counts -= dark
         counts /= signal
         np.negative(np.log(counts, out=counts), out=counts)
@@ -40,24 +48,19 @@ def to_line_integrals(counts: np.ndarray, flat: np.ndarray, dark: np.ndarray, vi
             "Check that the scan holds raw counts, and that flats and darks are not swapped."
         )
     # Along the bins first. A whole line that is bad takes its values from other views, and then other rows.
-    for axis in dict.fromkeys([counts.ndim - 1, view_axis % counts.ndim, *range(counts.ndim)[::-1]]):
-        _interpolate(np.moveaxis(counts, axis, -1), np.moveaxis(bad, axis, -1))
-    return Repairs(int(dead.sum()), int(zeros))
+    axes = dict.fromkeys([counts.ndim - 1, view_axis % counts.ndim, *range(counts.ndim)[::-1]])
+    inpaint_(torch.from_numpy(counts), torch.from_numpy(bad), axes)
+    return Repairs(int(dead.sum()), int(zeros), wide_runs(torch.from_numpy(dead)).numpy())
 
 
-def _interpolate(values: np.ndarray, bad: np.ndarray) -> None:
-    """Bridge each run of bad values on the last axis with a line, and clear `bad` where that worked."""
-    if not bad.any():
-        return
-    length = values.shape[-1]
-    *line, k = np.nonzero(bad & ~bad.all(-1, keepdims=True))
-    if not len(k):
-        return
-    starts = (k == 0) | ~bad[*line, k - 1]
-    run = starts.cumsum() - 1
-    before = k[starts][run] - 1
-    after = before + np.bincount(run)[run] + 1
-    before, after = np.where(before < 0, after, before), np.where(after == length, before, after)
-    share = (k - before) / np.maximum(after - before, 1)
-    low, high = values[*line, before], values[*line, after]
-    values[*line, k], bad[*line, k] = low + share * (high - low), False
+def odd_frames(levels: np.ndarray, flats: bool) -> np.ndarray:
+    """Return which of several flats or darks are unlike the others, given the mean count of each.
+
+    A flat is odd if the beam was off or something stood in it, and a dark if the beam was on.
+    """
+    finite = np.isfinite(levels)
+    if not finite.any():
+        return finite
+    usual = np.quantile(levels[finite], 0.7 if flats else 0.3, method="nearest")
+    allowed = _ODD * abs(usual) if flats else abs(usual) + _DARK_COUNTS
+    return ~(abs(levels - usual) <= allowed)

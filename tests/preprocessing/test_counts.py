@@ -19,7 +19,7 @@ def test_zero_counts_are_counted_and_bridged(places, data):
     counts, flat, dark = measure()
     for place in places:
         counts[place] = data.draw(st.sampled_from([0, 100, -5, np.nan, np.inf]))
-    assert to_line_integrals(counts, flat, dark, view_axis=1) == (0, len(places))
+    assert to_line_integrals(counts, flat, dark, view_axis=1)[:2] == (0, len(places))
     np.testing.assert_allclose(counts, PLANE, atol=1e-9)
 
 
@@ -29,16 +29,16 @@ def test_zero_counts_are_counted_and_bridged(places, data):
 def test_dead_and_stuck_pixels(count, flat_count):
     counts, flat, dark = measure()
     counts[1, :, 4], flat[1, :, 4] = count, flat_count
-    assert to_line_integrals(counts, flat, dark, view_axis=1) == (1, 0)
+    assert to_line_integrals(counts, flat, dark, view_axis=1)[:2] == (1, 0)
     np.testing.assert_allclose(counts, PLANE, atol=1e-9)
 
 
 def test_a_blank_view_a_dead_row_and_the_detectors_ends():
     counts, flat, dark = measure()
     counts[:, 7] = counts[1] = 0
-    assert to_line_integrals(counts, flat, dark, view_axis=1) == (10, 20)
+    assert to_line_integrals(counts, flat, dark, view_axis=1)[:2] == (10, 20)
     np.testing.assert_allclose(counts, PLANE, atol=1e-9)
     counts = measure()[0]
     counts[0, 0, :2] = counts[0, 0, -1] = 0
-    assert to_line_integrals(counts, flat, dark, view_axis=1) == (0, 3)
+    assert to_line_integrals(counts, flat, dark, view_axis=1)[:2] == (0, 3)
     np.testing.assert_allclose(counts[0, 0], PLANE[0, 0, [2, 2, 2, 3, 4, 5, 6, 7, 8, 8]], atol=1e-9)

@@ -132,9 +132,7 @@ def test_the_best_checkpoint_stays_the_best_and_serves_every_command(tmp_path):
 
 
 def test_a_checkpoint_from_one_s_own_batches_is_evaluated_with_a_warning():
-    plain(max_steps=1).fit(
-        module := ReconstructionModule(small()), iter(phantoms().train_dataloader())
-    )
+    plain(max_steps=1).fit(module := ReconstructionModule(small()), iter(phantoms().train_dataloader()))
     ct.save(module.method, "model.ckpt")
     with pytest.warns(UserWarning, match="does not say whom it trained on"):
         run("evaluate", "methods=[model.ckpt]", "acquisition=tiny", "data.phantoms=3", "slices=1")

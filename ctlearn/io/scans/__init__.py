@@ -26,15 +26,15 @@ def read_scan(path: str | os.PathLike[str], geometry: Any = None, **options: Any
     path, given = Path(path).expanduser(), collect(geometry, options)
     with about(path):
         if is_native(path):
-            return amend(read_native(path), _usable(path, given), own_grid=True)
+            return amend(path, read_native(path), _usable(path, given), own_grid=True)
         if (files := projection_files(path) if path.is_dir() else []) and len(files) > len(tiff_files(path)):
             scan = read_ctpd(path, files, given.pop("z_range", None), given.pop("rotation_axis", None))
-            return amend(scan, _usable(path, given), own_grid=True)
+            return amend(path, scan, _usable(path, given), own_grid=True)
         if path.suffix.lower() in (".dcm", ".ima") and path.is_file():
             raise InputError("One DICOM file is not a scan. Name the folder of a DICOM-CT-PD series.")
         if "z_range" in given:
             raise InputError("z_range is for DICOM-CT-PD. Choose a part with slices, or with the grid.")
-        return amend(*read_measured(path, given), own_grid=False)
+        return amend(path, *read_measured(path, given), own_grid=False)
 
 
 def _usable(path: Path, given: Options) -> Options:

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import torch
 
 from ctlearn.errors import InputError, choice, number, positive
 from ctlearn.geometry import Grid, PoseBeam
+from ctlearn.io.scans.cleaning import correct_beam, correct_detector, warn_of_flaws
 from ctlearn.io.scans.options import Named, Options, slice_range
 from ctlearn.io.spectrum import read_spectrum
 from ctlearn.physics import Scan
@@ -16,7 +18,7 @@ from ctlearn.preprocessing.axis import find_offset
 _GRID = ("shape", "spacing", "center")
 
 
-def amend(scan: Scan, options: Options, own_grid: bool) -> Scan:
+def amend(path: Path, scan: Scan, options: Options, own_grid: bool) -> Scan:
     """Unless the file has its `own_grid`, the grid follows the field of view when the axis moves."""
     changes: dict[str, Any] = {
         k: options[k] for k in ("photons", "electronic_noise", "water", "spectrum") if k in options
@@ -32,9 +34,12 @@ def amend(scan: Scan, options: Options, own_grid: bool) -> Scan:
     scan = scan.replace(**changes)
     if "slices" in options:
         scan = _slab(scan, options["slices"])
+    scan = correct_detector(path, scan, options)
     if "rotation_axis" in options:
         beam = scan.geometry.replace(offset=_offset(scan, options["rotation_axis"]))
         scan = scan.replace(geometry=beam, grid=scan.grid if own_grid else None)
+    scan = correct_beam(path, scan, options)
+    warn_of_flaws(path, scan, options)
     return scan.replace(grid=_regrid(scan.grid, options.get("grid", {})))
 
 

@@ -10,7 +10,9 @@ from ctlearn.errors import InputError, choice, count, dims
 from ctlearn.geometry.scanners import SCANNERS
 from ctlearn.io.scans.options import Options, slice_range
 from ctlearn.io.scans.stored import Stored, from_array
+from ctlearn.io.series import notice
 from ctlearn.operators.library import as_tensor
+from ctlearn.preprocessing.counts import odd_frames
 
 _ORDER = ("channel", "slice", "view", "row", "bin")  # a Scan's
 
@@ -49,7 +51,7 @@ class Axes:
                 values = np.expand_dims(
                     values, [k for k, name in enumerate(self._names) if name not in names]
                 )
-                return self._arrange(values.mean(self._names.index("view"), np.float64, keepdims=True))
+                return self._arrange(_mean_frame(frames.path, option, values, self._names.index("view")))
         wanted = " × ".join("frames" if name == "view" else str(size) for name, size in self.sizes.items())
         raise InputError(f"The {option} are {dims(frames.shape)}, but must be {wanted}, or one such frame.")
 
@@ -71,6 +73,18 @@ class Axes:
                 hint = f"If it is stored in that order, set axes=[{','.join(fitting[0])}]."
             sizes = " × ".join(f"{size} {name}s" for name, size in wanted.items())
             raise InputError(f"The sinogram is {dims(shape)}, but the geometry has {sizes}. {hint}")
+
+
+def _mean_frame(path: Path, option: str, frames: np.ndarray, axis: int) -> np.ndarray:
+    """Return the mean along an axis, without any flat or dark that is unlike the others."""
+    if option in ("flats", "darks") and frames.shape[axis] > 1:
+        levels = np.array([np.median(frame) for frame in np.moveaxis(frames, axis, 0)])
+        if (odd := odd_frames(levels, flats=option == "flats")).any():
+            counts = f"about {levels[odd][0]:.4g} counts where the others have {np.median(levels[~odd]):.4g}"
+            notice(path, f"Of the {option}, left out the frames {odd.nonzero()[0].tolist()}, with {counts}.")
+            frames = frames.compress(~odd, axis)
+    mean: np.ndarray = frames.mean(axis, np.float64, keepdims=True)
+    return mean
 
 
 def _fixed_sizes(options: Options, names: list[str]) -> dict[str, int]:

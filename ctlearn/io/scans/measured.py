@@ -51,13 +51,13 @@ def read_measured(path: Path, given: Options) -> tuple[Scan, Options]:
         notice(path, "It records no pixel size, so 1 mm stands in, and HU mean nothing. Set bin_size, in mm.")
         options["bin_size"] = 1.0
     beam = _beam(path, options, axes.sizes)
-    sinogram = _line_integrals(path, data, axes, options, beam.ndim)
+    sinogram, mask = _line_integrals(path, data, axes, options, beam.ndim)
     if isinstance(options.get("photons"), Stored):
         options["photons"] = axes.read_mean("photons", options["photons"])
     if "bin" in axes.reversed and isinstance(options.get("rotation_axis"), int | float):
         options["rotation_axis"] = beam.bins - 1 - options["rotation_axis"]
     options.pop("slices", None)
-    return Scan(sinogram, beam), options
+    return Scan(sinogram, beam, mask=mask), options
 
 
 def _find(option: str, value: Any, arrays: dict[str, Stored]) -> Any:
@@ -94,15 +94,19 @@ def _beam(path: Path, options: Options, sizes: dict[str, int]) -> Beam:
     return built
 
 
-def _line_integrals(path: Path, data: Stored, axes: Axes, options: Options, ndim: int) -> np.ndarray:
+def _line_integrals(
+    path: Path, data: Stored, axes: Axes, options: Options, ndim: int
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """Return the sinogram, and the mask of the rays to use if the detector has gaps."""
     if "darks" in options and "flats" not in options:
         raise InputError(f"Raw counts need flats as well as darks. {FLATS_ADVICE}")
     if "flats" in options:
         flat, dark = (axes.read_mean(name, options.get(name, 0)) for name in ("flats", "darks"))
-        dead, zeros = to_line_integrals(values := axes.read(data), flat, dark, view_axis=-ndim)
+        dead, zeros, gaps = to_line_integrals(values := axes.read(data), flat, dark, view_axis=-ndim)
         if dead or zeros:
-            notice(path, f"Repaired from their neighbours: dead pixels {dead}, zero counts {zeros}.")
+            wide = f" Solvers ignore the {gaps.sum()} that lie in wide gaps." if gaps.any() else ""
+            notice(path, f"Repaired from their neighbours: dead pixels {dead}, zero counts {zeros}.{wide}")
         check_line_integrals(path, values, ndim, from_counts=True)
-        return values
+        return values, ~gaps if gaps.any() else None
     check_raw_values(path, values := axes.read(data), data.dtype, ndim)
-    return values
+    return values, None

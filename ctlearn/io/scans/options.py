@@ -34,6 +34,10 @@ ANY_SCAN = {
     "rotation_axis",
     "slices",
     "slice_spacing",
+    "rings",
+    "zingers",
+    "tilt",
+    "hardening",
 }
 KNOWN = BEAM | ANY_SCAN | {"dataset", "axes", "angle_unit", "flats", "darks", "z_range"}
 
