@@ -271,7 +271,7 @@ def test_the_helsinki_layout(tmp_path, version):
 
 def test_the_tooth_is_sharpest_at_the_axis_that_is_found(real_data):
     with pytest.warns(UserWarning, match="no pixel size"):
-        scan = ct.read_scan(real_data / "measured/tooth.h5")
+        scan = ct.read_scan(real_data / "measured/tooth.h5", rings=False)
     assert 319.5 - scan.geometry.offset == pytest.approx(295, abs=1)
 
     def undershoot(shift):  # a misplaced axis draws dark arcs
