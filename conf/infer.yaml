@@ -9,15 +9,17 @@ defaults:
   - acquisition: null
   - _self_
 
-input: ???           # .h5, .npy, .npz, .mat, .tif, a folder of TIFF or DICOM-CT-PD views, or a folder of scans
-output: ???          # .nii.gz, .npy, .tif, .h5, or a folder for DICOM; for a folder of scans, a folder
+input: ???           # .h5, .nxs, .npy, .npz, .mat, .tif, a scanner's .xtekct, .log or .pca,
+                     # a folder of TIFF or DICOM-CT-PD views, or a folder of scans
+output: ???          # .nii.gz, .nrrd, .mha, .npy, .tif, .h5, or a folder for DICOM; for a folder of scans, a folder
 ckpt: null           # a trained model, in place of method=. method.OPTION=VALUE works with both
 device: auto         # cpu, cuda, cuda:1, mps; auto is cuda where there is one
 units: hu            # or attenuation, in 1/mm
 stages: false        # also store the method's intermediate images
 report: true         # OUTPUT.html; or false, or a file name
-format: nii.gz       # of the results of a folder of scans: nii.gz, nii, npy, tif, h5 or dicom
+format: nii.gz       # of the results of a folder of scans: nii.gz, nii, nrrd, mha, npy, tif, h5 or dicom
 overwrite: false
+slab: auto           # slices to work on at a time, from disk to disk; auto does so for large scans, false never
 
 # For a file without a geometry, give geometry= or acquisition=. Failing both, a trained model's own is used.
 geometry: null       # a YAML file, a scanner's name, or {type:parallel,bin_size:0.1}
@@ -31,6 +33,8 @@ rotation_axis: null  # auto, or the bin that it falls on, counted from 0
 bin_size: null       # mm, on the detector
 slice_spacing: null  # mm, in a stack of 2D scans
 slices: null         # [first,last] of such a stack
+crop: {rows: null, bins: null}  # [first,last] of the stored detector, as in crop.rows=[400,600]
+binning: null        # joins so many pixels each way, for a quick preview
 z_range: null        # [low,high] in mm, of a DICOM-CT-PD series
 photons: null        # per unattenuated ray
 water: null          # the attenuation of 0 HU, in 1/mm

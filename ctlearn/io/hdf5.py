@@ -159,7 +159,8 @@ def _check_virtual(dataset: h5py.Dataset, wanted: Coordinates, depth: int) -> np
                     raise _absent(dataset.name, f"has gaps, from {file_name}:{name}", "Write it again.")
     if not gaps.any():
         return None
-    if gaps.ndim > 2 and not gaps.all() and (gaps == gaps[:1]).all():
+    whole_frames = gaps.all() and gaps.shape[1:] == dataset.shape[1:]
+    if gaps.ndim > 2 and not whole_frames and (gaps == gaps[:1]).all():
         return gaps
     first = [int(k[i]) for k, i in zip(wanted, np.unravel_index(gaps.argmax(), gaps.shape), strict=True)]
     raise _absent(dataset.name, f"is virtual, and has no source at index {first}", "Write it again.")

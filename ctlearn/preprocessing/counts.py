@@ -21,10 +21,13 @@ class Repairs(NamedTuple):
     gaps: np.ndarray  # true for the dead pixels in wide runs; it broadcasts against the counts
 
 
-def to_line_integrals(counts: np.ndarray, flat: np.ndarray, dark: np.ndarray, view_axis: int) -> Repairs:
+def to_line_integrals(
+    counts: np.ndarray, flat: np.ndarray, dark: np.ndarray, view_axis: int, most_bad: float = 0.5
+) -> Repairs:
     """Overwrite `counts` with -log((counts - dark) / (flat - dark)), interpolated over all bad readings.
 
-    Bins are the last axis. `flat` and `dark` broadcast against the counts.
+    Bins are the last axis. `flat` and `dark` broadcast against the counts. A share of bad readings above
+    `most_bad` is refused.
     """
     with np.errstate(all="ignore"):
         stuck = stuck_pixels(torch.from_numpy(counts).movedim(view_axis, -2)).movedim(-2, view_axis).numpy()
@@ -42,7 +45,7 @@ def to_line_integrals(counts: np.ndarray, flat: np.ndarray, dark: np.ndarray, vi
     dead = stuck | ~lit | bad.all(view_axis, keepdims=True)
     zeros = np.count_nonzero(bad & ~dead)
     bad |= dead
-    if (share := bad.mean()) > 0.5:
+    if (share := bad.mean()) > most_bad:
         raise InputError(
             f"In {share:.0%} of the readings, the count or the flat is no higher than the dark. "
             "Check that the scan holds raw counts, and that flats and darks are not swapped."

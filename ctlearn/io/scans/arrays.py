@@ -14,11 +14,12 @@ from ctlearn.errors import InputError, dims
 from ctlearn.io.hdf5 import datasets, read_dataset
 from ctlearn.io.scans.matlab import mat_arrays
 from ctlearn.io.scans.names import TIFF
-from ctlearn.io.scans.stored import Index, Stored, check_size
+from ctlearn.io.scans.stored import Index, Stored, check_size, open_npy
 from ctlearn.io.scans.tiff import open_tiff, open_tiffs
 from ctlearn.io.series import decoding
 
 _HDF5 = (".h5", ".hdf5", ".hdf", ".nxs", ".nx")
+_FEW_ROWS = 8  # in a chunk that is quick to unpack for one of them
 SUFFIXES = (".npy", ".npz", ".mat", *TIFF, *_HDF5)
 
 
@@ -78,12 +79,6 @@ def choose(arrays: dict[str, Stored], name: object, option: str, ndim: int = 2) 
     raise InputError(f"It holds {problem}. Set {option} with one of these names: {held}.")
 
 
-def open_npy(path: Path) -> Stored:
-    """Map the file anew for each part, so that the parts read before do not stay in memory."""
-    mapped = partial(np.lib.format.open_memmap, path, "r")
-    return Stored(path, mapped().shape, mapped().dtype, lambda index: mapped()[index])
-
-
 def _npz(path: Path) -> Iterator[tuple[str, Stored]]:
     def fetch(name: str, shape: tuple[int, ...], index: Index) -> np.ndarray:
         check_size(shape)
@@ -124,7 +119,8 @@ def _hdf5(path: Path, matlab: bool) -> Iterator[tuple[str, Stored]]:
                 }
                 texts |= {"units": texts.pop("unit")} if texts.keys() & {"unit", "units"} == {"unit"} else {}
                 texts["identity"] = f"{item.file.filename}:{h5py.h5o.get_info(item.id).addr}"
-                packed = item.is_virtual or item.id.get_create_plist().get_nfilters() > 0
+                filtered = item.id.get_create_plist().get_nfilters() > 0
+                packed = item.is_virtual or (filtered and (matlab or item.chunks[1:2] > (_FEW_ROWS,)))
                 yield name, Stored(path, shape, item.dtype, partial(fetch, name), texts, packed=packed)
 
 

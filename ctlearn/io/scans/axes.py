@@ -1,6 +1,8 @@
 """What each stored axis is, and the way from there to a Scan's order."""
 
 import itertools
+import math
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -9,12 +11,13 @@ import numpy as np
 from ctlearn.errors import InputError, choice, count, dims
 from ctlearn.geometry.scanners import SCANNERS
 from ctlearn.io.scans.options import Options, slice_range
-from ctlearn.io.scans.stored import Stored, from_array
+from ctlearn.io.scans.stored import Index, Stored, from_array
 from ctlearn.io.series import notice
 from ctlearn.operators.library import as_tensor
 from ctlearn.preprocessing.counts import odd_frames
 
 _ORDER = ("channel", "slice", "view", "row", "bin")  # a Scan's
+_READINGS = 1 << 24  # of flats or darks at a time
 
 
 class Axes:
@@ -34,8 +37,20 @@ class Axes:
         if "slices" in options:
             self._part["slice"] = slice_range(options["slices"], self.sizes.get("slice", 0))
 
-    def read(self, data: Stored) -> np.ndarray:
-        return self._arrange(data.read(tuple(self._part.values())))
+        self._row = "row" if "row" in self.sizes else "slice"
+        self.row_place = self._names.index(self._row) if self._row in self.sizes else None  # as stored
+        self.shape = tuple(len(range(self.sizes[k])[self._part[k]]) for k in _ORDER if k in self.sizes)
+
+    def read(self, data: Stored, rows: range | None = None) -> np.ndarray:
+        """Return the values in a Scan's order: all of them, or only some rows or slices."""
+        part = dict(self._part)
+        if rows is not None:
+            stored = range(self.sizes[self._row])[part[self._row]][:: -1 if self._row in self.reversed else 1]
+            stored = stored[rows.start : rows.stop : rows.step]
+            part[self._row] = slice(
+                min(stored[0], stored[-1]), max(stored[0], stored[-1]) + 1, abs(stored.step)
+            )
+        return self._arrange(data.read(tuple(part.values())))
 
     def read_mean(self, option: str, frames: Any) -> np.ndarray:
         """The mean of frames that are laid out as the views are. One frame, line or number serves too."""
@@ -47,11 +62,15 @@ class Axes:
             sizes = dict(zip(names, frames.shape, strict=False))
             fits = all(name == "view" or size in (1, self.sizes[name]) for name, size in sizes.items())
             if fits and len(names) == len(frames.shape):
-                values = frames.read(tuple(self._part[k] if n > 1 else slice(None) for k, n in sizes.items()))
-                values = np.expand_dims(
-                    values, [k for k, name in enumerate(self._names) if name not in names]
+                index = tuple(self._part[k] if n > 1 else slice(None) for k, n in sizes.items())
+                values = (
+                    _mean_frame(frames, option, index, names.index("view"))
+                    if "view" in names
+                    else frames.read(index)
                 )
-                return self._arrange(_mean_frame(frames.path, option, values, self._names.index("view")))
+                return self._arrange(
+                    np.expand_dims(values, [k for k, name in enumerate(self._names) if name not in names])
+                )
         wanted = " × ".join("frames" if name == "view" else str(size) for name, size in self.sizes.items())
         raise InputError(f"The {option} are {dims(frames.shape)}, but must be {wanted}, or one such frame.")
 
@@ -75,16 +94,27 @@ class Axes:
             raise InputError(f"The sinogram is {dims(shape)}, but the geometry has {sizes}. {hint}")
 
 
-def _mean_frame(path: Path, option: str, frames: np.ndarray, axis: int) -> np.ndarray:
+def _mean_frame(frames: Stored, option: str, index: Index, axis: int) -> np.ndarray:
     """Return the mean along an axis, without any flat or dark that is unlike the others."""
-    if option in ("flats", "darks") and frames.shape[axis] > 1:
-        levels = np.array([np.median(frame) for frame in np.moveaxis(frames, axis, 0)])
+
+    def each() -> Iterator[np.ndarray]:  # a few at a time, since they may fill gigabytes
+        step = max(1, _READINGS * frames.shape[axis] // math.prod(frames.shape))
+        for first in range(0, frames.shape[axis], step):
+            yield from np.moveaxis(
+                frames.read((*index[:axis], slice(first, first + step), *index[axis + 1 :])), axis, 0
+            )
+
+    odd = np.zeros(frames.shape[axis], bool)
+    if option in ("flats", "darks") and len(odd) > 1:
+        levels = np.array([np.median(frame) for frame in each()])
         if (odd := odd_frames(levels, flats=option == "flats")).any():
             counts = f"about {levels[odd][0]:.4g} counts where the others have {np.median(levels[~odd]):.4g}"
-            notice(path, f"Of the {option}, left out the frames {odd.nonzero()[0].tolist()}, with {counts}.")
-            frames = frames.compress(~odd, axis)
-    mean: np.ndarray = frames.mean(axis, np.float64, keepdims=True)
-    return mean
+            notice(
+                frames.path,
+                f"Of the {option}, left out the frames {odd.nonzero()[0].tolist()}, with {counts}.",
+            )
+    total = sum((frame for frame, skip in zip(each(), odd, strict=True) if not skip), np.zeros(1))
+    return np.expand_dims(total / (~odd).sum(), axis)
 
 
 def _fixed_sizes(options: Options, names: list[str]) -> dict[str, int]:

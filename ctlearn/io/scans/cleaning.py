@@ -4,13 +4,14 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from ctlearn.errors import InputError, flag, number
+from torch import Tensor
+
+from ctlearn.errors import InputError, number
 from ctlearn.io.scans.options import Options
 from ctlearn.io.series import notice
 from ctlearn.physics import Scan
 from ctlearn.preprocessing import diagnosis
-from ctlearn.preprocessing.corrections import opposite_images, pixel_aspect, repair, straighten
-from ctlearn.preprocessing.hardening import find_hardening, linearize
+from ctlearn.preprocessing.hardening import find_hardening
 from ctlearn.preprocessing.tilt import find_tilt
 
 _UNEVEN = 0.1  # a material that varies by more than this after its correction is hardly one material
@@ -22,19 +23,6 @@ _REMEDIES: dict[str, tuple[Callable[[Scan], str | None], str]] = {
 }
 
 
-def correct_detector(path: Path, scan: Scan, options: Options) -> Scan:
-    """Apply `zingers`, `rings` and `tilt`, none of which needs to know where the axis is."""
-    scan = repair(scan, *(flag(name, options.get(name, False)) for name in ("rings", "zingers")))
-    degrees = tilt_of(path, scan, options)
-    return straighten(scan, degrees) if degrees else scan
-
-
-def correct_beam(path: Path, scan: Scan, options: Options) -> Scan:
-    """Apply `hardening`, to a scan whose axis is in place."""
-    coefficients = hardening_of(path, scan, options)
-    return linearize(scan, coefficients) if coefficients else scan
-
-
 def warn_of_flaws(path: Path, scan: Scan, options: Options) -> None:
     """Name the option for each flaw that the scan has, unless that option is set, even to false."""
     for name, (describe, value) in _REMEDIES.items():
@@ -42,12 +30,12 @@ def warn_of_flaws(path: Path, scan: Scan, options: Options) -> None:
             notice(path, f"{found} Set {name}={value} to correct that, or {name}=false to keep it.")
 
 
-def tilt_of(path: Path, scan: Scan, options: Options) -> float:
-    """Return the tilt in degrees, as given or as found."""
+def tilt_of(path: Path, images: Callable[[], tuple[Tensor, float]], options: Options) -> float:
+    """Return the tilt in degrees, as given, or as found in a scan's opposite images with their aspect."""
     tilt = options.get("tilt", False)
     if not _is_auto(tilt):
         return 0.0 if tilt is False else number("tilt, in degrees unless auto,", tilt, -45, 45)
-    degrees = find_tilt(opposite_images(scan), pixel_aspect(scan)).degrees
+    degrees = find_tilt(*images()).degrees
     notice(path, f"Its rotation axis leans by {degrees:.3f}°, and was set upright.")
     return degrees
 

@@ -129,7 +129,7 @@ def _nikon(header: _Header) -> Options:
         "row_size": height,
         "row_offset": 0.0,
         "rotation_axis": (bins - 1) / 2 + shift / size if calibrated else "auto",
-        "roll": roll,
+        "tilt": roll or None,
         "flats": number("WhiteLevel", 0),
     }
 

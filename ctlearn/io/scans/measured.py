@@ -16,16 +16,101 @@ from ctlearn.io.scans.layouts import open_layout
 from ctlearn.io.scans.nexus import frames_of
 from ctlearn.io.scans.options import BEAM, MissingGeometry, Named, Options, Radians, overlay
 from ctlearn.io.scans.plausibility import FLATS_ADVICE, check_line_integrals, check_raw_values
-from ctlearn.io.scans.stored import Stored
+from ctlearn.io.scans.source import Source, row_axis, row_index
+from ctlearn.io.scans.stored import Stored, check_size, unpacked
 from ctlearn.io.series import notice
 from ctlearn.physics import Scan
 from ctlearn.preprocessing.counts import to_line_integrals
 
+_MARGIN = 32  # rows that are read at a time in search of the far side of a gap
 
-def read_measured(path: Path, given: Options) -> tuple[Scan, Options]:
-    """The scan, and the options that are left to apply to it."""
+
+class Measured(Source):
+    """Line integrals or raw counts, in an array of any layout."""
+
+    def __init__(self, path: Path, data: Stored, axes: Axes, geometry: Beam, options: Options) -> None:
+        if "darks" in options and "flats" not in options:
+            raise InputError(f"Raw counts need flats as well as darks. {FLATS_ADVICE}")
+        self._path, self._data, self._axes, self.geometry = path, data, axes, geometry
+        self.leading = axes.shape[: -geometry.ndim]
+        self.rows = 0 if axes.row_place is None else axes.shape[row_axis(geometry.ndim)]
+        self.reversed = [name.replace("slice", "row") for name in axes.reversed]
+        with about(data.path):  # not even one row may fit
+            check_size([n for name, n in axes.sizes.items() if name not in ("slice", "row")])
+        self._fields = [
+            axes.read_mean(k, options.get(k, 0)) for k in ("flats", "darks") if "flats" in options
+        ]
+        photons = options.pop("photons") if isinstance(options.get("photons"), Stored) else None
+        self._photons = photons and axes.read_mean("photons", photons)
+        self._repairs_told = False
+
+    def read(self, rows: range | None = None) -> Scan:
+        values, gaps = self._read_whole(None) if rows is None else self._read_part(rows)
+        photons = None if self._photons is None else self._part(self._photons, rows)
+        return Scan(values, self.beam_of(rows), photons=photons, mask=~gaps if gaps.any() else None)
+
+    def check(self, rows: range) -> None:
+        self._read_whole(rows)
+
+    def unpack(self, scratch: Path) -> None:
+        if self._axes.row_place and self._data.packed:
+            self._data = unpacked(self._data, scratch)
+
+    def _read_whole(self, rows: range | None) -> tuple[np.ndarray, np.ndarray]:
+        """Return line integrals that have been checked, and the wide gaps in the detector."""
+        values, ndim = self._axes.read(self._data, rows), self.geometry.ndim
+        if not self._fields:
+            check_raw_values(self._path, values, self._data.dtype, ndim)
+            return values, np.array(False)
+        flat, dark = (self._part(field, rows) for field in self._fields)
+        dead, zeros, gaps = to_line_integrals(values, flat, dark, view_axis=-ndim)
+        if dead or zeros:
+            where = (
+                "" if rows is None or len(rows) == self.rows else f", in {len(rows)} of its {self.rows} rows"
+            )
+            wide = f" Solvers ignore the {gaps.sum()} that lie in wide gaps." if gaps.any() else ""
+            notice(
+                self._path,
+                f"Repaired from their neighbours{where}: dead pixels {dead}, zero counts {zeros}.{wide}",
+            )
+            self._repairs_told = True
+        check_line_integrals(self._path, values, ndim, from_counts=True)
+        return values, gaps
+
+    def _read_part(self, rows: range) -> tuple[np.ndarray, np.ndarray]:
+        """Return some rows as they are in the whole. A dead row is filled from the sound ones around it."""
+        ndim, wide = self.geometry.ndim, rows
+        if not self._fields:
+            return self._axes.read(self._data, rows), np.array(False)
+        while True:
+            values = self._axes.read(self._data, wide)
+            flat, dark = (self._part(field, wide) for field in self._fields)
+            low, high = (self._may_be_dead(values, flat, dark, range(len(wide))[end]) for end in (0, -1))
+            wider = range(max(0, wide.start - _MARGIN * low), min(self.rows, wide.stop + _MARGIN * high))
+            if wider == wide or len(wide) > len(rows) + 8 * _MARGIN:
+                break
+            wide = wider
+        dead, zeros, gaps = to_line_integrals(values, flat, dark, view_axis=-ndim, most_bad=1)
+        if (dead or zeros) and not self._repairs_told:
+            notice(self._path, "Some dead pixels or zero counts were repaired from their neighbours.")
+            self._repairs_told = True
+        inner = range(rows.start - wide.start, rows.stop - wide.start)
+        return self._part(values, inner), self._part(gaps, inner)
+
+    def _may_be_dead(self, counts: np.ndarray, flat: np.ndarray, dark: np.ndarray, row: int) -> bool:
+        """Return whether a row has no signal, or is at one level in the views and the flat alike."""
+        counts, flat, dark = (self._part(values, range(row, row + 1)) for values in (counts, flat, dark))
+        full = (counts == flat).all() and flat.max() > 1.1 * np.median(self._fields[0])
+        return bool(full or not ((counts > dark) & (flat > dark)).any())
+
+    def _part(self, values: np.ndarray, rows: range | None) -> np.ndarray:
+        return values[row_index(values.shape, self.geometry.ndim, rows)]
+
+
+def open_measured(path: Path, given: Options) -> tuple[Measured, Options]:
+    """Return the scan's source, and the options that are left to apply to it."""
     arrays, own = open_layout(path, given)
-    views, _ = own.pop("frames", None), own.pop("roll", None)  # which of a NeXus file's frames are views
+    views = own.pop("frames", None)  # which of a NeXus file's frames are views
     if "preset" in given or given.get("type", own.get("type")) != own.get("type"):
         own = {name: value for name, value in own.items() if name == "angles" or name not in BEAM}
     options = overlay(own, given)
@@ -51,13 +136,10 @@ def read_measured(path: Path, given: Options) -> tuple[Scan, Options]:
         notice(path, "It records no pixel size, so 1 mm stands in, and HU mean nothing. Set bin_size, in mm.")
         options["bin_size"] = 1.0
     beam = _beam(path, options, axes.sizes)
-    sinogram, mask = _line_integrals(path, data, axes, options, beam.ndim)
-    if isinstance(options.get("photons"), Stored):
-        options["photons"] = axes.read_mean("photons", options["photons"])
     if "bin" in axes.reversed and isinstance(options.get("rotation_axis"), int | float):
         options["rotation_axis"] = beam.bins - 1 - options["rotation_axis"]
     options.pop("slices", None)
-    return Scan(sinogram, beam, mask=mask), options
+    return Measured(path, data, axes, beam, options), options
 
 
 def _find(option: str, value: Any, arrays: dict[str, Stored]) -> Any:
@@ -92,21 +174,3 @@ def _beam(path: Path, options: Options, sizes: dict[str, int]) -> Beam:
         arc = 180 if beam.get("type") == "parallel" else 360
         notice(path, f"No angles are given, so its {len(built)} views are spread evenly over {arc}°.")
     return built
-
-
-def _line_integrals(
-    path: Path, data: Stored, axes: Axes, options: Options, ndim: int
-) -> tuple[np.ndarray, np.ndarray | None]:
-    """Return the sinogram, and the mask of the rays to use if the detector has gaps."""
-    if "darks" in options and "flats" not in options:
-        raise InputError(f"Raw counts need flats as well as darks. {FLATS_ADVICE}")
-    if "flats" in options:
-        flat, dark = (axes.read_mean(name, options.get(name, 0)) for name in ("flats", "darks"))
-        dead, zeros, gaps = to_line_integrals(values := axes.read(data), flat, dark, view_axis=-ndim)
-        if dead or zeros:
-            wide = f" Solvers ignore the {gaps.sum()} that lie in wide gaps." if gaps.any() else ""
-            notice(path, f"Repaired from their neighbours: dead pixels {dead}, zero counts {zeros}.{wide}")
-        check_line_integrals(path, values, ndim, from_counts=True)
-        return values, ~gaps if gaps.any() else None
-    check_raw_values(path, values := axes.read(data), data.dtype, ndim)
-    return values, None

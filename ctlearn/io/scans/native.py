@@ -1,8 +1,9 @@
 """Our own scan file: HDF5 with everything that a Scan holds. docs/formats.md gives the layout."""
 
 import io
+import math
 import os
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -14,12 +15,15 @@ from ctlearn.errors import InputError, call, dims
 from ctlearn.geometry import beam_from_dict, beam_to_dict, grid_from_dict, grid_to_dict
 from ctlearn.io.atomic import atomic
 from ctlearn.io.hdf5 import member, read_dataset
+from ctlearn.io.scans.source import Source, count_rows, row_index
 from ctlearn.io.series import decoding
 from ctlearn.memory import check_memory
 from ctlearn.physics import Scan
 from ctlearn.physics.spectrum import Spectrum
+from ctlearn.physics.volume import as_affine
 
 _FORMAT, _VERSION = "ctlearn-scan", 1
+_PER_RAY = ("sinogram", "photons", "mask")
 
 
 def check_scan_output(path: str | os.PathLike[str], overwrite: bool = False) -> Path:
@@ -71,18 +75,43 @@ def is_native(path: Path) -> bool:
         return str(_plain(file.attrs.get("format"))) == _FORMAT
 
 
-def read_native(path: Path) -> Scan:
-    with decoding(path, "a scan file"), h5py.File(path) as file:
-        if (version := _plain(file.attrs.get("version"))) != _VERSION:
-            raise InputError(
-                f"It has format version {version!r}, newer than this release's {_VERSION}. Upgrade ctlearn."
+class Native(Source):
+    """Our own scan file. Only the arrays with a value for each ray wait until they are read."""
+
+    def __init__(self, path: Path) -> None:
+        with decoding(path, "a scan file"), h5py.File(path) as file:
+            if (version := _plain(file.attrs.get("version"))) != _VERSION:
+                raise InputError(
+                    f"It has format version {version!r}, newer than this release's {_VERSION}. "
+                    "Upgrade ctlearn."
+                )
+            contents = _load(file, skipped=_PER_RAY)
+            del contents["format"], contents["version"]
+            builders = {
+                "geometry": beam_from_dict,
+                "grid": grid_from_dict,
+                "spectrum": lambda v: Spectrum(**v),
+            }
+            contents |= {name: build(contents[name]) for name, build in builders.items() if name in contents}
+            self._path, self._contents, self.geometry = path, contents, contents["geometry"]
+            self.leading, self.spectral = (
+                member(file, "sinogram").shape[: -self.geometry.ndim],
+                "spectrum" in contents,
             )
-        contents = _load(file)
-        del contents["format"], contents["version"]
-        builders = {"geometry": beam_from_dict, "grid": grid_from_dict, "spectrum": lambda v: Spectrum(**v)}
-        contents |= {name: build(contents[name]) for name, build in builders.items() if name in contents}
-        scan: Scan = call("scan file", Scan, contents)
-    return scan
+            self.rows = count_rows(self.geometry, self.leading, self.spectral)
+            self.grid = contents.get("grid") or self.geometry.default_grid()
+            self.placement = (
+                as_affine("placement", contents["placement"]) if "placement" in contents else None
+            )
+
+    def read(self, rows: range | None = None) -> Scan:
+        with decoding(self._path, "a scan file"), h5py.File(self._path) as file:
+            arrays = {name: member(file, name) for name in _PER_RAY if name in file}
+            arrays = {
+                k: _values(k, a, row_index(a.shape, self.geometry.ndim, rows)) for k, a in arrays.items()
+            }
+            scan: Scan = call("scan file", Scan, self._contents | arrays | {"geometry": self.beam_of(rows)})
+        return scan
 
 
 def _store(contents: Mapping[str, Any], group: h5py.Group) -> None:
@@ -98,15 +127,20 @@ def _store(contents: Mapping[str, Any], group: h5py.Group) -> None:
             group.attrs[name] = value.item() if isinstance(value, Tensor) else value
 
 
-def _load(group: h5py.Group) -> dict[str, Any]:
+def _load(group: h5py.Group, skipped: Collection[str] = ()) -> dict[str, Any]:
     contents = {name: _plain(value) for name, value in group.attrs.items()}
-    for name in group:
+    for name in group.keys() - set(skipped):
         if isinstance(item := member(group, name), h5py.Group):
             contents[name] = _load(item)
         else:
-            check_memory(item.nbytes, f"Its {name} of {dims(item.shape)} values")
-            contents[name] = read_dataset(item)
+            contents[name] = _values(name, item, (slice(None),) * item.ndim)
     return contents
+
+
+def _values(name: str, dataset: h5py.Dataset, index: tuple[slice, ...]) -> np.ndarray:
+    shape = [len(range(n)[part]) for n, part in zip(dataset.shape, index, strict=True)]
+    check_memory(dataset.dtype.itemsize * math.prod(shape), f"Its {name} of {dims(shape)} values")
+    return read_dataset(dataset, index)
 
 
 def _plain(value: Any) -> Any:

@@ -33,6 +33,8 @@ ANY_SCAN = {
     "spectrum",
     "rotation_axis",
     "slices",
+    "crop",
+    "binning",
     "slice_spacing",
     "rings",
     "zingers",
@@ -82,6 +84,11 @@ def overlay(below: Mapping[str, Any], above: Options) -> Options:
     if isinstance(below.get("grid"), Mapping) and isinstance(above.get("grid"), Mapping):
         # A shape or a spacing alone divides the same box anew, so the grid below must be built first.
         merged["grid"] = (below["grid"], above["grid"])
+    if isinstance(below.get("crop"), Mapping) and isinstance(above.get("crop"), Mapping):
+        merged["crop"] = {
+            **below["crop"],
+            **{k: ends for k, ends in above["crop"].items() if ends is not None},
+        }
     return merged
 
 
@@ -129,7 +136,7 @@ def _checked(options: Mapping[str, Any], folder: Path = Path()) -> Options:
         if name in _FILES and isinstance(value, str | os.PathLike):
             value = Named(os.fspath(value), folder)
         elif name in _WORDS and isinstance(value, str):
-            value = value.lower()
+            value = value.strip().lower()
         if value is not None:
             checked[name] = value
     return checked

@@ -2,17 +2,22 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from filelock import FileLock
+from tqdm.auto import tqdm
 
 from ctlearn.errors import InputError, about, dims
+from ctlearn.io.atomic import atomic
 from ctlearn.io.series import decoding
 from ctlearn.memory import check_memory
 
 _COPIES = 3  # of the float32 values, while they are reordered and corrected
+_MAPPED = 1 << 27  # bytes of a file at a time
 
 Index = tuple[slice, ...]
 
@@ -55,6 +60,49 @@ class Stored(NamedTuple):
 
 def from_array(path: Path, values: np.ndarray) -> Stored:
     return Stored(path, values.shape, values.dtype, values.__getitem__)
+
+
+def open_npy(path: Path) -> Stored:
+    """Open a .npy file. It is mapped anew for each part, so that earlier parts do not stay in memory."""
+    mapped = partial(np.lib.format.open_memmap, path, "r")
+    return Stored(path, mapped().shape, mapped().dtype, lambda index: fetch_mapped(mapped, index))
+
+
+def fetch_mapped(mapped: Callable[[], np.ndarray], index: Index) -> np.ndarray:
+    """Return a part of the file that `mapped` maps.
+
+    Systems also map the pages around each one that is read, and count them as the process's memory. So a few
+    rows of every frame are copied through many short-lived maps.
+    """
+    whole = mapped()
+    if whole.nbytes <= _MAPPED or not whole.flags.c_contiguous:
+        return np.asarray(whole[index])
+    part, frames = np.empty(whole[index].shape, whole.dtype), range(len(whole))[index[0]]
+    step = max(1, _MAPPED // whole[0].nbytes)
+    for k in range(0, len(frames), step):
+        some = frames[k : k + step]
+        part[k : k + step] = mapped()[slice(some.start, some.stop, some.step), *index[1:]]
+    return part
+
+
+def unpacked(stored: Stored, scratch: Path) -> Stored:
+    """Return the same array, read from an uncompressed copy. Processes that ask at once share one."""
+    with FileLock(scratch.with_suffix(".lock")):
+        if not scratch.exists():
+            step, rest = (
+                max(1, _MAPPED // 4 // math.prod(stored.shape[1:])),
+                [slice(None)] * len(stored.shape[1:]),
+            )
+            with atomic(scratch) as temporary, temporary.open("wb") as stream:
+                header = {"descr": "<f4", "fortran_order": False, "shape": tuple(stored.shape)}
+                np.lib.format.write_array_header_1_0(stream, header)
+                for first in tqdm(
+                    range(0, stored.shape[0], step), "Unpacking", delay=2, leave=False, disable=None
+                ):
+                    stream.write(
+                        np.ascontiguousarray(stored.read((slice(first, first + step), *rest)), "<f4").data
+                    )
+    return stored._replace(fetch=open_npy(scratch).fetch, packed=False)
 
 
 def check_size(shape: Sequence[int]) -> None:

@@ -12,7 +12,7 @@ import tifffile
 
 from ctlearn.errors import InputError, about, dims
 from ctlearn.io.scans.names import image_sequence
-from ctlearn.io.scans.stored import Index, Stored, check_size
+from ctlearn.io.scans.stored import Index, Stored, check_size, fetch_mapped
 from ctlearn.io.series import check_link, decoding, notice
 
 _POLYNOMIALS, _UNCALIBRATED = range(4), 20  # ImageJ's numbers for its calibration functions
@@ -27,7 +27,7 @@ def open_tiff(path: Path, alone: bool = False) -> Stored:
 
     def fetch(index: Index) -> np.ndarray:
         if offset is not None:
-            return calibrate(np.memmap(path, layout, "r", offset, shape)[index])
+            return calibrate(fetch_mapped(lambda: np.memmap(path, layout, "r", offset, shape), index))
         with tifffile.TiffFile(path, **flags) as file:
             if len(shape) == 3 and len(pages := _pages(file)) == shape[0]:
                 images = (_grey(_decode(page), samples).reshape(shape[1:]) for page in pages[index[0]])

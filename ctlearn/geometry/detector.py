@@ -1,0 +1,24 @@
+"""A beam with only a part of its detector, or with neighbouring pixels joined."""
+
+from ctlearn.geometry.beam import Beam
+from ctlearn.geometry.cone import ConeBeam
+from ctlearn.geometry.pose import PoseBeam
+
+
+def detector_part(beam: Beam, axis: str, part: range, binning: int = 1) -> Beam:
+    """Return the beam with only some pixels along the axis "row" or "bin", and each `binning` of them as one.
+
+    `part` is a stretch whose length is a multiple of `binning`. No ray moves.
+    """
+    total = getattr(beam, f"{axis}s")
+    if len(part) == total and binning == 1:
+        return beam
+    shift = (part.start + part.stop - total) / 2  # of the detector's middle, in its old pixels
+    changes = {f"{axis}s": len(part) // binning}
+    if isinstance(beam, PoseBeam):
+        step = getattr(beam, f"{axis}_step")
+        center = beam.detector_center + shift * step
+        return beam.replace(**changes, detector_center=center, **{f"{axis}_step": binning * step})
+    offset = "row_offset" if axis == "row" and isinstance(beam, ConeBeam) else "offset"
+    sizes = {offset: (getattr(beam, offset) + shift) / binning}
+    return beam.replace(**changes, **sizes, **{f"{axis}_size": binning * getattr(beam, f"{axis}_size")})
