@@ -4,6 +4,7 @@ import math
 import sys
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,43 +13,60 @@ import torch
 from ctlearn.cli.common import Config
 from ctlearn.cli.devices import choose_device, rank
 from ctlearn.cli.results import Results
+from ctlearn.cli.slabs import LARGE, Slab, obstacle, plan, size_of
+from ctlearn.cli.spool import Spool
+from ctlearn.cli.streaming import Stream, recorded
 from ctlearn.cli.targets import register_targets
-from ctlearn.errors import InputError, about, dims
+from ctlearn.errors import InputError, about, count, dims
 from ctlearn.geometry import Grid
-from ctlearn.io import read_scan
-from ctlearn.io.scans.folders import find_scans
+from ctlearn.io.scans import open_scan
+from ctlearn.io.scans.folders import files_of, find_scans, numbered_stacks
 from ctlearn.io.scans.options import KNOWN, MissingGeometry, collect, named_files
-from ctlearn.memory import check_memory
-from ctlearn.methods import LearnedMethod, Method, load
-from ctlearn.physics import Acquisition, Scan
+from ctlearn.io.scans.scan_file import ScanFile
+from ctlearn.io.volumes import writing
+from ctlearn.memory import SLICE_BATCH, check_memory, out_of_memory
+from ctlearn.methods import Method, load
+from ctlearn.physics import Acquisition, Reconstruction, Scan
 
 
 class Inference:
     """One run of the command. Mistakes that concern every scan are found before the first is read."""
 
     def __init__(self, config: Config) -> None:
-        self.input, self.output = Path(config["input"]), Path(config["output"])
+        self.config, self.input, self.output = config, Path(config["input"]), Path(config["output"])
         self.geometry = _geometry(config)
         self.options = {name: value for name, value in config.items() if name in KNOWN}
-        helpers = named_files(collect(self.geometry, self.options))
-        self.scans = find_scans(self.input, exclude=[*helpers, self.output])
-        self.results = Results(config, inputs=[*helpers, *self.scans])
+        self.slab = _slab(config["slab"])
+        self.helpers = named_files(collect(self.geometry, self.options))
+        self.scans = find_scans(self.input, exclude=[*self.helpers, self.output])
+        views = [file for scan in self.scans for file in files_of(scan)]
+        self.results = Results(config, inputs=[*self.helpers, *self.scans, *views])
         self.device = choose_device(str(config["device"]))
         self.method = _method(config).to(self.device)
 
     def run(self) -> None:
         index, processes = rank()
         if self.scans == [self.input]:
-            if index == 0:
-                self.reconstruct(self.input, self.output)
+            # Only a scan that is read in parts can be shared, and a folder of DICOM is not.
+            if index == 0 or not self.input.is_dir() or files_of(self.input):
+                self.reconstruct(self.input, self.output, index, processes)
             return
+        if pattern := numbered_stacks(self.scans):
+            message = (
+                f"Each of {pattern.name} is taken as a scan. To join their views, set input='{pattern}'."
+            )
+            warnings.warn(f"{self.input}: {message}", stacklevel=1)
         share = list(self.results.names(self.input, self.scans, self.output).items())[index::processes]
         failed = []
         for scan, output in share:
             try:
                 self.reconstruct(scan, output)
             except Exception as error:  # whatever it is, the other scans are still wanted
-                cause = str(error) if isinstance(error, InputError) else f"{scan}: {error!r}"
+                cause = (
+                    str(error)
+                    if isinstance(error, InputError)
+                    else f"{scan}: {out_of_memory(error) or repr(error)}"
+                )
                 print(f"Failed: {cause}", file=sys.stderr)
                 failed.append(str(scan.relative_to(self.input)))
         summary = f"Reconstructed {len(share) - len(failed)} of {len(share)} scans into {self.output}."
@@ -57,57 +75,117 @@ class Inference:
             raise InputError(f"{summary} These failed: {', '.join(failed)}.")
         print(summary)
 
-    def reconstruct(self, path: Path, output: Path) -> None:
-        self.results.check(output)
-        with warnings.catch_warnings(record=True, action="always", category=UserWarning) as notices:
-            scan = self.read(path)
-        for notice in notices:
-            warnings.warn(notice.message, stacklevel=1)
-        print(f"{path}: {_describe(scan)}", flush=True)
-        start = time.perf_counter()
-        with about(path):
-            _check_size(scan, self.method)
-            try:
-                scan = scan.replace(sinogram=scan.sinogram.to(self.device, torch.float32))
-                result = self.method.reconstruct(scan)
-            except torch.OutOfMemoryError as error:
-                raise InputError(
-                    f"{self.device} ran out of memory. Use a smaller grid, or device=cpu."
-                ) from error
-        if result.scan.grid != scan.grid:
-            print(f"{path}: {self.method.name} used its own grid, {_voxels(result.scan.grid)}")
-        facts = {
-            "method": self.method.name,
-            **self.method.options,
-            "seconds": round(time.perf_counter() - start, 1),
-        }
-        if notices:  # without the path, whose folders may be named after a patient
-            facts["notices"] = " ".join(str(notice.message).removeprefix(f"{path}: ") for notice in notices)
-        result.info = facts | result.info
-        self.results.store(result, output, self.method.name, f"{path.name} by {self.method.name}")
+    def reconstruct(self, path: Path, output: Path, index: int = 0, processes: int = 1) -> None:
+        if index == 0:
+            self.results.check(output)
+        notices: list[str] = []
+        with recorded(notices), about(path):
+            file = self.open(path)
+            slabs = self._plan(file, processes)
+            _check_size(file, slabs, self.method)
+        if index >= (processes := min(processes, len(slabs or [None]))):
+            return
+        if slabs is None:
+            self._in_memory(file, output, notices)
+        else:
+            self.results.check(output)
+            self._in_slabs(file, output, notices, index, processes)
 
-    def read(self, path: Path) -> Scan:
+    def open(self, path: Path) -> ScanFile:
         try:
-            return read_scan(path, self.geometry, **self.options)
+            return open_scan(path, collect(self.geometry, self.options))
         except MissingGeometry:
-            if self.geometry is not None or not isinstance(self.method, LearnedMethod):
+            if self.geometry is not None or not getattr(self.method, "acquisition", None):
                 raise
         warnings.warn(
             f"{path}: It has no geometry, so it gets the one that the model was trained for.", stacklevel=1
         )
-        return read_scan(path, self.method.acquisition, **self.options)
+        return open_scan(path, collect(self.method.acquisition, self.options))
+
+    def _plan(self, file: ScanFile, processes: int) -> list[Slab] | None:
+        """Return the slabs, or None for a scan that is reconstructed whole."""
+        if self.slab is False or (self.slab is None and size_of(file) <= LARGE and processes == 1):
+            return None
+        if (reason := obstacle(file, self.method)) and self.slab:
+            raise InputError(f"It cannot be reconstructed in slabs: {reason}. Leave slab out.")
+        return None if reason else plan(file, self.slab, processes)
+
+    def _in_memory(self, file: ScanFile, output: Path, notices: list[str]) -> None:
+        with recorded(notices), about(file.path):
+            scan = file.load()
+        print(f"{file.path}: {_describe(file)}", flush=True)
+        path, start = file.path, time.perf_counter()
+        with about(path):
+            result = self._solve(scan)
+        if result.scan.grid != scan.grid:
+            print(f"{path}: {self.method.name} used its own grid, {_voxels(result.scan.grid)}")
+        result.info = self._facts(path, notices, time.perf_counter() - start) | result.info
+        self.results.store(result, output, self.method.name, f"{path.name} by {self.method.name}")
+
+    def _in_slabs(self, file: ScanFile, output: Path, notices: list[str], index: int, processes: int) -> None:
+        others = [Path(name) for name in (self.config["ckpt"], self.geometry) if isinstance(name, str)]
+        inputs = [path for path in (*files_of(file.path), *self.helpers, *others) if path.is_file()]
+        with about(output), writing():
+            spool = Spool(
+                output, self.config | {"output": output.name, "overwrite": None, "scan": file.path}, inputs
+            )
+        try:
+            with recorded(notices), about(file.path):
+                file.prepare(spool.folder / "unpacked.npy")
+                slabs = plan(file, self.slab, processes)  # again, since the axis sets the grid
+            if index == 0:
+                print(f"{file.path}: {_describe(file)}, in {len(slabs)} slabs", flush=True)
+            stream = Stream(file, slabs, spool, self.results, output, notices)
+            finishes = stream.reconstruct(self._solve, index, processes)
+        except InputError:
+            if processes == 1:
+                spool.remove()
+            raise
+        if finishes:
+            stream.finish(self.method.name, partial(self._facts, file.path, notices))
+
+    def _solve(self, scan: Scan) -> Reconstruction:
+        try:
+            return self.method.reconstruct(
+                scan.replace(sinogram=scan.sinogram.to(self.device, torch.float32))
+            )
+        except torch.OutOfMemoryError as error:
+            raise InputError(
+                f"{self.device} ran out of memory. Use a smaller grid or slab, or device=cpu."
+            ) from error
+
+    def _facts(self, path: Path, notices: list[str], seconds: float) -> dict[str, Any]:
+        facts = {"method": self.method.name, **self.method.options, "seconds": round(seconds, 1)}
+        if notices:  # without the path, whose folders may be named after a patient
+            facts["notices"] = " ".join(notice.removeprefix(f"{path}: ") for notice in notices)
+        return facts
 
 
-def _check_size(scan: Scan, method: Method) -> None:
-    """Refuse a scan that cannot be reconstructed and stored in this machine's memory."""
-    images, voxels, rays = (
-        math.prod(shape) for shape in (scan.leading, scan.grid.shape, scan.geometry.shape)
+def _slab(value: Any) -> Any:
+    """Return the slabs' thickness, None for auto, or False."""
+    return (
+        None
+        if value in ("auto", None) or value is True
+        else value
+        if value is False
+        else count("slab, unless auto or false,", value)
     )
+
+
+def _check_size(file: ScanFile, slabs: list[Slab] | None, method: Method) -> None:
+    """Refuse a scan, or its largest slab, if it cannot be reconstructed and stored in the memory."""
+    leading, grid, rays = file.leading, file.grid.shape, math.prod(file.geometry.shape)
+    if slabs and len(grid) == 2:
+        leading = (len(slabs[0].slices),)
+    elif slabs:
+        grid = (len(slabs[0].slices), *grid[1:])
+        rays = 3 * rays * max(len(slab.rows) for slab in slabs) // file.rows  # as read, and as corrected
+    images, voxels = math.prod(leading), math.prod(grid)
     per_voxel, per_ray = method.working_copies
-    at_once = min(images, 8) if scan.grid.ndim == 2 else 1
+    at_once = min(images, SLICE_BATCH) if len(grid) == 2 else 1
     working = max(at_once * (per_voxel * voxels + per_ray * rays), 2 * images * voxels)  # solving, or storing
-    what = f"An image of {dims((*scan.leading, *scan.grid.shape))} values by {method.name}"
-    advice = "Choose a smaller grid.shape, or a part of the scan."
+    what = f"{'A slab' if slabs else 'An image'} of {dims((*leading, *grid))} values by {method.name}"
+    advice = "Choose a smaller grid.shape, binning, or a part of the scan."
     check_memory(4 * (images * (voxels + rays) + working), what, advice)
 
 
@@ -131,12 +209,12 @@ def _geometry(config: Config) -> Any:
         return Acquisition.from_dict(config["acquisition"])
 
 
-def _describe(scan: Scan) -> str:
-    beam = scan.geometry
-    rays = f"{dims(scan.sinogram.shape)} rays of a {type(beam).__name__}"
-    if offset := beam.detector_offset:
-        rays += f", axis at bin {(beam.bins - 1) / 2 - offset:.2f}"
-    return f"{rays}, onto {_voxels(scan.grid)}"
+def _describe(file: ScanFile) -> str:
+    beam = file.geometry
+    rays = f"{dims((*file.leading, *beam.shape))} rays of a {type(beam).__name__}"
+    if beam.detector_offset:
+        rays += f", axis at bin {file.stored_axis():.2f}"
+    return f"{rays}, onto {_voxels(file.grid)}"
 
 
 def _voxels(grid: Grid) -> str:

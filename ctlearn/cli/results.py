@@ -5,7 +5,7 @@ import itertools
 import os
 import re
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
 
 import numpy as np
@@ -13,9 +13,9 @@ import numpy as np
 from ctlearn.cli.common import Config
 from ctlearn.errors import InputError, choice, flag
 from ctlearn.evaluation.report import write_reconstruction_report
-from ctlearn.io import check_output, write_volume
+from ctlearn.io import check_output
 from ctlearn.io.atomic import atomic
-from ctlearn.io.volumes import FORMATS
+from ctlearn.io.volumes import FORMATS, Slabs, as_slabs, write_slabs
 from ctlearn.physics import Reconstruction, Volume
 
 _FORMATS = [ending.removeprefix(".") for ending in FORMATS]
@@ -77,39 +77,49 @@ class Results:
                 raise InputError(f"{above} is not a folder that can be written to. Put the report elsewhere.")
 
     def store(self, result: Reconstruction, output: Path, method: str, title: str) -> None:
-        def write(volume: Volume, path: Path, description: str, units: str) -> None:
-            water = result.scan.water
-            write_volume(
-                volume, path, description=description, units=units, water=water, overwrite=self.overwrite
-            )
-            print(f"Wrote {path}", flush=True)
-
-        def beside(name: str) -> Path:
-            return self._free(stem + re.sub(r"[^\w-]+", "_", f"_{name}"), ending)
-
-        output = output if output.name not in ("", "..") else output.resolve()
-        ending = _ending(output)
-        stem = str(output).removesuffix(ending)
-        write(result.volume(), output, method, self.units)
-        companions = result.companions()
-        for name, volume in companions.items():  # in HU, since each may have a water of its own
-            write(volume, beside(name), f"{method} {name}", "hu")
-        for name in result.image_stages() if self.stages else ():
-            if name not in companions:
-                write(result.volume(name), beside(name), f"{method} {name}", self.units)
+        volumes = {name: as_slabs(volume) for name, volume in self.volumes(result).items()}
+        self.store_volumes(volumes, output, method, result.scan.water, in_hu=result.companions())
         attachments = result.attachments()
         if self.stages and "sinogram" in result.stages:
             np.save(buffer := io.BytesIO(), result.stages["sinogram"].cpu().numpy())
             attachments["sinogram.npy"] = buffer.getvalue()
         for name, content in attachments.items():
-            path = self._free(f"{stem}_{Path(name).stem}", Path(name).suffix)
+            path = self._free(f"{_split(output)[0]}_{Path(name).stem}", Path(name).suffix)
             with atomic(path) as partial:
                 partial.write_bytes(content)
             print(f"Wrote {path}", flush=True)
         if self.report:
-            page = self.page or self._free(str(output), ".html")
-            write_reconstruction_report(page, result, title)
-            print(f"Wrote {page}", flush=True)
+            self.store_report(result, output, title)
+
+    def volumes(self, result: Reconstruction) -> dict[str, Volume]:
+        """Return the volumes to store, by the suffix of their names. The image's is empty."""
+        stages = {name: result.volume(name) for name in result.image_stages()} if self.stages else {}
+        return {"": result.volume()} | stages | result.companions()
+
+    def store_volumes(
+        self,
+        volumes: Mapping[str, Slabs],
+        output: Path,
+        method: str,
+        water: float,
+        in_hu: Collection[str] = (),
+    ) -> None:
+        """Write the image and the volumes beside it. Those `in_hu` may each have a water of their own."""
+        stem, ending = _split(output)
+        for name, slabs in volumes.items():
+            path = (
+                self._free(stem + re.sub(r"[^\w-]+", "_", f"_{name}"), ending)
+                if name
+                else Path(stem + ending)
+            )
+            units = "hu" if name in in_hu else self.units
+            write_slabs(slabs, path, f"{method} {name}".strip(), units, water, self.overwrite)
+            print(f"Wrote {path}", flush=True)
+
+    def store_report(self, result: Reconstruction, output: Path, title: str) -> None:
+        page = self.page or self._free("".join(_split(output)), ".html")
+        write_reconstruction_report(page, result, title)
+        print(f"Wrote {page}", flush=True)
 
     def _free(self, stem: str, ending: str) -> Path:
         """A name for a by-product of finished work. A taken one gets a number, so that both are kept."""
@@ -124,6 +134,12 @@ class Results:
         return path in self.inputs or (
             path.parent in self.inputs and path.is_file() and path.suffix.lower() in (".tif", ".tiff")
         )
+
+
+def _split(output: Path) -> tuple[str, str]:
+    """Return an output's path without its ending, and that ending."""
+    output = output if output.name not in ("", "..") else output.resolve()
+    return str(output).removesuffix(ending := _ending(output)), ending
 
 
 def _ending(path: Path) -> str:

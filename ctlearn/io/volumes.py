@@ -118,11 +118,12 @@ def write_volume(
         water: The attenuation of 0 HU, in 1/mm.
         overwrite: Whether an existing result may be replaced.
     """
+    write_slabs(as_slabs(volume), Path(path).expanduser(), description, units, water, overwrite)
+
+
+def as_slabs(volume: Volume) -> Slabs:
     hu = volume.hu.detach().cpu().numpy()
-    slabs = Slabs(
-        lambda: np.split(hu, range(16, len(hu), 16)), hu.shape, volume.affine.numpy(), volume.source
-    )
-    write_slabs(slabs, Path(path).expanduser(), description, units, water, overwrite)
+    return Slabs(lambda: np.split(hu, range(16, len(hu), 16)), hu.shape, volume.affine.numpy(), volume.source)
 
 
 def write_slabs(

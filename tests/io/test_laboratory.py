@@ -96,6 +96,14 @@ def test_a_header_needs_no_other_option(real_data, tmp_path, scanner):
         ct.read_scan(header)
 
 
+def test_nikons_leaning_axis_is_set_upright(real_data, tmp_path):
+    upright = ct.read_scan(write_scan(real_data, tmp_path, "nikon")).sinogram
+    leaning = ct.read_scan(header := write_scan(real_data, tmp_path, "nikon", lean=5, ObjectRoll=5))
+    assert_ball(leaning)
+    error = (leaning.sinogram - upright).norm()
+    assert error < 0.5 * (ct.read_scan(header, tilt=False).sinogram - upright).norm()
+
+
 def test_a_list_of_angles_that_contradicts_the_header(real_data, tmp_path):
     header = write_scan(real_data, tmp_path, "ge", RotationSector=180)
     rows = "".join(f"{k + 1}\t{6 * k:.3f}\t100\t2023-05-30 16:51:50\r\n" for k in range(61))

@@ -8,8 +8,8 @@ from pathlib import Path
 from ctlearn.errors import InputError
 from ctlearn.io.scans.arrays import SUFFIXES
 from ctlearn.io.scans.ctpd import projection_files
-from ctlearn.io.scans.laboratory import headers_in
-from ctlearn.io.scans.names import kinds, natural, tiff_files
+from ctlearn.io.scans.laboratory import headers_in, is_header
+from ctlearn.io.scans.names import TIFF, kinds, natural, tiff_files
 from ctlearn.io.scans.tiff import open_tiff
 
 
@@ -51,3 +51,21 @@ def _is_one_scan(folder: Path, files: list[Path]) -> bool:
         with suppress(InputError):  # a damaged one is reported when it is read
             return len(open_tiff(file).shape) == 2
     return True
+
+
+def files_of(scan: Path) -> list[Path]:
+    """Return the files that a scan's path stands for: itself, and any images that hold its views."""
+    if is_header(scan):
+        return [
+            scan,
+            *(file for group in kinds(tiff_files(scan.parent)).values() if len(group) > 2 for file in group),
+        ]
+    return [scan] if scan.is_file() else [file for file in tiff_files(scan) if file.exists()]
+
+
+def numbered_stacks(scans: list[Path]) -> Path | None:
+    """Return the pattern of some scans that may be the parts of one, if there are any."""
+    for kind, group in kinds([scan for scan in scans if scan.suffix.lower() in TIFF]).items():
+        if len(group) > 1 and len({file.parent for file in group}) == 1:
+            return group[0].with_name(kind)
+    return None

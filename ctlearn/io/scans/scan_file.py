@@ -75,7 +75,8 @@ class ScanFile:
             whole = self._repaired(None)
         self._loaded = InMemory(whole.replace(placement=self._placement))
         self._calibrate()
-        return self.read(None)
+        scan, self._loaded = self.read(None), None
+        return scan
 
     def prepare(self, scratch: Path) -> None:
         """Get ready to `read` rows. A compressed file is unpacked into the file `scratch` first."""
@@ -93,6 +94,12 @@ class ScanFile:
             placement[:, 3] += rows.start * placement[:, 2]
         scan = scan.replace(geometry=beam, grid=self.grid, placement=placement)
         return linearize(scan, self._hardening) if self._hardening else scan
+
+    def stored_axis(self) -> float:
+        """Return the stored bin on which the axis falls, as the option `rotation_axis` gives it."""
+        window, middle = self._window, (self.geometry.bins - 1) / 2
+        position = window.bins.start + (middle - self.geometry.detector_offset + 0.5) * window.binning - 0.5
+        return self._source.geometry.bins - 1 - position if "bin" in self._source.reversed else position
 
     def sample_rows(self) -> range:
         """Return a few rows, evenly spread."""

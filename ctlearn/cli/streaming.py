@@ -1,0 +1,114 @@
+"""Reconstructs a scan from disk to disk, slab by slab, in one process or several.
+
+No process waits for another. Each stores its share of the slabs, and the last to finish joins them.
+"""
+
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from tqdm.auto import tqdm
+
+from ctlearn.cli.results import Results
+from ctlearn.cli.slabs import Slab, middle_slab, read_slab
+from ctlearn.cli.spool import Spool
+from ctlearn.errors import about
+from ctlearn.io.scans.scan_file import ScanFile
+from ctlearn.io.volumes import writing
+from ctlearn.physics import Reconstruction, Scan
+
+_AUDITED = 16  # slices at most, which the report shows and audits
+
+
+@contextmanager
+def recorded(notices: list[str]) -> Iterator[None]:
+    """Add the warnings that are raised inside to `notices`, and show those that are new to it."""
+    caught: list[warnings.WarningMessage] = []
+    try:
+        with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
+            yield
+    finally:
+        for warning in caught:
+            if str(warning.message) not in notices:
+                notices.append(str(warning.message))
+                warnings.warn(warning.message, stacklevel=1)
+
+
+class Stream:
+    """One scan's slabs on their way to `output`. `notices` gathers the warnings for the report."""
+
+    def __init__(
+        self,
+        file: ScanFile,
+        slabs: list[Slab],
+        spool: Spool,
+        results: Results,
+        output: Path,
+        notices: list[str],
+    ) -> None:
+        self.file, self.slabs, self.spool = file, slabs, spool
+        self.results, self.output, self.notices = results, output, notices
+
+    def reconstruct(self, solve: Callable[[Scan], Reconstruction], index: int, processes: int) -> bool:
+        """Work through this process's share. Return whether it is the one that is to `finish`."""
+        if self._complete():  # a run was stopped while it joined them
+            return index == 0
+        share = self.slabs[index::processes]
+        left = [slab for slab in share if not self.spool.has(slab.name)]
+        if len(left) < len(share):
+            print(f"Resuming: {len(share) - len(left)} of {len(share)} slabs are in {self.spool.folder}.")
+        total = sum(len(slab.slices) for slab in left)
+        with tqdm(total=total, unit="slice", delay=2, disable=True if index else None) as bar:
+            for slab in left:
+                start = time.perf_counter()
+                with recorded(self.notices), about(self.file.path):
+                    result = solve(read_slab(self.file, slab))
+                facts = {"info": result.info, "notices": self.notices, "seconds": time.perf_counter() - start}
+                with about(self.output), writing():
+                    self.spool.put(slab.name, self.results.volumes(result), facts)
+                del result
+                bar.update(len(slab.slices))
+        return self._complete() and self.spool.claim()
+
+    def finish(self, method: str, facts: Callable[[float], dict[str, Any]]) -> None:
+        """Join the slabs into the results, and report on a sample. `facts` takes the seconds of all slabs."""
+        names = [slab.name for slab in self.slabs]
+        sample = self._sample() if self.results.report else None
+        stored = [self.spool.facts(name) for name in names]
+        self.notices[:] = dict.fromkeys([*self.notices, *(text for one in stored for text in one["notices"])])
+        water = self.file.read(range(1)).water
+        self.results.store_volumes(self.spool.volumes(names), self.output, method, water)
+        self.spool.remove()
+        if sample is not None:
+            last = {f"{name} (last slab)": value for name, value in stored[-1]["info"].items()}
+            sample.info = facts(sum(one["seconds"] for one in stored)) | sample.info | last
+            self.results.store_report(sample, self.output, f"{self.file.path.name} by {method}")
+
+    def _complete(self) -> bool:
+        return all(self.spool.has(slab.name) for slab in self.slabs)
+
+    def _sample(self) -> Reconstruction:
+        """Return some of the finished slices with their scan: spread over a stack, or a cone's middle."""
+        total = self.slabs[-1].slices.stop
+        with warnings.catch_warnings(action="ignore"):  # each was given when its slab was read
+            if self.file.geometry.ndim == 2:
+                step = -(-total // _AUDITED)
+                scan = self.file.sample(slices := range((total - 1) % step // 2, total, step))
+            else:
+                slices = (slab := middle_slab(self.file, _AUDITED)).slices
+                scan = read_slab(self.file, slab)
+        places = [
+            (slab.name, z - slab.slices.start) for z in slices for slab in self.slabs if z in slab.slices
+        ]
+        images = {}
+        for k, name in enumerate(self.spool.facts(self.slabs[0].name)["volumes"]):
+            hu = torch.from_numpy(np.stack([self.spool.slice(slab, k, z) for slab, z in places]))
+            images[name] = (hu + 1000) * (scan.water / 1000)
+        shown = f"{len(slices)} of {total}, from {slices[0]} to {slices[-1]} in steps of {slices.step}"
+        info = {"slabs": len(self.slabs), "slices shown and audited": shown}
+        return Reconstruction(images.pop(""), scan, images, info)
