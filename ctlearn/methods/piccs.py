@@ -16,12 +16,19 @@ from ctlearn.methods.common.registry import register
 from ctlearn.operators import Projector
 from ctlearn.physics import Reconstruction, Scan
 from ctlearn.physics.long_object import lengthen, pad_long_object
-from ctlearn.physics.noise import inverse_variance, object_mean, typical_attenuation, typical_weight
+from ctlearn.physics.noise import (
+    inverse_variance,
+    object_mean,
+    scan_noise,
+    typical_attenuation,
+    typical_weight,
+)
 from ctlearn.solvers.box import Box
 from ctlearn.solvers.piccs import lowest_so_far, piccs, pixel_size
 
 _MODEL_ERROR = 1.2  # what voxels cannot represent of a line integral, in pixels of typical attenuation
 _UNIT = 0.45  # β of a noise-free scan, in standard deviations of the data term's gradient
+_BLURRED = 0.6  # a blur has done part of the smoothing: β falls with this power of the variance that it left
 
 
 class Solved(NamedTuple):
@@ -71,7 +78,8 @@ def _statistics(scan: Scan, A: Projector) -> tuple[Tensor, Tensor, Tensor]:
     """
     pixel, scale = pixel_size(scan.grid), typical_attenuation(scan, A)
     floor = (_MODEL_ERROR * pixel * scale) ** 2
-    W = inverse_variance(scan, floor)
+    noise = scan_noise(scan)
+    W = inverse_variance(scan.replace(photons=noise.photons), floor)
     typical = typical_weight(scan, W)
     coverage = A.T(scale.new_ones(scan.geometry.shape))
     diagonal = pixel * (coverage.square().sum() / coverage.sum()).nan_to_num(pixel)  # of AᵀA
@@ -79,7 +87,8 @@ def _statistics(scan: Scan, A: Projector) -> tuple[Tensor, Tensor, Tensor]:
         diagonal = diagonal * object_mean(scan, scan.mask).clamp_min(1e-3)
     # Neighbours along z add to the penalty's pull on a voxel, the more so the nearer they are.
     neighbours = sum((pixel / step) ** 2 for step in scan.grid.spacing) / 2
-    return W, _UNIT * (typical * diagonal / neighbours).sqrt() * (typical * floor) ** -0.25, scale
+    beta = _UNIT * (typical * diagonal / neighbours).sqrt() * (typical * floor) ** -0.25
+    return W, beta * noise.variance**_BLURRED, scale
 
 
 def reconstruct(

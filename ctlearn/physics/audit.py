@@ -28,9 +28,9 @@ from ctlearn.physics.noise import (
     is_truncated,
     object_mean,
     robust_sigma,
+    scan_noise,
     typical_attenuation,
 )
-from ctlearn.physics.noise_spectrum import estimate_noise
 from ctlearn.physics.scan import Scan
 from ctlearn.physics.spectral.model import SpectralModel
 
@@ -118,8 +118,8 @@ def _compare(predictions: Iterable[Tensor], scan: Scan, A: Projector, size: floa
     for predicted, batch in zip(predictions, scan.batches(_batch_size(scan)), strict=True):
         counted = explained if batch.mask is None else explained * batch.mask
         residual = (predicted - batch.sinogram) * counted
-        noise = estimate_noise(batch)
-        dosed = batch.replace(photons=noise.photons if batch.photons is None else batch.photons, mask=None)
+        noise = scan_noise(batch)
+        dosed = batch.replace(photons=noise.photons, mask=None)
         level = 1 / inverse_variance(dosed)
         voxels = (_VOXEL_ERROR * _bend(predicted, pixel / pitch[-1])) ** 2
         voxels += (_DETECTOR_BLUR * noise.correlation * _bend(predicted, 1)) ** 2

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ctlearn.operators import Projector
-from ctlearn.physics.noise_spectrum import estimate_noise
+from ctlearn.physics.noise_spectrum import Noise, estimate_noise
 from ctlearn.physics.scan import Scan
 
 FEWEST_COUNTS = 0.5  # stands in for zero and negative readings, which have no logarithm
@@ -50,6 +50,19 @@ def robust_sigma(values: Tensor) -> Tensor:
 def estimate_photons(scan: Scan) -> Tensor:
     """Return the dose that explains each sinogram's noise at low frequencies, to broadcast against it."""
     return estimate_noise(scan).photons
+
+
+def scan_noise(scan: Scan) -> Noise:
+    """Return the scan's noise as estimated, but at the dose that it states, if it states one.
+
+    Readings that are as rough as that dose makes them have not been blurred, whatever their spectrum.
+    """
+    found = estimate_noise(scan)
+    if scan.photons is None:
+        return found
+    share = found.variance * object_mean(scan, scan.photons) / found.photons
+    variance = share.clamp_max(1).maximum(found.variance)
+    return Noise(scan.photons, found.correlation * (variance < 1), variance)
 
 
 def object_mean(scan: Scan, values: Tensor) -> Tensor:

@@ -10,7 +10,14 @@ from ctlearn.errors import InputError, dims
 from ctlearn.geometry import ConeBeam, FanBeam, ParallelBeam
 from ctlearn.physics.inpainting import inpaint_
 from ctlearn.physics.scan import Scan
-from ctlearn.preprocessing.defects import FEWEST_VIEWS, erratic_pixels, find_zingers, stuck_pixels, wide_runs
+from ctlearn.preprocessing.defects import (
+    FEWEST_VIEWS,
+    erratic_pixels,
+    find_zingers,
+    stuck_pixels,
+    wide_runs,
+    with_rims,
+)
 from ctlearn.preprocessing.rings import find_stripes
 from ctlearn.preprocessing.tilt import mirror_images, untilt
 
@@ -44,6 +51,8 @@ def repair(scan: Scan, rings: bool, zingers: bool) -> Scan:
         )
     rows = by_rows(scan.sinogram.detach(), scan).clone(memory_format=torch.contiguous_format)
     stuck, step, size = stuck_pixels(rows) & rings, view_step(scan), max(1, _READINGS // (views * bins))
+    if rings:
+        stuck |= with_rims(rows, wide_runs(stuck | _ignored_pixels(scan)))
     parts = zip(rows.view(-1, views, bins).split(size), stuck.reshape(-1, 1, bins).split(size), strict=True)
     for y, dead in tqdm(list(parts), "repair", delay=2, leave=False, disable=None):
         inpaint_(y, dead, [-1])
@@ -103,6 +112,13 @@ def halo(scan: Scan, degrees: float, rows: int) -> int:
     """Return how many rows beyond a slab `straighten` reads, on a detector with that many `rows` in all."""
     angle, reach = math.radians(degrees), scan.geometry.bins / 2 + abs(scan.geometry.detector_offset)
     return math.ceil(reach * abs(math.sin(angle)) / pixel_aspect(scan) + rows * (1 - math.cos(angle))) + 2
+
+
+def _ignored_pixels(scan: Scan) -> Tensor | bool:
+    """Return (..., row, 1, bin), true where the scan's mask ignores every view."""
+    if scan.mask is None:
+        return False
+    return ~by_rows(scan.mask.expand(scan.sinogram.shape), scan).any(-2, keepdim=True)
 
 
 def _detector_rows(scan: Scan) -> Tensor:

@@ -19,6 +19,7 @@ FEWEST_VIEWS = 16  # among fewer, a sound pixel too can repeat itself, and the o
 
 _END = 0.05  # of the bins: a longer constant stretch at an end of the detector is overexposed or padded air
 _GAP = 4  # bins
+_RIM, _RIM_SLOPE = 24, 0.01  # the most bins in the rim of a defect, and its least slope per bin
 _ERRATIC = 2.5  # how many times as rough as its surroundings a defective pixel is
 _ZINGER = 4.0  # in standard deviations of the noise
 _TEXTURE = 3.0  # how many times as deep as the dips in the views beside it a zinger is
@@ -49,6 +50,23 @@ def wide_runs(bad: Tensor) -> Tensor:
     """Return the bad pixels in runs too wide to interpolate well, but for whole rows, which have to be."""
     runs = scipy.ndimage.grey_opening(bad.cpu().numpy(), _GAP, axes=[-1])
     return torch.from_numpy(runs).to(bad.device) & ~bad.all(-1, keepdim=True)
+
+
+def with_rims(y: Tensor, gaps: Tensor) -> Tensor:
+    """Return the `gaps`, (..., 1, bin), widened over the half-blind pixels around a scintillator's defect.
+
+    Such a rim is steep, and unlike the object's own slopes, it rises or falls toward the gap from both sides.
+    """
+    wider, profiles = gaps.cpu().numpy().copy(), y.detach().mean(-2, keepdim=True).cpu().numpy()
+    for *line, run in scipy.ndimage.find_objects(scipy.ndimage.label(wider, _along_bins(wider.ndim))[0]):
+        profile = profiles[*line].ravel()
+        steep = max(4 * float(np.median(abs(np.diff(profile)))), _RIM_SLOPE)
+        sides = np.diff(profile[: run.start][::-1][: _RIM + 1]), np.diff(profile[run.stop :][: _RIM + 1])
+        for sign in (-1, 1):
+            before, after = (int(np.cumprod(sign * side > steep).sum()) for side in sides)
+            if before and after:
+                wider[*line, run.start - before : run.stop + after] = True
+    return torch.from_numpy(wider).to(gaps.device)
 
 
 def erratic_pixels(y: Tensor) -> Tensor:
@@ -98,6 +116,11 @@ def reading_noise(y: Tensor, expected: Tensor) -> Tensor:
     """Return the standard deviation of each of the line integrals `y`, where they should be as `expected`."""
     noise = estimate_noise(Scan(y, ParallelBeam(torch.zeros(y.shape[-2]), y.shape[-1], 1.0)))
     return (expected.clamp(0, 30).exp() * noise.variance / noise.photons).sqrt()
+
+
+def _along_bins(ndim: int) -> np.ndarray:
+    """Return the structure for `scipy.ndimage.label` that joins neighbours on the last axis alone."""
+    return np.pad(np.ones((*[1] * (ndim - 1), 3)), [(1, 1)] * (ndim - 1) + [(0, 0)])
 
 
 def _size(values: np.ndarray) -> np.ndarray:

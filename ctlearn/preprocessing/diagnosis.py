@@ -21,7 +21,7 @@ from ctlearn.preprocessing.rings import find_stripes
 from ctlearn.preprocessing.tilt import find_tilt
 
 _READINGS = 1 << 19  # the sample has as many rows as fit in this, from one to three
-_VIEWS = 2048
+_VIEWS, _MANY_VIEWS = 2048, 120  # looked at, at most; and enough to follow any detail
 _GAIN, _BAD_GAIN = 0.002, 0.04  # the gain errors that are worth a warning: of most pixels, and of one
 _ZINGERS, _DEPTH = 3, 0.2  # how many zingers are, and of which line integral
 _CUPPING = 0.025  # the unevenness of a material that is
@@ -56,7 +56,9 @@ def describe_zingers(scan: Scan) -> str | None:
     if (y := _sample(scan)) is None:
         return None
     depths = inpaint_(y.clone(), find_zingers(y, view_step(scan)), [-1]) - y
-    if (hits := int((depths > _DEPTH).sum())) < _ZINGERS:
+    # Among few views, thin gaps in the object look alike, but none is brighter than the open beam.
+    sure = y.shape[1] >= _MANY_VIEWS or (y[depths > _DEPTH] < -_DEPTH / 2).any()
+    if (hits := int((depths > _DEPTH).sum())) < _ZINGERS or not sure:
         return None
     return f"About one reading in {y.numel() // hits} is a zinger, which makes a streak."
 

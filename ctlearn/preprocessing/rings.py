@@ -19,6 +19,7 @@ from itertools import product
 import numpy as np
 import scipy
 import torch
+from numpy.lib.stride_tricks import sliding_window_view
 from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool2d
 
@@ -28,6 +29,7 @@ _RANGES = 8  # of views
 _ROUNDS = 5
 _TAILS = 3.0  # the degrees of freedom of the offsets' Student distribution
 _EDGE_BINS = 5  # over which a change of slope is measured, and around which it protects
+_JUMP = 5.0  # in standard deviations: the jump that ends a band
 _EDGE = 4.0  # in standard deviations: the change of slope that marks an edge
 
 
@@ -38,6 +40,7 @@ def find_stripes(y: Tensor) -> Tensor:
     ramp = torch.linspace(-1, 1, views)[:, None]
     lines, times = (adaptive_avg_pool2d(v, (min(views, _VIEWS), None)).numpy() for v in (lines, ramp[None]))
     found = np.zeros((2, len(lines), 1, bins), np.float32)  # the offsets, and their drift
+    found[0, :, 0] = [_bands(line) for line in lines]
     for width, power in product((w for w in _WIDTHS if w == 1 or bins >= 24 * w), (0, 1)):
         rest = lines - found[0] - found[1] * times
         coarse = sum(rest[..., k : bins // width * width : width] for k in range(width)) / width
@@ -45,6 +48,30 @@ def find_stripes(y: Tensor) -> Tensor:
         found[power, :, 0] += pattern if width == 1 else _stretched(pattern, width, bins)
     offsets, drift = torch.from_numpy(found)
     return offsets.addcmul(drift, ramp).to(y).reshape(y.shape)
+
+
+def _bands(y: np.ndarray) -> np.ndarray:
+    """Return the offsets of whole bands of pixels, such as a detector's modules, for one sinogram.
+
+    A band ends in a jump from one bin to the next, with the same slope on both sides. No object does that.
+    """
+    slopes = np.diff(y)
+    slope = np.median(slopes, 0)
+    around = sliding_window_view(np.pad(slope, 4, "edge"), 9)
+    left, right = np.median(around[:, 1:4], -1), np.median(around[:, 5:8], -1)
+    excess = around - scipy.ndimage.median_filter(slope, 21, mode="nearest")[:, None]
+    jumps, levels = excess[:, 4], np.pad(excess, [(0, 0), (1, 0)]).cumsum(-1)
+    lasting = np.median(levels[:, 5:], -1) - np.median(
+        levels[:, :5], -1
+    )  # not so beside one or two bad pixels
+    scatter = 2 * np.median(abs(slopes - slope), 0) / min(len(y), 4 * _RANGES) ** 0.5
+    doubt = _JUMP * (scatter + np.median(abs(jumps)) / 0.6745)
+    irregular = 3 * np.abs([excess[:, 3], excess[:, 5], left - right, lasting - jumps]).max(0)
+    steps = np.pad(jumps * (abs(jumps) > np.maximum(doubt, irregular)), (1, 0)).cumsum()
+    # Which side of a lone jump is right cannot be told, so it becomes a slow rise.
+    level = scipy.ndimage.median_filter(steps, len(steps) // 4 | 1, mode="nearest")
+    offsets: np.ndarray = steps - scipy.ndimage.gaussian_filter1d(level, len(steps) / 32, mode="nearest")
+    return offsets
 
 
 def _pattern(lines: np.ndarray, course: np.ndarray, outliers: bool) -> np.ndarray:

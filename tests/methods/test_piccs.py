@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import torch
+from scipy.ndimage import gaussian_filter1d
 
 import ctlearn as ct
 from ctlearn.methods.common.prior import place_prior
@@ -152,3 +153,16 @@ def test_bad_options_are_named(options, message):
 def test_a_misplaced_prior_draws_a_warning():
     with pytest.warns(UserWarning, match="registered"):
         ct.load("piccs", prior=image_of(BODY).roll(10, 1), iterations=1).reconstruct(scan_of())
+
+
+def test_the_default_strength_suits_blurred_noise_of_an_unknown_dose():
+    beam, grid = ct.ParallelBeam(turn(90, 180), 128, 1.5), ct.Grid((128, 128), 1.5)
+    shapes = [
+        *BODY,
+        *(Disc(tuple(at), 4, 0.008) for at in np.random.default_rng(0).uniform(-50, 50, (40, 2))),
+    ]
+    counts = gaussian_filter1d((-scan_of(shapes, 3e3, beam, grid).sinogram).exp().numpy(), 1.0)
+    scan = ct.Scan(-np.log([counts] * 5), beam, grid)
+    images = solve(scan, strength=torch.tensor([1, 0.25, 0.5, 2, 4])[:, None, None]).image
+    errors = [relative_error(image, image_of(shapes, grid)) for image in images]
+    assert 20 * np.log10(errors[0] / min(errors)) < 0.5
