@@ -48,7 +48,7 @@ def stuck_pixels(values: Tensor) -> Tensor:
 
 def wide_runs(bad: Tensor) -> Tensor:
     """Return the bad pixels in runs too wide to interpolate well, but for whole rows, which have to be."""
-    runs = scipy.ndimage.grey_opening(bad.cpu().numpy(), _GAP, axes=[-1])
+    runs = scipy.ndimage.grey_opening(bad.cpu().numpy(), _GAP, mode="constant", axes=[-1])
     return torch.from_numpy(runs).to(bad.device) & ~bad.all(-1, keepdim=True)
 
 
@@ -65,7 +65,7 @@ def with_rims(y: Tensor, gaps: Tensor) -> Tensor:
         for sign in (-1, 1):
             before, after = (int(np.cumprod(sign * side > steep).sum()) for side in sides)
             if before and after:
-                wider[*line, run.start - before : run.stop + after] = True
+                wider[*line, max(run.start - before - 1, 0) : run.stop + after + 1] = True
     return torch.from_numpy(wider).to(gaps.device)
 
 

@@ -13,8 +13,11 @@ PLACES = np.random.default_rng(0).uniform(-55, 55, (30, 2))
 BODY = [Disc((5, -3), 95, 0.0192), *(Disc(tuple(at), 5, 0.01) for at in PLACES)]
 
 
-def exact(beam, shapes=BODY):
-    return sum(shape.exact_line_integrals(beam) for shape in shapes).numpy()
+def exact(beam):
+    """Return the chords of a parallel beam through the body's discs."""
+    t, u = beam.angles.numpy()[:, None], (np.arange(beam.bins) - (beam.bins - 1) / 2) * beam.bin_size
+    misses = ((u - disc.center[0] * np.cos(t) - disc.center[1] * np.sin(t), disc) for disc in BODY)
+    return sum(2 * disc.mu * np.sqrt((disc.radius**2 - miss**2).clip(0)) for miss, disc in misses)
 
 
 def measured(y, photons, blur, axes=(-1,)):
@@ -38,7 +41,7 @@ def test_the_dose_is_found_under_a_blur(views, bins):
 
 def test_a_blur_over_the_rows_counts_too():
     beam = ct.ConeBeam(turn(60), 16, 96, 2.0, 2.0, 400, 700)
-    y = exact(beam, [Ball((3, -4, 1), 45)])
+    y = Ball((3, -4, 1), 45).exact_line_integrals(beam).numpy()
     found = estimate_photons(ct.Scan(np.stack([measured(y, 1e4, s, (-2, -1)) for s in (0, 0.8)]), beam))
     assert found.shape == (2, 1, 1, 1)
     assert found.flatten().tolist() == pytest.approx([1e4, 1e4], rel=0.3)
