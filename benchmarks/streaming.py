@@ -2,8 +2,8 @@
 
     python benchmarks/streaming.py FOLDER [--slices 300 3000] [--options output=image.nii.gz rings=true]
 
-It needs Linux or macOS, and 9 GB in FOLDER for 3,000 slices. CPU time is compared, so other work on the machine
-matters little.
+It needs Linux or macOS, and 9 GB in FOLDER for 3,000 slices. CPU time is compared, so other work on the
+machine matters little.
 """
 
 import argparse
@@ -70,8 +70,9 @@ def main() -> None:
             assert status == 0
             peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
             seconds, bare = usage.ru_utime + usage.ru_stime, bare_seconds(slices)
+            size = scan.stat().st_size / 1e9
             print(
-                f"{slices:6}{scan.stat().st_size / 1e9:9.2f}{peak:9.2f}{seconds:9.1f}{bare:9.1f}{seconds / bare:7.2f}"
+                f"{slices:6}{size:9.2f}{peak:9.2f}{seconds:9.1f}{bare:9.1f}{seconds / bare:7.2f}", flush=True
             )
 
 

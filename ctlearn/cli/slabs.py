@@ -12,7 +12,7 @@ from ctlearn.methods import LearnedMethod, Method
 from ctlearn.physics import Scan
 
 LARGE = 1 << 26  # rays and voxels, beyond which a job is done in slabs
-_VALUES = 1 << 24  # rays and voxels in a slab, where its geometry leaves the choice
+_VALUES = 1 << 23  # rays and voxels in a stack's slab. Larger arrays cost more in page faults than they save
 _MARGIN = 32  # rows that are added at a time to get past a masked gap
 
 
@@ -58,7 +58,7 @@ def plan(file: ScanFile, thickness: int | None, processes: int) -> list[Slab]:
         return [Slab(part := range(z, min(z + step, total)), part) for z in range(0, total, step)]
     # Far from the source's plane one slice needs many rows, so a slab is worth as many slices again.
     spread = max(len(_rows(beam, grid, range(z, z + 1))) for z in (0, total - 1))
-    fitting = max(spread, 4 * _VALUES * total // size_of(file))
+    fitting = max(spread, 8 * _VALUES * total // size_of(file))
     step = thickness or min(share, fitting)
     parts = (range(z, min(z + step, total)) for z in range(0, total, step))
     return [Slab(part, _rows(beam, grid, part)) for part in parts]

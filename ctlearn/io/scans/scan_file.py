@@ -9,6 +9,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from tqdm.auto import tqdm
@@ -240,7 +241,7 @@ def _join(parts: list[Scan], geometry: Beam) -> Scan:
             torch.tensor(True) if values is None else values for values in arrays
         ]  # only masks may lack
         shape = list(
-            torch.broadcast_shapes(
+            np.broadcast_shapes(
                 (1, 1, 1), *(v[row_index(v.shape, geometry.ndim, range(1))].shape for v in arrays)
             )
         )
