@@ -10,3 +10,5 @@ seed: null       # of the drawn parts; by default, the split of the starter weig
 cache: null      # where decoded images are kept; by default, ~/.cache/ctlearn
 phantoms: 40     # how many, when there is no root
 generated: 0     # beside a root, the share of phantoms among the training images
+more: null       # a further folder of patients, all for training, which leaves the split of root as it is
+exclude: null    # a list of patients to leave out altogether

@@ -10,7 +10,7 @@ from hydra.errors import HydraException
 # Their options and defaults live in Python signatures, which check them, so Hydra need not know them.
 _OPEN_GROUPS = ("acquisition.", "data.", "logger.", "method.", "trainer.", "training.")
 # Lists of names or paths, in which 007 is no number.
-_LISTS = ("methods", "data.train", "data.val", "data.test")
+_LISTS = ("methods", "data.train", "data.val", "data.test", "data.exclude")
 
 
 def to_overrides(arguments: list[str], paths: Collection[str]) -> list[str]:

@@ -11,7 +11,11 @@ if TYPE_CHECKING:
 
 
 def main() -> None:
-    run("evaluate", evaluate, paths=("out", "data.root", "data.split", "data.cache", "data.series"))
+    run(
+        "evaluate",
+        evaluate,
+        paths=("out", "data.root", "data.more", "data.split", "data.cache", "data.series"),
+    )
 
 
 def evaluate(config: Config) -> float:

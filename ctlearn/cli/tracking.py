@@ -23,13 +23,12 @@ from ctlearn.physics import to_hu
 
 @contextmanager
 def loggers(config: dict[str, Any]) -> Iterator[list[Logger]]:
-    """Yield the CSV logger and any other that is asked for. A wandb run ends here, to keep a sweep's jobs apart."""
+    """Yield the CSV logger and any other. A wandb run ends here, to keep a sweep's jobs apart."""
     out, options = Path(config["out"]), dict(config["logger"])
     kind = options.pop("kind", "csv")
     if "_target_" in options:
-        folder = (
-            {"save_dir": out} if "save_dir" in inspect.signature(find(options["_target_"])).parameters else {}
-        )
+        takes = inspect.signature(find(options["_target_"])).parameters
+        folder = {"save_dir": str(out)} if "save_dir" in takes else {}
         yield [CSVLogger(out, "logs"), instantiate(folder | options)]
         return
     if choice("logger", kind, ("csv", "wandb")) == "csv":

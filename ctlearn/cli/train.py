@@ -9,7 +9,9 @@ from ctlearn.cli.common import Config, run
 
 def main() -> None:
     run(
-        "train", train, paths=("out", "data.root", "data.split", "data.cache", "data.series", "training.init")
+        "train",
+        train,
+        paths=("out", "data.root", "data.more", "data.split", "data.cache", "data.series", "training.init"),
     )
 
 

@@ -15,7 +15,7 @@ from ctlearn.data.layouts import find_patients, find_series
 from ctlearn.data.pairs import find_twin, pair_slices
 from ctlearn.data.phantoms import Phantom
 from ctlearn.data.split import PARTS, Split, read_split, split_patients
-from ctlearn.errors import InputError, about, count, number
+from ctlearn.errors import InputError, about, choice, count, number
 from ctlearn.geometry import Grid
 
 T = TypeVar("T")
@@ -47,6 +47,8 @@ class Patients:
     cache: str | None = None
     phantoms: int = 40
     generated: float = 0.0
+    more: str | None = None
+    exclude: Any = None
 
     def __post_init__(self) -> None:
         number("data.generated", self.generated, 0, 0.99)
@@ -56,7 +58,22 @@ class Patients:
         """Each patient's folders or file. Phantoms have none."""
         if self.root is None:
             return {f"phantom-{k:03}": [] for k in range(count("data.phantoms", self.phantoms))}
-        return find_patients(Path(self.root))
+        found = find_patients(Path(self.root))
+        if twice := sorted(set(found) & set(self.training_only)):
+            raise InputError(f"data.root and data.more both hold {', '.join(twice)}. Rename or remove one.")
+        found |= self.training_only
+        excluded = (
+            self.exclude if isinstance(self.exclude, list | tuple) else [self.exclude] * bool(self.exclude)
+        )
+        excluded = {choice("patient in data.exclude", str(name), found) for name in excluded}
+        return {name: paths for name, paths in found.items() if name not in excluded}
+
+    @cached_property
+    def training_only(self) -> dict[str, list[Path]]:
+        """The patients of `more`, who are kept out of the draw so that they do not change the split."""
+        if self.more and self.root is None:
+            raise InputError("data.more adds to a data.root. Give that too.")
+        return find_patients(Path(self.more)) if self.more else {}
 
     @cached_property
     def listed(self) -> dict[str, Any]:
@@ -67,7 +84,14 @@ class Patients:
     @cached_property
     def parts(self) -> Split:
         seed = _SEED if self.seed is None else count("data.seed", self.seed, low=0)
-        return split_patients(self.sources, seed, self.listed)
+        listed = {
+            str(n)
+            for part in self.listed.values()
+            for n in (part if isinstance(part, list | tuple) else [part])
+        }
+        more = [name for name in self.sources if name in self.training_only and name not in listed]
+        parts = split_patients([name for name in self.sources if name not in more], seed, self.listed)
+        return parts | {"train": sorted(parts["train"] + more)}
 
     def images(self, names: Iterable[str], grid: Grid) -> dict[str, Sequence[Image]]:
         """The slices of these patients, or their contiguous series if the grid is 3D."""

@@ -22,6 +22,7 @@ VARIANTS = [
     ("wnet", {"width": 4, "levels": 2}),
     ("dual_net", {"width": 4, "levels": 2}),
     ("vsr", {"iterations": 1, "prior": {"width": 4}, "rfcan": {"width": 4}}),
+    ("universal", {"iterations": 2, "network": {"width": 4}}),
     ("lpd", {"iterations": 2, "width": 4, "memory": 2}),
     ("itnet", {"iterations": 2, "network": {"width": 4}}),
 ]

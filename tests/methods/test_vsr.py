@@ -13,9 +13,9 @@ from ctlearn.data.patients import Patients
 from ctlearn.data.phantoms import Phantom
 from ctlearn.data.simulated import epoch_images, ground_truth
 from ctlearn.methods.common import registry
+from ctlearn.methods.common.slabs import plan
 from ctlearn.methods.vsr import prior as prior_module
-from ctlearn.methods.vsr.method import summed
-from ctlearn.methods.vsr.slabs import plan
+from ctlearn.methods.vsr.method import held, summed
 from ctlearn.nets.rfcan import RFCAN
 from ctlearn.physics import WATER, to_hu
 from ctlearn.physics.noise import add_noise
@@ -128,8 +128,8 @@ def test_slabs_match_in_the_end_slices_of_an_object_that_ends_with_the_grid(memo
 
 def test_a_budget_that_is_too_small_names_one_that_works():
     with pytest.raises(ct.InputError, match=r"Raise method\.memory") as refused:
-        plan(scan_of(CIRCLE), 1e-4)
-    assert plan(scan_of(CIRCLE), float(str(refused.value).split(" GB")[0].split()[-1]))
+        plan(scan_of(CIRCLE), 1e-4, held)
+    assert plan(scan_of(CIRCLE), float(str(refused.value).split(" GB")[0].split()[-1]), held)
 
 
 def test_the_sliding_window_leaves_no_seams(monkeypatch):

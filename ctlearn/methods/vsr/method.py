@@ -1,5 +1,6 @@
 """The driver: FBP → ADMM with VSR-Net as its prior → RFCAN."""
 
+import math
 from collections.abc import Iterator, Mapping
 from itertools import islice, product
 from typing import Any
@@ -12,8 +13,8 @@ from ctlearn.errors import InputError, call, count, flag, number, positive
 from ctlearn.methods.common.base import LearnedMethod, in_batches
 from ctlearn.methods.common.initial import initial_estimate
 from ctlearn.methods.common.registry import register
-from ctlearn.methods.vsr.prior import Prior
-from ctlearn.methods.vsr.slabs import Slab, plan
+from ctlearn.methods.common.slabs import Slab, plan
+from ctlearn.methods.vsr.prior import WINDOW, Prior
 from ctlearn.methods.vsr.texture import Texture
 from ctlearn.nets.registry import build
 from ctlearn.nets.rfcan import RFCAN
@@ -75,7 +76,7 @@ class VSR(LearnedMethod):
 
     @torch.no_grad()
     def _run(self, scan: Scan) -> Reconstruction:
-        slabs = plan(scan, self.memory, getattr(self.prior, "multiple", 1))
+        slabs = plan(scan, self.memory, held, getattr(self.prior, "multiple", 1))
         dosed = scan if scan.photons is not None else scan.replace(photons=estimate_photons(scan))
         volumes = list(dosed.batches(1))
         guided = self.guide and scan.spectrum is not None and scan.spectrum.channels > 1
@@ -135,6 +136,11 @@ class VSR(LearnedMethod):
                 texture = self.texture(z / scan.water, self.strength * u / scan.water, sigma)
                 out += self.blend * scan.water * texture * seen
         return step.z, torch.stack(residuals, 1)
+
+
+def held(shape: tuple[int, ...], rays: int) -> int:
+    """Return the float32 values that a slab holds at once. benchmarks/vsr.py compares this with the peak."""
+    return 27 * math.prod(shape) + 5 * rays + 32 * math.prod(map(min, shape, WINDOW))
 
 
 def unbatched(scan: Scan) -> Scan:

@@ -7,12 +7,14 @@ from ctlearn.methods.dl_piccs import DLPICCS
 from ctlearn.methods.dual_net import DualNet
 from ctlearn.methods.fbp import fbp_image
 from ctlearn.methods.unet import PostProcessing
+from ctlearn.methods.universal import Universal
 from ctlearn.methods.vsr import VSR
 from ctlearn.methods.wnet import WNet
 from ctlearn.training.config import TrainingConfig
 from ctlearn.training.phases import dl_piccs, vsr
 from ctlearn.training.phases.base import ImagePhase, Phase
 from ctlearn.training.phases.interior import CascadePhase, DualNetPhase
+from ctlearn.training.phases.universal import UniversalPhase
 
 
 @singledispatch
@@ -41,6 +43,11 @@ def _wnet(method: WNet, config: TrainingConfig) -> list[Phase]:
 @training_phases.register
 def _dual_net(method: DualNet, config: TrainingConfig) -> list[Phase]:
     return [DualNetPhase(method, "dual_net", method if method.refine else method.projection, config)]
+
+
+@training_phases.register
+def _universal(method: Universal, config: TrainingConfig) -> list[Phase]:
+    return [UniversalPhase(method, "universal", method, config)]
 
 
 training_phases.register(DLPICCS, dl_piccs.phases)

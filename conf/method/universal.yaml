@@ -1,0 +1,2 @@
+# One learned method for any scanner, dose and material. Start here.
+name: universal

@@ -1,0 +1,168 @@
+"""The method: its options, and its loop over resolutions and steps."""
+
+import math
+from collections.abc import Generator, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from tqdm.auto import tqdm
+
+from ctlearn.errors import count, flag, positive
+from ctlearn.geometry import Grid
+from ctlearn.methods.common.base import LearnedMethod, in_batches
+from ctlearn.methods.common.constraints import Constraints
+from ctlearn.methods.common.registry import register
+from ctlearn.methods.common.slabs import plan
+from ctlearn.methods.universal.pyramid import Level, enclosing, grids, initial_image, median_attenuation
+from ctlearn.methods.universal.uncertainty import Uncertain, jackknife
+from ctlearn.methods.universal.update import CHANNELS, Iterate, orient, orient_features, update
+from ctlearn.nets import build
+from ctlearn.physics import Reconstruction, Scan
+from ctlearn.physics.noise import estimate_photons, inverse_variance
+from ctlearn.physics.resample import resample
+from ctlearn.solvers.box import Box
+
+_NETWORK = {"width": 48, "widest": 128, "fold": 2}  # part of a checkpoint's format
+_ORIENTATIONS = (0, 7, 1, 6, 3, 4, 2, 5)  # each step turns the image, so the network's own errors average out
+_PER_VOXEL, _PER_RAY, _PER_SLICE_PIXEL = 20, 8, 600  # the float32 values that a slab holds at once
+
+
+@register("universal")
+class Universal(LearnedMethod):
+    """One learned method for any scanner, dose and material.
+
+    A data-consistency step alternates with one shared network, first on a coarse grid and then on each finer
+    one. The stage `coarse` is the image before the last grid's steps.
+
+    Args:
+        iterations: The steps on each grid. More help the sparsest and the limited-angle scans.
+        cg_iterations: The conjugate-gradient iterations of each data-consistency step.
+        bounds: [low, high] of the attenuation, in 1/mm.
+        support: Where the object may be: a boolean image, its file, or a cylinder's diameter in mm.
+        uncertainty: Whether to estimate each pixel's error, as `result.uncertainty`, from four further runs.
+        memory: What a volume may take, in GB. By default, half of the device's memory.
+        network: Changes to the U-Net, such as {width: 64}, or an nn.Module from 20 channels to 3.
+    """
+
+    working_copies = (20, 8)
+
+    def __init__(
+        self,
+        iterations: int = 8,
+        cg_iterations: int = 4,
+        bounds: Any = None,
+        support: Any = None,
+        uncertainty: bool = False,
+        memory: float | None = None,
+        network: Mapping[str, Any] | nn.Module = {},
+    ) -> None:
+        super().__init__()
+        self.iterations = count("iterations", iterations)
+        self.cg_iterations = count("cg_iterations", cg_iterations)
+        self.constraints, self.uncertainty = Constraints(bounds, support), flag("uncertainty", uncertainty)
+        self.memory = None if memory is None else positive("memory", memory)
+        if isinstance(network, Mapping):
+            network = (_NETWORK if network.get("name", "unet") == "unet" else {}) | CHANNELS | dict(network)
+        self.network = build(network).to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+
+    def distribution_shift(self, scan: Scan) -> list[str]:
+        return []  # it was trained on scanners of every kind
+
+    def forward(self, scan: Scan) -> Reconstruction:
+        boxes = self.constraints.boxes(scan)
+        larger = enclosing(scan) if self.constraints.support is None else (scan.grid, ())
+
+        def reconstruct(batch: Scan) -> Reconstruction:
+            box, photons = boxes(batch) or Box(), batch.photons
+            photons = estimate_photons(batch) if photons is None else photons
+            wide = batch.replace(sinogram=batch.sinogram.float(), photons=photons, grid=larger[0])
+            images = self._in_slabs(wide, box) if scan.grid.ndim == 3 else self._images(wide, box)
+            stages = {name: image[..., *larger[1]] for name, image in images.items()}
+            return Reconstruction(stages.pop("image"), batch, stages)
+
+        result = in_batches(reconstruct, scan)
+        if not self.uncertainty:
+            return result
+        return Uncertain(result.image, scan, result.stages, uncertainty=result.stages.pop("uncertainty"))
+
+    def iterates(
+        self, scan: Scan, iterations: int, box: Box = Box(), turn: int = 0
+    ) -> Generator[Iterate, None, Tensor]:
+        """Yield what the network is given in each step, and return the image.
+
+        The scan has one leading axis. `turn` chooses the first step's orientation.
+        """
+        W, pyramid = inverse_variance(scan), grids(scan.grid)
+        image = initial_image(scan, W, pyramid[0])
+        for coarser, grid in zip([pyramid[0], *pyramid], pyramid, strict=False):
+            level, own = Level(scan, W, grid, median_attenuation(image)), _on_grid(box, scan.grid, grid)
+            z = own.project(resample(image, coarser, grid)).clamp_min(0) / level.unit
+            correction = change = torch.zeros_like(z)
+            for step in range(iterations):
+                iterate = Iterate(level, step, z, level.correction(z, self.cg_iterations), correction, change)
+                yield iterate
+                image = own.project(self._update(iterate, _ORIENTATIONS[(turn + step) % 8]) * level.unit)
+                z, correction = image.clamp_min(0) / level.unit, iterate.correction
+                change = z - iterate.image
+        return image
+
+    def _update(self, iterate: Iterate, orientation: int) -> Tensor:
+        z = iterate.image
+        at_once = max(1, (2**16 if z.is_cpu else 2**21) // z.shape[-2:].numel())  # a CPU's cache holds little
+        parts = [
+            update(self.network, orient_features(iterate.features(index), orientation))
+            for index in torch.arange(iterate.slices, device=z.device).split(at_once)
+        ]
+        return orient(torch.cat(parts), orientation, inverse=True).reshape(z.shape)
+
+    def _images(self, scan: Scan, box: Box) -> dict[str, Tensor]:
+        images = self._solve(scan, box)
+        if self.uncertainty:
+            images["uncertainty"] = jackknife(
+                images["image"], scan, lambda s, k: self._solve(s, box, k)["image"]
+            )
+        return images
+
+    def _solve(self, scan: Scan, box: Box, turn: int = 0) -> dict[str, Tensor]:
+        iterates = self.iterates(scan, self.iterations, box, turn)
+        total = self.iterations * sum(math.prod(grid.shape) for grid in grids(scan.grid))
+        layout = "{l_bar}{bar}| {elapsed}<{remaining}"
+        stages: dict[str, Tensor] = {}
+        with tqdm(
+            desc="universal", total=total, bar_format=layout, delay=2, leave=False, disable=None
+        ) as bar:
+            while True:
+                try:
+                    iterate = next(iterates)
+                except StopIteration as end:
+                    return {"image": end.value, **stages}
+                if iterate.step == 0:
+                    stages["coarse"] = iterate.image * iterate.level.unit
+                bar.update(math.prod(iterate.level.grid.shape))
+
+    def _in_slabs(self, scan: Scan, box: Box) -> dict[str, Tensor]:
+        """Reconstruct one volume in overlapping slabs, each on a grid that holds all of its rays."""
+        images: dict[str, Tensor] = {}
+        depth, area = scan.grid.shape[0], math.prod(scan.grid.shape[1:])
+
+        def held(shape: tuple[int, ...], rays: int) -> int:
+            return _PER_VOXEL * math.prod(shape) + _PER_RAY * rays + _PER_SLICE_PIXEL * area
+
+        for core, cover in tqdm(
+            plan(scan, self.memory, held), unit="slab", delay=2, leave=False, disable=None
+        ):
+            slices = torch.arange(cover.slices.start, cover.slices.stop).clamp(0, depth - 1)
+            own = box if box.support is None else box._replace(support=box.support[..., slices, :, :])
+            for name, image in self._images(cover.of(scan), own).items():
+                if name not in images:
+                    images[name] = image.new_empty(1, *scan.grid.shape)
+                images[name][:, core] = image[:, cover.locate(core)]
+        return images
+
+
+def _on_grid(box: Box, fine: Grid, grid: Grid) -> Box:
+    """Return the box on a coarser grid, where a pixel that holds a part of the support belongs to it."""
+    if box.support is None or grid == fine:
+        return box
+    return box._replace(support=resample(box.support.float(), fine, grid) > 0.01)

@@ -1,0 +1,107 @@
+"""The learned step: what the network sees of a reconstruction in progress, and how it changes the image.
+
+The features and their scales are part of a checkpoint's format.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import avg_pool2d, pad
+
+from ctlearn.methods.universal.pyramid import Level, enlarge
+from ctlearn.nets.layers import channels_last
+
+CHANNELS = {"in_channels": 20, "out_channels": 3}
+_MULTIPLE = 16  # of the sides that go into the network
+_COS, _SIN = 2, 3  # the features that change their sign when the image is mirrored
+
+
+class Iterate(NamedTuple):
+    """A reconstruction in progress. The images are (batch, *level.grid.shape), in `level.unit`."""
+
+    level: Level
+    step: int  # counted from zero on each level
+    image: Tensor
+    correction: Tensor  # what the data-consistency step asks for
+    last_correction: Tensor
+    last_change: Tensor
+
+    @property
+    def slices(self) -> int:
+        return self.image.shape[:-2].numel()
+
+    def features(self, index: Tensor) -> Tensor:
+        """Return (slice, channel, y, x) for some slices: the image, its local scale, and the inputs.
+
+        The scale is about the size of the changes that are still to come. Small details are given in that
+        unit, and the output is multiplied by it, so that easy and hard scans look alike to the network.
+        """
+        grid = self.level.grid
+        z, d, last_d, change = (x.flatten(0, -3)[index] for x in self[2:])
+        noise, density, one_sided, cos, sin = enlarge(
+            self.level.maps.flatten(0, -4)[index], grid.shape
+        ).unbind(1)
+        power = smooth(avg_pool2d(d.square() + 0.5 * change.square(), 4, ceil_mode=True), 5)
+        scale = (enlarge(power, grid.shape) + (0.004 + 0.04 * one_sided) ** 2).sqrt().clamp_max(0.3)
+        blurred = smooth(z, 3)
+        details = [d, change, last_d, z - blurred, blurred - smooth(blurred, 9)]
+        if grid.ndim == 3:
+            depth, nearness = grid.shape[0], min(grid.spacing[-1] / grid.spacing[0], 1.5)
+            for side in (-1, 1):
+                beside = index + (index % depth + side).clamp(0, depth - 1) - index % depth
+                details += [self.image.flatten(0, 1)[beside] - z, self.correction.flatten(0, 1)[beside]]
+        else:
+            details, nearness = details + [torch.zeros_like(z)] * 4, 0.0
+        inputs = [
+            *(_compress(detail / scale) for detail in details),
+            _compress(2 * (z - 1)),
+            (10 * (z - 1)).tanh(),
+            z / (z + 4 * scale),
+            scale.log() + 4,
+            (noise + 4) / 1.5,
+            (density + 1) / 1.5,
+            2 * one_sided,
+            torch.full_like(z, 2 / (self.step + 1)),
+            torch.full_like(z, nearness),
+        ]
+        return torch.stack([z, scale, 2 * cos, 2 * sin, *inputs], 1)
+
+
+def update(network: nn.Module, features: Tensor) -> Tensor:
+    """Return the next image, (slice, y, x), which may be negative.
+
+    The network gives a change of its own, and how much to take of the correction and of the last change.
+    """
+    (height, width), inputs = features.shape[-2:], features[:, 2:]
+    padded = pad(inputs, (0, -width % _MULTIPLE, 0, -height % _MULTIPLE))
+    own, data, momentum = network(channels_last(padded))[..., :height, :width].to(features.dtype).unbind(1)
+    image, scale, _, _, correction, change = features[:, :6].unbind(1)
+    return image + scale * (own + (0.5 + data) * correction + momentum * change)
+
+
+def orient(images: Tensor, orientation: int, inverse: bool = False) -> Tensor:
+    """Apply one of the square's eight symmetries: the bits mirror x, mirror y and exchange the two."""
+    mirrored = [axis for bit, axis in ((1, -1), (2, -2)) if orientation & bit]
+    if not orientation & 4:
+        return images.flip(mirrored)
+    return images.mT.flip(mirrored) if inverse else images.flip(mirrored).mT
+
+
+def orient_features(features: Tensor, orientation: int) -> Tensor:
+    """Like `orient`, but the rays' directions turn with the image."""
+    features = orient(features, orientation)
+    features[:, _COS] *= -1 if orientation & 4 else 1
+    features[:, _SIN] *= -1 if orientation & 3 in (1, 2) else 1
+    return features
+
+
+def smooth(images: Tensor, side: int) -> Tensor:
+    """Return the means over squares of this odd side, of (slice, y, x)."""
+    wider = pad(images, [side // 2] * 4, "replicate")
+    return wider.unfold(-1, side, 1).sum(-1).unfold(-2, side, 1).sum(-1) / side**2
+
+
+def _compress(x: Tensor) -> Tensor:
+    """Linear near zero and a square root far from it, so that a sharp edge does not swamp the rest."""
+    return x * (1 + 0.5 * x.abs()).rsqrt()

@@ -1,0 +1,153 @@
+"""`universal` with its starter weights, on exact line integrals of simple objects."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+import ctlearn as ct
+from ctlearn.methods.universal.pyramid import Level, enclosing
+from ctlearn.methods.universal.update import orient, orient_features
+from ctlearn.physics.noise import add_noise
+from ctlearn.solvers.consistency import DataConsistency
+from tests.commands import run
+from tests.exact import Ball, Disc
+from tests.operators.cases import every_case, turn
+from tests.studies import write_study
+
+GRID = ct.Grid((64, 64), 4.0)
+DISCS = [Disc((5, -3), 100, 0.02), Disc((-30, 25), 24, 0.015), Disc((40, -30), 16, -0.012)]
+TRUTH = sum(disc.image(GRID) for disc in DISCS)
+FAN = ct.FanBeam(turn(20), 150, 4.0, 500, 1000)
+
+
+@pytest.fixture(scope="module")
+def universal():
+    return ct.load("universal")
+
+
+def scan_of(beam, grid=GRID, photons=None):
+    y = sum(disc.exact_line_integrals(beam) for disc in DISCS)
+    return ct.Scan(y if photons is None else add_noise(y, torch.tensor(photons), 0, 0), beam, grid)
+
+
+def error(image, truth=TRUTH):
+    return float((image - truth).norm() / truth.norm())
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("beam", "photons"),
+    [(FAN, None), (ct.ParallelBeam(turn(200) / 2, 100, 3.0), 3e3), (FAN.replace(angles=turn(60), offset=45), 1e5)],
+    ids=["sparse", "noisy", "offset"],
+)
+def test_it_beats_tv_with_no_option_dose_or_warning(universal, beam, photons):
+    scan = scan_of(beam, photons=photons)
+    assert error(universal.reconstruct(scan).image) < error(ct.load("tv").reconstruct(scan).image)
+
+
+@every_case
+def test_every_geometry_gets_an_image_that_explains_its_scan(case):
+    image = 0.02 * sum(-((p - p.mean()) / n * 4) ** 2 for p, n in zip(case.grid.positions(), case.grid.size, strict=True)).exp()
+    A = ct.Projector(case.geometry, case.grid)
+    result = ct.load("universal", iterations=3).reconstruct(ct.Scan(A(image.float()), case.geometry, case.grid))
+    assert result.image.shape == case.grid.shape
+    assert error(A(result.image), result.scan.sinogram) < 0.1
+
+
+@pytest.mark.parametrize("length", [1e-4, 1e3])
+def test_neither_the_unit_of_length_nor_water_matters(universal, length):
+    scan = scan_of(FAN, photons=1e5)
+    beam = FAN.replace(bin_size=4 * length, source_to_center=500 * length, source_to_detector=1000 * length)
+    scaled = ct.Scan(scan.sinogram.double(), beam, ct.Grid(GRID.shape, 4 * length), water=7.0)
+    assert error(universal.reconstruct(scaled).image * length, universal.reconstruct(scan).image) < 2e-3
+
+
+def test_a_slice_is_reconstructed_as_if_alone_and_an_empty_one_stays_empty(universal):
+    scan = scan_of(FAN, ct.Grid((60, 115), (4.0, 2.5)))
+    stack = universal.reconstruct(scan.replace(sinogram=torch.stack([k * scan.sinogram for k in (1, 0, 0.1)])))
+    assert error(stack.image[0], universal.reconstruct(scan).image) < 2e-3
+    assert stack.image[1].abs().max() < 1e-6
+    assert error(stack.image[2], 0.1 * sum(disc.image(scan.grid) for disc in DISCS)) < 0.06
+
+
+def test_what_lies_beyond_a_small_grid_does_not_pile_up_in_it(universal):
+    small, beam = GRID.part([slice(16, 48), slice(12, 44)]), FAN.replace(angles=turn(90))
+    assert error(universal.reconstruct(scan_of(beam, small)).image, TRUTH[16:48, 12:44]) < 0.03
+    truncated = scan_of(beam.replace(bins=70), small)
+    assert enclosing(truncated)[0].size[0] > 200  # the object's diameter
+    assert enclosing(scan_of(beam))[0] == GRID
+
+
+def test_ignored_rays_bounds_and_a_support_are_honoured():
+    scan, used = scan_of(FAN.replace(angles=turn(60))), torch.rand(60, 150) > 0.3
+    scan = scan.replace(sinogram=scan.sinogram.where(used, 50.0), mask=used)
+    image = ct.load("universal", bounds=[0, 0.034], support=230).reconstruct(scan).image
+    assert error(image) < 0.04
+    assert image.max() <= 0.034
+    assert not image[torch.hypot(*GRID.positions()) > 115].any()
+
+
+def test_slabs_give_the_whole_volume(universal):
+    beam, grid = ct.ConeBeam(turn(24), 64, 44, 8, 8, 2000, 4000), ct.Grid((56, 32, 32), 4.0)
+    balls = [Ball((0, 0, z), 50, 0.02) for z in (-55, 55)]
+    scan = ct.Scan(sum(ball.exact_line_integrals(beam) for ball in balls), beam, grid)
+    truth, whole = sum(ball.image(grid) for ball in balls), universal.reconstruct(scan).image
+    split = ct.load("universal", memory=0.009).reconstruct(scan).image
+    assert 0 < error(split, whole) < 0.01
+    assert error(whole, truth) < error(ct.load("tv").reconstruct(scan).image, truth)
+
+
+def test_the_uncertainty_is_high_where_the_error_is_and_reaches_the_files(tmp_path):
+    ct.write_scan(scan := scan_of(FAN, photons=1e4), tmp_path / "scan.h5")
+    result = ct.load("universal", uncertainty=True).reconstruct(scan)
+    wrong, doubted = (result.image - TRUTH).abs(), result.uncertainty > result.uncertainty.quantile(0.9)
+    assert wrong[doubted].mean() > 3 * wrong[~doubted].mean()
+    options = ["method=universal", "method.uncertainty=true", f"output={tmp_path}/x.npy"]
+    run("infer", f"input={tmp_path}/scan.h5", *options)
+    stored = np.load(tmp_path / "x_uncertainty.npy").squeeze()
+    np.testing.assert_allclose(stored, result.uncertainty * 1000 / 0.0192, atol=0.05)
+    assert "Uncertainty" in (tmp_path / "x.html").read_text()
+
+
+@given(st.integers(0, 7))
+def test_the_rays_directions_turn_with_the_image(orientation):
+    """The maps of a narrow arc, turned, are those of the turned arc."""
+    angles, grid = 0.3 + torch.linspace(0, 0.5, 8), ct.Grid((16, 16))
+
+    def directions(angles):
+        scan = ct.Scan(torch.ones(1, 8, 40), ct.ParallelBeam(angles, 40, 1.0), grid)
+        return Level(scan, torch.ones(1, 8, 40), grid, torch.ones(1, 1, 1)).maps[:, [0, 1, 3, 4]]
+
+    turned = -angles if orientation & 3 in (1, 2) else angles
+    turned = math.pi / 2 - turned if orientation & 4 else turned
+    found = orient_features(directions(angles), orientation)
+    torch.testing.assert_close(found[:, 2:], directions(turned)[:, 2:], atol=0.02, rtol=0)
+    image = torch.rand(3, 5)
+    assert torch.equal(orient(orient(image, orientation), orientation, inverse=True), image)
+
+
+def test_the_data_consistency_step_solves_its_normal_equations():
+    A = ct.Projector(ct.FanBeam(turn(9), 16, 2.0, 30, 60), ct.Grid((10, 12)))
+    matrix = A(torch.eye(120).reshape(120, 10, 12)).flatten(1).T.double().numpy()
+    y, W, z = torch.rand(1, 9, 16), 1 + 9 * torch.rand(1, 9, 16), torch.rand(1, 10, 12)
+    weighted = matrix.T * W.flatten().numpy()
+    right = weighted @ (y.flatten().numpy() - matrix @ z.flatten().numpy())
+    expected = np.linalg.solve(weighted @ matrix + np.eye(120) / 0.2**2, right)
+    found = DataConsistency(A, y, W, A.T(W), torch.tensor(9.0), 0.2)(z, 20)
+    np.testing.assert_allclose(found.flatten(), expected, atol=2e-3)
+
+
+def test_its_experiment_trains_resumes_and_keeps_further_patients_out_of_the_split(tmp_path, capsys):
+    data = [f"data.root={write_study(tmp_path / 'a')}", f"data.more={write_study(tmp_path / 'b', 'xyz')}"]
+    options = ["experiment=tiny", "method=universal", "method.network.width=4", "method.iterations=2", *data]
+    options += ["data.exclude=[z]", "data.generated=0.3", f"out={tmp_path}/run"]
+    run("train", *options)
+    run("train", *options, "trainer.max_steps=6")
+    assert "at step 4" in capsys.readouterr().out
+    method, alone = ct.load(tmp_path / "run"), ct.data.Patients(str(tmp_path / "a")).parts
+    assert method.history["split"] == alone | {"train": [*alone["train"], "x", "y"]}
+    assert method.network.head.weight.any()
