@@ -2,7 +2,7 @@
 
 python benchmarks/training.py [EXPERIMENT…]
 
-A step's share of making examples is that of a long run: they are made once for every `reuse` steps.
+A step's share of preprocessing is that of a long run: it is done once for every `reuse` steps.
 """
 
 import sys
@@ -58,7 +58,7 @@ def parts(phase: Phase) -> dict[str, float]:
             batch["fbp"](batch["sinogram"].detach().requires_grad_()).sum().backward()
 
     steps = 28 if isinstance(phase, InteriorPhase) else 1  # their cost depends on each one's truncation
-    times = {"examples": seconds(prepare, 1) / config.reuse, "batch": seconds(sample, 1) / steps}
+    times = {"preprocessing": seconds(prepare, 1) / config.reuse, "batch": seconds(sample, 1) / steps}
     times["fbp layer"] = seconds(through_fbp, 1) / steps if "fbp" in made["batches"][0] else 0.0
     return times | {"the rest": seconds(learn, 1) / steps - times["fbp layer"]}
 

@@ -34,8 +34,8 @@ class Stored:
 
     def read(self) -> Pair:
         hu = np.memmap(self.file, self.dtype, "r", self.offset, tuple(self.shape))
-        truth, *twin = (Volume(np.array(part, np.float32), affine=self.affine) for part in hu)
-        return truth, twin[0] if twin else None
+        truth, *paired = (Volume(np.array(part, np.float32), affine=self.affine) for part in hu)
+        return truth, paired[0] if paired else None
 
 
 def default_folder() -> Path:
@@ -61,8 +61,8 @@ def _write(entry: Path, pairs: Iterable[Pair]) -> None:
     entry.mkdir()
     index = []
     with (entry / "voxels").open("wb") as stream:
-        for truth, twin in pairs:
-            hu = (truth.hu[None] if twin is None else torch.stack([truth.hu, twin.hu])).numpy()
+        for truth, paired in pairs:
+            hu = (truth.hu[None] if paired is None else torch.stack([truth.hu, paired.hu])).numpy()
             if np.abs(hu).max() < 2**15 and np.array_equal(hu, hu.round()):
                 hu = hu.astype(np.int16)
             prints = [_fingerprint(image) for image in hu[0] if image.min() < image.max()]

@@ -1,16 +1,24 @@
-"""Which patients a folder holds, and which of their series are meant."""
+"""Which patients a folder holds, which of their series are meant, and their low-dose pairs."""
 
 import re
+import warnings
 from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from itertools import islice
 from pathlib import Path
+
+import numpy as np
+import scipy
 
 from ctlearn.errors import InputError
 from ctlearn.io.volumes import Series, list_series
+from ctlearn.physics import Volume
 
 _NIFTI = re.compile(r"\.nii(\.gz)?$", re.IGNORECASE)
 _DOSE_FOLDER = re.compile(r"(full|quarter)_\dmm", re.IGNORECASE)  # AAPM puts these above or below patients
 _FULL = re.compile(r"full[ _-]?(dose|\dmm)|_FD_", re.IGNORECASE)
 _LOW = re.compile(r"(low|quarter)[ _-]?(dose|\dmm)|_QD_", re.IGNORECASE)
+_NEAR = 0.06  # mm: more than the rounding of positions, and less than half of any clinical slice step
 
 
 def find_patients(root: Path) -> dict[str, list[Path]]:
@@ -30,7 +38,7 @@ def find_patients(root: Path) -> dict[str, list[Path]]:
 
 
 def find_series(paths: list[Path], wanted: str | None) -> tuple[list[Series], list[Series]]:
-    """A patient's series to learn from, and the low-dose twins that were set aside.
+    """A patient's series to learn from, and the low-dose pairs that were set aside.
 
     `wanted` keeps only the series with that text in their description or in their path below the patient.
     """
@@ -49,3 +57,46 @@ def find_series(paths: list[Path], wanted: str | None) -> tuple[list[Series], li
 
 def _visible(folder: Path) -> list[Path]:
     return sorted(path for path in folder.iterdir() if not path.name.startswith((".", "__MACOSX")))
+
+
+def find_low_dose(full: Series, candidates: Sequence[Series]) -> Series | None:
+    """Of the low-dose series with the same slice thickness and kernel, the one that shares most positions."""
+    shared = {low: len(_matches(full, low)) for low in candidates if low.protocol == full.protocol}
+    return max(shared, key=shared.__getitem__) if any(shared.values()) else None
+
+
+def pair_slices(full: Series, low: Series) -> Iterator[tuple[Volume, Volume]]:
+    """The full-dose and the low-dose slice of each position that both series hold."""
+    names = f"{full.files[0].parent} and {low.files[0].parent}"
+    if not (matches := _matches(full, low)):
+        raise InputError(f"{names} share no slice position, so they are not two doses of one scan.")
+    if alone := len(full) + len(low) - 2 * len(matches):
+        warnings.warn(
+            f"{names}: {alone} slices have no pair at their position, and were left out.", stacklevel=2
+        )
+    truths, lows = (
+        _pick(series, wanted) for series, wanted in zip((full, low), zip(*matches, strict=True), strict=True)
+    )
+    for truth, paired in zip(truths, lows, strict=True):
+        if truth.hu.shape != paired.hu.shape or not np.allclose(
+            truth.affine[:3, :2], paired.affine[:3, :2], atol=1e-4
+        ):
+            raise InputError(f"{names} differ in their pixels: {truth} and {paired}. Reconstruct both alike.")
+        yield truth, paired
+
+
+def _matches(full: Series, low: Series) -> list[tuple[int, int]]:
+    """Indices into each series, both rising. No slice is used twice."""
+    distances, nearest = scipy.spatial.KDTree(low.centers).query(full.centers, distance_upper_bound=_NEAR)
+    matches: list[tuple[int, int]] = []
+    for index in np.flatnonzero(np.isfinite(distances)).tolist():
+        if not matches or nearest[index] > matches[-1][1]:
+            matches.append((index, int(nearest[index])))
+    return matches
+
+
+def _pick(series: Series, indices: Sequence[int]) -> Iterator[Volume]:
+    wanted = set(indices)
+    return (
+        volume for index, volume in enumerate(islice(series.slices(), max(wanted) + 1)) if index in wanted
+    )

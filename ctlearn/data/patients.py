@@ -11,8 +11,7 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from ctlearn.data.cache import Pair, cached, default_folder
-from ctlearn.data.layouts import find_patients, find_series
-from ctlearn.data.pairs import find_twin, pair_slices
+from ctlearn.data.layouts import find_low_dose, find_patients, find_series, pair_slices
 from ctlearn.data.phantoms import Phantom
 from ctlearn.data.split import PARTS, Split, read_split, split_patients
 from ctlearn.errors import InputError, about, choice, count, number
@@ -108,7 +107,7 @@ class Patients:
                 found[name] = cached(folder, self.sources[name], (grid.ndim, self.series, self.pairs), decode)
         if empty := [name for name, images in found.items() if not images]:
             what = "CT images" if grid.ndim == 2 else "contiguous CT series (3D scans need those)"
-            what += " with low-dose twins" if self.pairs else ""
+            what += " with low-dose pairs" if self.pairs else ""
             what += f" that match data.series={self.series}" if self.series else ""
             names = ", ".join(empty[:5]) + (f" and {len(empty) - 5} more" if len(empty) > 5 else "")
             if len(empty) == len(found):
@@ -120,8 +119,8 @@ class Patients:
         wanted, low_dose = find_series(sources, self.series)
         for series in wanted:
             if self.pairs:
-                if twin := find_twin(series, [other for other in low_dose if other is not series]):
-                    yield from pair_slices(series, twin)
+                if paired := find_low_dose(series, [other for other in low_dose if other is not series]):
+                    yield from pair_slices(series, paired)
                 continue
             for volume in series.slices() if ndim == 2 else [series.read()] if series.contiguous else []:
                 # Segmentations often lie beside their images, and hold small labels where CT holds air.

@@ -11,7 +11,7 @@ from ctlearn.errors import InputError, count, number, positive
 from ctlearn.methods.common.base import Method, in_batches
 from ctlearn.methods.common.constraints import Constraints, lengthen_box
 from ctlearn.methods.common.initial import initial_estimate
-from ctlearn.methods.common.prior import place_prior, read_prior
+from ctlearn.methods.common.prior import as_volume, place_prior, read_prior
 from ctlearn.methods.common.registry import register
 from ctlearn.operators import Projector
 from ctlearn.physics import Reconstruction, Scan
@@ -136,7 +136,8 @@ class PICCS(Method):
         super().__init__()
         if prior is None:
             raise InputError("piccs needs a prior image: set its option prior to a volume's path, or use tv.")
-        self.prior = read_prior(prior, series, spacing)
+        prior = read_prior(prior, series, spacing)
+        self.prior = as_volume(prior) if isinstance(prior, Scan) else prior
         self.alpha, self.strength = number("alpha", alpha, 0, 1), positive("strength", strength)
         self.iterations = count("iterations", iterations)
 

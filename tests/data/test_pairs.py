@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from ctlearn import InputError
-from ctlearn.data.pairs import find_twin, pair_slices
+from ctlearn.data.layouts import find_low_dose, pair_slices
 from ctlearn.io import list_series
 from tests.dicom_files import ct_series
 
@@ -15,7 +15,7 @@ def series(folder, depths, **tags):
 def test_slices_are_paired_by_position_whatever_their_names_and_numbers(tmp_path):
     full = series(tmp_path / "full", [0, 2, 4, 6, 8])
     low = series(tmp_path / "quarter", [10, 6, 8, 2], RescaleIntercept=-2047)
-    with pytest.warns(UserWarning, match="3 slices have no twin"):
+    with pytest.warns(UserWarning, match="3 slices have no pair"):
         pairs = list(pair_slices(full, low))
     assert [float(truth.affine[2, 3]) for truth, _ in pairs] == [7, 11, 13]
     for truth, twin in pairs:
@@ -31,8 +31,8 @@ def test_the_twin_has_the_same_thickness_and_kernel(tmp_path):
         series(tmp_path / "elsewhere", [50, 53], **soft),
     ]
     twin = series(tmp_path / "quarter", [0, 3], **soft)
-    assert find_twin(full, [*others, twin]) is twin
-    assert find_twin(full, others) is None
+    assert find_low_dose(full, [*others, twin]) is twin
+    assert find_low_dose(full, others) is None
 
 
 def test_series_of_different_scans_are_not_paired(tmp_path):

@@ -32,7 +32,7 @@ def test_aapm_folders_give_their_full_dose_series_or_their_pairs(tmp_path, layou
         ct_series(quarter, [2, 4, 0, 6], SeriesInstanceUID="1.2.9", RescaleIntercept=-2038)
     assert sizes(tmp_path) == {"L067": 3, "L506": 3}
     assert sizes(tmp_path, series="QUARTER") == {"L067": 4, "L506": 4}
-    with pytest.warns(UserWarning, match="no twin"):
+    with pytest.warns(UserWarning, match="no pair"):
         paired = Patients(str(tmp_path), pairs=True).images(["L067"], FLAT)["L067"]
     _, scanned, truth = ground_truth(paired, TINY.replace(grid=ct.Grid((4, 4), 2.0)))
     assert (scanned.mean() - truth.mean()) * 1000 / 0.0192 == pytest.approx(10, abs=0.1)

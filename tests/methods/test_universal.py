@@ -41,7 +41,11 @@ def error(image, truth=TRUTH):
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
     ("beam", "photons"),
-    [(FAN, None), (ct.ParallelBeam(turn(200) / 2, 100, 3.0), 3e3), (FAN.replace(angles=turn(60), offset=45), 1e5)],
+    [
+        (FAN, None),
+        (ct.ParallelBeam(turn(200) / 2, 100, 3.0), 3e3),
+        (FAN.replace(angles=turn(60), offset=45), 1e5),
+    ],
     ids=["sparse", "noisy", "offset"],
 )
 def test_it_beats_tv_with_no_option_dose_or_warning(universal, beam, photons):
@@ -51,9 +55,17 @@ def test_it_beats_tv_with_no_option_dose_or_warning(universal, beam, photons):
 
 @every_case
 def test_every_geometry_gets_an_image_that_explains_its_scan(case):
-    image = 0.02 * sum(-((p - p.mean()) / n * 4) ** 2 for p, n in zip(case.grid.positions(), case.grid.size, strict=True)).exp()
+    image = (
+        0.02
+        * sum(
+            -(((p - p.mean()) / n * 4) ** 2)
+            for p, n in zip(case.grid.positions(), case.grid.size, strict=True)
+        ).exp()
+    )
     A = ct.Projector(case.geometry, case.grid)
-    result = ct.load("universal", iterations=3).reconstruct(ct.Scan(A(image.float()), case.geometry, case.grid))
+    result = ct.load("universal", iterations=3).reconstruct(
+        ct.Scan(A(image.float()), case.geometry, case.grid)
+    )
     assert result.image.shape == case.grid.shape
     assert error(A(result.image), result.scan.sinogram) < 0.1
 
@@ -68,7 +80,9 @@ def test_neither_the_unit_of_length_nor_water_matters(universal, length):
 
 def test_a_slice_is_reconstructed_as_if_alone_and_an_empty_one_stays_empty(universal):
     scan = scan_of(FAN, ct.Grid((60, 115), (4.0, 2.5)))
-    stack = universal.reconstruct(scan.replace(sinogram=torch.stack([k * scan.sinogram for k in (1, 0, 0.1)])))
+    stack = universal.reconstruct(
+        scan.replace(sinogram=torch.stack([k * scan.sinogram for k in (1, 0, 0.1)]))
+    )
     assert error(stack.image[0], universal.reconstruct(scan).image) < 2e-3
     assert stack.image[1].abs().max() < 1e-6
     assert error(stack.image[2], 0.1 * sum(disc.image(scan.grid) for disc in DISCS)) < 0.06

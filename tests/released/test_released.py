@@ -11,17 +11,17 @@ import hydra
 import numpy as np
 import pytest
 import torch
-from ctlearn.methods.refiner import Refiner
-from ctlearn.methods.registry import find
-from ctlearn.methods.training.image_stage import ImageStage
-from ctlearn.methods.training.stage import Stage
-from ctlearn.nets.catalogue import register_network
 from omegaconf import OmegaConf
 from torch import nn
 
 import ctlearn as ct
 from ctlearn.cli.common import CONF
 from ctlearn.methods import LearnedMethod, register
+from ctlearn.methods.refiner import Refiner
+from ctlearn.methods.registry import find
+from ctlearn.methods.training.image_stage import ImageStage
+from ctlearn.methods.training.stage import Stage
+from ctlearn.nets.catalogue import register_network
 from tests.commands import run
 from tests.studies import TINY
 

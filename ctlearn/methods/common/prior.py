@@ -1,36 +1,51 @@
-"""Brings a user's prior image onto a scan's grid."""
+"""A user's prior image: how it is read, and brought onto a scan's grid."""
 
+import contextlib
 import math
 import os
 import warnings
 from typing import Any
 
+import h5py
 import torch
 from torch import Tensor
 from torch.nn.functional import grid_sample
 
 from ctlearn.errors import InputError, dims
 from ctlearn.geometry import Grid
-from ctlearn.io import read_volume
+from ctlearn.io import read_scan, read_volume
+from ctlearn.methods.fbp import FilteredBackProjection
 from ctlearn.operators import Projector
 from ctlearn.operators.library import as_tensor
 from ctlearn.physics import Scan, Volume, to_attenuation
+from ctlearn.physics.noise import is_truncated
 from ctlearn.physics.resample import resample
 from ctlearn.physics.volume import check_finite, grid_affine
 
+_AT_ONCE = 1 << 21  # voxels
 _MISFIT = 0.2  # relative error of its projections, beyond which a prior is hardly of this anatomy and pose
 
 
-def read_prior(prior: Any, series: Any = None, spacing: Any = None) -> Volume | Tensor:
-    if isinstance(prior, str | os.PathLike):
-        prior = read_volume(prior, series=series, spacing=spacing)
-    if not isinstance(prior, Volume):
+def read_prior(prior: Any, series: Any = None, spacing: Any = None) -> Scan | Volume | Tensor:
+    """Return a prior that is given as a scan, a volume, the path of either, or an array."""
+    if isinstance(prior, Scan | Volume):
+        return prior
+    if not isinstance(prior, str | os.PathLike):
         check_finite("The prior", prior := as_tensor(prior))
-    return prior
+        return prior
+    if h5py.is_hdf5(prior):  # the one container that holds either
+        with contextlib.suppress(InputError):
+            return read_scan(prior)
+    try:
+        return read_volume(prior, series=series, spacing=spacing)
+    except InputError:
+        with contextlib.suppress(InputError, OSError):
+            return read_scan(prior)
+        raise
 
 
 def place_prior(prior: Volume | Tensor, scan: Scan) -> Tensor:
-    """Attenuation, shaped like the scan's image. One image may serve all slices or channels."""
+    """Return attenuation, shaped like the scan's image. One image may serve all slices or channels."""
     shape = (*scan.leading, *scan.grid.shape)
     image = (_on_grid(prior, scan) if isinstance(prior, Volume) else prior).to(scan.sinogram)
     while image.ndim > scan.grid.ndim and len(image) == 1:
@@ -67,17 +82,13 @@ def _on_grid(prior: Volume, scan: Scan) -> Tensor:
 
     stack = scan.leading[0 if scan.spectrum is None else 1 :]
     slices = grid.shape[0] if grid.ndim == 3 else math.prod(stack)
-    to_prior = (prior.affine.inverse() @ scan.affine())[:3].float()
-    size = torch.tensor(image.shape[::-1])
-    y, x = torch.meshgrid(*(torch.arange(float(n)) for n in grid.shape[-2:]), indexing="ij")
-    planes, missed = [], 0
-    for z in range(slices):
-        index = torch.stack([x, y, torch.full_like(x, z), torch.ones_like(x)], -1) @ to_prior.T
-        position = (2 * index + 1) / size - 1  # ±1 at the prior's faces
-        inside = (position.abs() <= 1 + 1e-4).all(-1)
-        plane = grid_sample(image.cpu()[None, None], position[None, None], "bilinear", "border", False)
-        planes.append(plane[0, 0, 0] * inside)
-        missed += not inside.any()
+    to_unit = unit_matrix((prior.affine.inverse() @ scan.affine()), image.shape)
+    indices = Grid((slices, *grid.shape[-2:]), 1.0, [(n - 1) / 2 for n in (slices, *grid.shape[-2:])])
+    inside = sample(torch.ones_like(image), to_unit, indices, mode="nearest")
+    placed, missed = (
+        sample(image, to_unit, indices, padding_mode="border") * inside,
+        int((inside.amax((1, 2)) == 0).sum()),
+    )
     if missed == slices:
         raise InputError(
             "By their patient positions, the prior and the scan do not overlap. Register the prior to the "
@@ -87,4 +98,47 @@ def _on_grid(prior: Volume, scan: Scan) -> Tensor:
         warnings.warn(
             f"The prior does not reach {missed} of {slices} slices, and is air there.", stacklevel=3
         )
-    return torch.stack(planes).reshape(*(stack if grid.ndim == 2 else ()), *grid.shape)
+    return placed.reshape(*(stack if grid.ndim == 2 else ()), *grid.shape)
+
+
+def as_volume(prior: Scan | Volume) -> Volume:
+    """Return the prior in HU, with air beyond its field of view."""
+    if isinstance(prior, Volume):
+        return Volume(prior.hu.detach().cpu().clamp_min(-1000), affine=prior.affine, source=prior.source)
+    if prior.spectrum is not None and prior.leading[0] > 1:
+        raise InputError(f"The prior scan has {prior.leading[0]} energy channels. Give one, or its image.")
+    if (
+        prior.geometry.ndim == 3
+        and prior.sinogram.numel() > prior.sinogram[(0,) * len(prior.leading)].numel()
+    ):
+        raise InputError("The prior scan holds several volumes. Give one.")
+    if is_truncated(prior).any():
+        warnings.warn(
+            "The prior does not cover the local field: the global scan is truncated itself, so the "
+            "background is incomplete and HU may be off. Give a scan of the whole width, or set bias.",
+            stacklevel=2,
+        )
+    result = FilteredBackProjection().reconstruct(prior)
+    # Noise below -1000 HU stays: clipping it would put mass into the air.
+    result.image = result.image * prior.geometry.sees(prior.grid).to(result.image)
+    return result.volume()
+
+
+def unit_matrix(to_index: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """Return (ndim, ndim + 1) from an affine matrix to an index: the same, but to ±1 at the image's faces."""
+    size = to_index.new_tensor(shape[::-1])
+    matrix = 2 * to_index[:-1] / size[:, None]
+    matrix[:, -1] += 1 / size - 1
+    return matrix
+
+
+def sample(image: Tensor, to_unit: Tensor, grid: Grid, **how: Any) -> Tensor:
+    """Return the image at a grid's positions, which `to_unit` carries into it. `how` is for `grid_sample`."""
+    result, to_unit = torch.empty(grid.shape), to_unit.float()
+    first, *others = (p.float() for p in grid.positions())
+    step = max(1, _AT_ONCE // math.prod(grid.shape[1:]))
+    for part, positions in zip(result.split(step), first.split(step), strict=True):
+        axes = zip([positions, *others][::-1], to_unit.T, strict=False)
+        points = sum((p[..., None] * column for p, column in axes), to_unit[:, -1])
+        part.copy_(grid_sample(image.cpu()[None, None], points[None], align_corners=False, **how)[0, 0])
+    return result

@@ -12,6 +12,7 @@ from ctlearn.errors import InputError, about, call, flag
 from ctlearn.geometry import Grid, grid_from_dict
 from ctlearn.methods.common.base import Method, in_batches
 from ctlearn.methods.common.loading import load
+from ctlearn.methods.common.prior import as_volume, read_prior
 from ctlearn.methods.common.registry import register
 from ctlearn.methods.fbp import FilteredBackProjection
 from ctlearn.methods.voi import coverage, pose
@@ -19,10 +20,9 @@ from ctlearn.methods.voi.bias import KnownRegion, offset_from_prior
 from ctlearn.methods.voi.compensation import LocalReconstruction, isolate, subtract_background
 from ctlearn.methods.voi.prior import Prior
 from ctlearn.methods.voi.refine import Match, match, refine
-from ctlearn.methods.voi.source import as_volume, read_prior
 from ctlearn.methods.voi.surface import match_surface
 from ctlearn.operators import FBP
-from ctlearn.physics import Reconstruction, Scan
+from ctlearn.physics import Reconstruction, Scan, Volume
 
 _POOR_MISMATCH = 0.3
 _POOR_DISTANCE = 2.0  # mm, of landmarks or a surface
@@ -62,7 +62,11 @@ class VolumeOfInterest(Method):
         self.surface = None if surface is None else pose.as_table("surface", surface)
         self.bias = call("known region", KnownRegion, bias) if isinstance(bias, Mapping) else bias
         self.refine, self.solver = refine, _solver(solver)
-        given = read_prior(prior)
+        if not isinstance(given := read_prior(prior), Scan | Volume):
+            raise InputError(
+                f"prior is a global Scan, a Volume or the path of either, but is {type(prior).__name__}. "
+                "Wrap an array of HU as Volume(hu, spacing)."
+            )
         self.prior = as_volume(given)
         # Two scans with nothing else to place them are taken to come from one scanner.
         self._global_placement = given.placement if isinstance(given, Scan) else None

@@ -16,6 +16,7 @@ from torch.nn import functional as F
 
 from ctlearn.errors import InputError
 from ctlearn.geometry import Beam, Grid
+from ctlearn.methods.common.prior import sample, unit_matrix
 from ctlearn.operators.library import apply
 from ctlearn.operators.plans import Rays
 from ctlearn.physics import Volume
@@ -23,7 +24,7 @@ from ctlearn.physics.units import BODY_HU
 
 IN_PLANE = [0, 1, 3]  # the rows and columns of a 4 × 4 matrix that act on (x, y, 1)
 TISSUE = 1 + BODY_HU / 1000  # in units of water
-_AT_ONCE = 1 << 21  # rays or voxels
+_AT_ONCE = 1 << 21  # rays
 _FAR = 1e4  # mm: where parallel rays begin and end
 
 
@@ -116,15 +117,7 @@ class Prior:
 
     def on(self, grid: Grid) -> Tensor:
         """The image on a grid of the local scanner, interpolated linearly as `project` does."""
-        to_unit = self._to_unit().float()
-        result = torch.empty(grid.shape)
-        first, *others = (p.float() for p in grid.positions())
-        step = max(1, _AT_ONCE // math.prod(grid.shape[1:]))
-        for part, positions in zip(result.split(step), first.split(step), strict=True):
-            axes = zip([positions, *others][::-1], to_unit.T, strict=False)
-            points = sum((p[..., None] * column for p, column in axes), to_unit[:, -1])
-            part.copy_(F.grid_sample(self.density[None, None], points[None], align_corners=False)[0, 0])
-        return result
+        return sample(self.density, unit_matrix(self.to_index, self.density.shape), grid)
 
     def hollowed(self, grid: Grid, region: Tensor) -> Self:
         """The background: zero within a region of the grid, but for a rim of a few voxels where it fades."""
@@ -150,7 +143,9 @@ class Prior:
 
     def holds(self, points: Tensor) -> Tensor:
         """Which of the local scanner's points lie within the image's box."""
-        return (carry(F.pad(self._to_unit(), (0, 0, 0, 1)), points).abs() <= 1).all(-1)
+        return (
+            carry(F.pad(unit_matrix(self.to_index, self.density.shape), (0, 0, 0, 1)), points).abs() <= 1
+        ).all(-1)
 
     def cuts(self, beam: Beam) -> Tensor:
         """For each axis, x first, the share of the rays that are still in tissue where the image ends."""
@@ -171,13 +166,6 @@ class Prior:
             crossed = (enter.values < leave.values) & (t > 0) & (t < 1)
             cut |= F.one_hot(axis, beam.ndim).bool() & (crossed & in_tissue)[:, None]
         return cut.float().mean(0)
-
-    def _to_unit(self) -> Tensor:
-        """From the local scanner's points to -1 and 1 at the image's faces: (ndim, ndim + 1)."""
-        shape = self.to_index.new_tensor(self.density.shape[::-1])
-        matrix = 2 * self.to_index[:-1] / shape[:, None]
-        matrix[:, -1] += 1 / shape - 1
-        return matrix
 
 
 def carry(matrix: Tensor, points: Tensor) -> Tensor:

@@ -14,8 +14,7 @@ from ctlearn.methods.common.base import LearnedMethod, in_batches
 from ctlearn.methods.common.initial import initial_estimate
 from ctlearn.methods.common.registry import register
 from ctlearn.methods.common.slabs import Slab, plan
-from ctlearn.methods.vsr.prior import WINDOW, Prior
-from ctlearn.methods.vsr.texture import Texture
+from ctlearn.methods.vsr.networks import WINDOW, Prior, Texture
 from ctlearn.nets.registry import build
 from ctlearn.nets.rfcan import RFCAN
 from ctlearn.operators import Projector
