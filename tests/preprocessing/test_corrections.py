@@ -111,7 +111,7 @@ def test_a_defect_of_the_scintillator_is_masked_with_its_rim(read):
     scan = read(y, rings=True)
     assert not scan.mask[..., 113:128].any()
     assert scan.mask.sum() > 175
-    assert (scan.sinogram - clean).mean(0).abs().max() < 0.05
+    assert (scan.sinogram - ct.Scan(clean, BEAM, mask=scan.mask).sinogram).abs().max() < 0.01
 
 
 @pytest.mark.parametrize("blur", [0, 0.6])
