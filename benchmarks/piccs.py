@@ -1,4 +1,4 @@
-"""Seconds per 512² slice of 123 views, in a batch of 8, for PICCS, DL-PICCS and the audit."""
+"""Seconds per 512² slice of 123 views, in a batch of 8, for PICCS, DL-PICCS, universal and the audit."""
 
 from functools import partial
 
@@ -8,7 +8,6 @@ from _timing import devices, machine, seconds
 
 import ctlearn as ct
 from ctlearn.geometry import beam_from_dict
-from ctlearn.methods.common.registry import create
 from ctlearn.methods.piccs import solve
 from ctlearn.physics.audit import audit
 
@@ -24,8 +23,8 @@ def main() -> None:
     body = 0.0192 * (torch.hypot(x / 170, y / 120) < 1).float().expand(BATCH, -1, -1)
     # Their time does not depend on the weights.
     default, paper = (
-        create("dl_piccs", {}),
-        create("dl_piccs", {"start": "fbp", "unrolled": False, "iterations": 25}),
+        ct.create("dl_piccs"),
+        ct.create("dl_piccs", start="fbp", unrolled=False, iterations=25),
     )
     for device in devices():
         image = body.to(device)
@@ -38,6 +37,7 @@ def main() -> None:
             "piccs, 25 iterations": partial(solve, scan, image),
             "dl_piccs": partial(default.to(device), scan),
             "dl_piccs, the paper's chain": partial(paper.to(device), scan),
+            "universal": partial(ct.load("universal").to(device), scan),
             "audit": partial(audit, image, scan),
         }
         for k, (name, task) in enumerate(tasks.items()):

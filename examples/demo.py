@@ -1,4 +1,4 @@
-"""Train on phantoms, then reconstruct a few-view scan of a real head slice with what was learned."""
+"""Train on phantoms, then reconstruct a few-view scan of a real head slice with it, and with `universal`."""
 
 import sys
 from pathlib import Path
@@ -27,11 +27,14 @@ def main() -> None:
 
     unet = ct.load(out / "model.ckpt")
     scans = {str(unet.acquisition): unet.acquisition}
-    comparison = compare({"fbp": ct.load("fbp"), "unet": unet}, {"head": [Head()]}, scans)
+    methods = {"fbp": ct.load("fbp"), "unet": unet, "tv": ct.load("tv"), "universal": ct.load("universal")}
+    comparison = compare(methods, {"head": [Head()]}, scans)
     write_comparison_report(out / "head.html", comparison, "A real slice, after training on phantoms", {})
-    gain = comparison.rows[1]["psnr"] - comparison.rows[0]["psnr"]
+    psnr = {row["method"]: row["psnr"] for row in comparison.rows}
     print(f"\nA real head slice:\n{tables.summary(comparison.rows)}")
-    print(f"The network gains {gain:.1f} dB over FBP. The report is {(out / 'head.html').resolve()}")
+    print(f"The network that was just trained gains {psnr['unet'] - psnr['fbp']:.1f} dB over FBP.")
+    print(f"The pretrained universal gains {psnr['universal'] - psnr['tv']:.1f} dB over TV.")
+    print(f"The report is {(out / 'head.html').resolve()}")
 
 
 if __name__ == "__main__":

@@ -53,7 +53,7 @@ class DualNet(LearnedMethod):
     def forward(self, scan: Scan) -> Reconstruction:
         if scan.geometry.ndim != 2:
             raise InputError(
-                "dual_net takes fan-beam and parallel scans. For a cone, use extrapolation or tv."
+                "dual_net takes fan-beam and parallel scans. For a cone, use universal or extrapolation."
             )
         if abs(scan.geometry.detector_offset) > 1 + scan.geometry.bins / 20:
             warnings.warn("dual_net was trained for a detector that is centred on the axis.", stacklevel=2)

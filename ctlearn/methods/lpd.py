@@ -31,7 +31,7 @@ class LearnedPrimalDual(LearnedMethod):
 
     def forward(self, scan: Scan) -> Reconstruction:
         if scan.grid.ndim != 2:
-            raise InputError("lpd takes fan-beam and parallel scans. For a cone, use vsr or tv.")
+            raise InputError("lpd takes fan-beam and parallel scans. For a cone, use universal or vsr.")
         A, fbp = Projector(scan.geometry, scan.grid), FBP(scan.geometry, scan.grid, "hann")
         # With these, A and its adjoint keep values near 1 for images in units of water.
         chord = max(scan.grid.size) / 2

@@ -71,7 +71,10 @@ class LearnedMethod(Method, TrainingStages):
         if isinstance(scan, Scan):
             if found := self.distribution_shift(scan):
                 name = getattr(self, "name", type(self).__name__)
-                warnings.warn(f"This scan is unlike {name}'s training: {'; '.join(found)}.", stacklevel=2)
+                advice = "The method universal suits any scanner."
+                warnings.warn(
+                    f"This scan is unlike {name}'s training: {'; '.join(found)}. {advice}", stacklevel=2
+                )
             scan = scan.to(next(self.parameters()).device)
         training = [part for part in self.modules() if part.training]
         try:

@@ -56,7 +56,7 @@ class VSR(LearnedMethod):
 
     def forward(self, scan: Scan) -> Reconstruction:
         if scan.geometry.ndim != 3:
-            raise InputError("vsr takes cone-beam, helical and posed scans. For 2D scans, use dl_piccs.")
+            raise InputError("vsr takes cone-beam, helical and posed scans. For 2D scans, use universal.")
         return (
             in_batches(self._last_step, scan)
             if self.training and torch.is_grad_enabled()
