@@ -1,6 +1,6 @@
 """Score `universal` against converged TV on many kinds of scan.
 
-python examples/universal_study.py DATA [PART…] [--split test] [--method universal] [--out runs/universal_study]
+python examples/universal_study.py DATA [PART…] [--split test] [--method universal] [--out FOLDER]
 
 DATA is the folder of real data that docs/development.md describes. The parts are slices, objects, volumes,
 cvg, measured and uncertainty, and by default all of them. They take about an hour of one core together.

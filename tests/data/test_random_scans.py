@@ -15,9 +15,9 @@ SCANS = RandomScans([[Phantom(0, 0.0, GRID)]], [], GRID, generated=0.6)
 def test_a_random_scan_is_a_scan_of_its_truth(seed):
     scan, truth = SCANS.draw(np.random.default_rng(seed))
     expected = ct.Projector(scan.geometry, scan.grid)(truth)
-    expected = expected if scan.mask is None else expected * scan.mask
+    used = 1 if scan.mask is None else scan.mask
     assert truth.min() >= 0
-    assert (scan.sinogram - expected).abs().mean() < 0.05 + 0.1 * expected.mean()
+    assert ((scan.sinogram - expected) * used).abs().mean() < 0.05 + 0.1 * expected.mean()
 
 
 def test_the_draws_cover_every_kind_of_scanner():

@@ -64,7 +64,7 @@ def test_every_geometry_gets_an_image_that_explains_its_scan(case):
     )
     A = ct.Projector(case.geometry, case.grid)
     result = ct.load("universal", iterations=3).reconstruct(
-        ct.Scan(A(image.float()), case.geometry, case.grid)
+        ct.Scan(A(image.float()), case.geometry, case.grid, 1e8)
     )
     assert result.image.shape == case.grid.shape
     assert error(A(result.image), result.scan.sinogram) < 0.1
@@ -124,7 +124,7 @@ def test_the_uncertainty_is_high_where_the_error_is_and_reaches_the_files(tmp_pa
     run("infer", f"input={tmp_path}/scan.h5", *options)
     stored = np.load(tmp_path / "x_uncertainty.npy").squeeze()
     np.testing.assert_allclose(stored, result.uncertainty * 1000 / 0.0192, atol=0.05)
-    assert "Uncertainty" in (tmp_path / "x.html").read_text()
+    assert "Uncertainty" in (tmp_path / "x.npy.html").read_text()
 
 
 @given(st.integers(0, 7))

@@ -198,7 +198,7 @@ def test_the_summed_counts_improve_every_channel():
 
 
 def test_a_2d_scan_is_refused_with_a_way_out():
-    with pytest.raises(ct.InputError, match="use dl_piccs"):
+    with pytest.raises(ct.InputError, match="use universal"):
         ct.load("vsr").reconstruct(ct.Scan(torch.zeros(TINY.geometry.shape), TINY.geometry))
 
 

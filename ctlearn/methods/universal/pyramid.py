@@ -118,7 +118,7 @@ def enclosing(scan: Scan) -> tuple[Grid, tuple[slice, ...]]:
     edge = float(ends.where(is_truncated(scan), 0).max())
     if edge == 0 and float(beyond.max()) < _BEYOND:
         return grid, ()
-    radius = scan.geometry.field_radius * (1.1 / math.sqrt(1 - min(edge, 0.95) ** 2) if edge else 1)
+    radius = scan.geometry.field_radius * (1.25 / math.sqrt(1 - min(edge, 0.95) ** 2) if edge else 1)
     sides = list(zip(grid.shape[-2:], grid.spacing[-2:], grid.center[-2:], strict=True))
     margins = [
         min(max(0, math.ceil((radius + abs(c)) / step - n / 2)), _MOST_MARGIN * n) for n, step, c in sides
