@@ -23,7 +23,7 @@ def check_memory(size: float, what: str, advice: str = "") -> None:
     """Raise an InputError if `size` bytes cannot fit. `what` starts the sentence, and `advice` follows it."""
     if size > (limit := memory_limit()):
         raise InputError(
-            f"{what} needs about {_amount(size)} of memory, but there are {_amount(limit)}. "
+            f"{what} needs about {amount(size)} of memory, but there are {amount(limit)}. "
             + (advice or "Make it smaller, or use a machine with more memory.")
         )
 
@@ -46,7 +46,7 @@ def out_of_memory(error: BaseException) -> str | None:
             return None
     on_gpu = on_gpu or bool(re.search("CUDA|HIP|MPS", text))
     asked = re.search(r"allocate ([\d.]+) (bytes|[KMGTPE]i?B)", text)
-    size = asked and (_amount(float(asked[1])) if asked[2] == "bytes" else f"{asked[1]} {asked[2]}")
+    size = asked and (amount(float(asked[1])) if asked[2] == "bytes" else f"{asked[1]} {asked[2]}")
     return (
         f"{'The GPU ran out' if on_gpu else 'Out'} of memory{f', asking for {size}' if size else ''}. "
         f"Choose a smaller grid, scan, batch or network{', or use the CPU' * on_gpu}."
@@ -78,6 +78,7 @@ def _cgroup_limits(root: Path) -> Iterator[int]:
                 yield int((root / "sys/fs/cgroup" / controllers / folder / name).read_text())
 
 
-def _amount(size: float) -> str:
+def amount(size: float) -> str:
+    """Return a number of bytes as messages show it."""
     unit, scale = ("TB", 10**12) if size >= 1e12 else ("GB", 10**9) if size >= 1e9 else ("MB", 10**6)
     return f"{size / scale:,.1f} {unit}"

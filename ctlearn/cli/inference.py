@@ -14,7 +14,7 @@ from ctlearn.cli.common import Config
 from ctlearn.cli.devices import choose_device, rank
 from ctlearn.cli.results import Results
 from ctlearn.cli.slabs import LARGE, Slab, obstacle, plan, size_of
-from ctlearn.cli.spool import Spool
+from ctlearn.cli.spool import Spool, check_room
 from ctlearn.cli.streaming import Stream, recorded
 from ctlearn.cli.targets import register_targets
 from ctlearn.errors import InputError, about, count, dims
@@ -81,7 +81,7 @@ class Inference:
         notices: list[str] = []
         with recorded(notices), about(path):
             file = self.open(path)
-            slabs = self._plan(file, processes)
+            slabs = self._plan(file, output, processes)
             _check_size(file, slabs, self.method)
         if index >= (processes := min(processes, len(slabs or [None]))):
             return
@@ -102,13 +102,16 @@ class Inference:
         )
         return open_scan(path, collect(self.method.acquisition, self.options))
 
-    def _plan(self, file: ScanFile, processes: int) -> list[Slab] | None:
+    def _plan(self, file: ScanFile, output: Path, processes: int) -> list[Slab] | None:
         """Return the slabs, or None for a scan that is reconstructed whole."""
         if self.slab is False or (self.slab is None and size_of(file) <= LARGE and processes == 1):
             return None
         if (reason := obstacle(file, self.method)) and self.slab:
             raise InputError(f"It cannot be reconstructed in slabs: {reason}. Leave slab out.")
-        return None if reason else plan(file, self.slab, processes)
+        if reason:
+            return None
+        check_room(output, (*file.leading, *file.grid.shape))
+        return plan(file, self.slab, processes)
 
     def _in_memory(self, file: ScanFile, output: Path, notices: list[str]) -> None:
         with recorded(notices), about(file.path):

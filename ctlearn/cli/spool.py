@@ -2,17 +2,34 @@
 
 import hashlib
 import json
+import math
 import shutil
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ctlearn import __version__
+from ctlearn.errors import InputError, dims
 from ctlearn.io.atomic import atomic
 from ctlearn.io.volumes import Slabs
+from ctlearn.memory import amount
 from ctlearn.physics import Volume
+
+
+def check_room(output: Path, shape: tuple[int, ...]) -> None:
+    """Refuse an image whose slabs and result will not fit on the disk. Slabs that are there count as room."""
+    folder = next(folder for folder in output.resolve().parents if folder.is_dir())
+    needed, free = 8 * math.prod(shape), shutil.disk_usage(folder).free
+    with suppress(FileNotFoundError):  # another process has just moved it
+        free += sum(file.stat().st_size for file in folder.glob(".partial-*/*/*.npy")) if free < needed else 0
+    if free < needed:
+        raise InputError(
+            f"An image of {dims(shape)} values needs {amount(needed)} on disk, with its slabs, but "
+            f"{folder} has {amount(free)}. Choose another place, a smaller grid.shape, or binning."
+        )
 
 
 class Spool:

@@ -13,6 +13,7 @@ from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 
 from ctlearn.errors import InputError
+from ctlearn.memory import out_of_memory
 
 _OUTCOME = "outcome.json"
 
@@ -34,7 +35,9 @@ def run_job(task: Callable[[dict[str, Any]], float], config: dict[str, Any]) -> 
     try:
         outcome["score"] = task(config | {"out": str(folder), "sweep": Path(config["out"]).name})
     except Exception as error:
-        outcome["error"] = f"{error}" if isinstance(error, InputError | OSError) else traceback.format_exc()
+        outcome["error"] = out_of_memory(error) or (
+            f"{error}" if isinstance(error, InputError | OSError) else traceback.format_exc()
+        )
         print(f"{folder} failed: {outcome['error']}", file=sys.stderr)
     rank_zero_only(write_json)(outcome, folder / _OUTCOME)
     return _score(outcome)

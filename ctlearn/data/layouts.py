@@ -14,7 +14,7 @@ from ctlearn.errors import InputError
 from ctlearn.io.volumes import Series, list_series
 from ctlearn.physics import Volume
 
-_NIFTI = re.compile(r"\.nii(\.gz)?$", re.IGNORECASE)
+_VOLUME = re.compile(r"\.(nii(\.gz)?|nrrd|nhdr|mh[ad])$", re.IGNORECASE)
 _DOSE_FOLDER = re.compile(r"(full|quarter)_\dmm", re.IGNORECASE)  # AAPM puts these above or below patients
 _FULL = re.compile(r"full[ _-]?(dose|\dmm)|_FD_", re.IGNORECASE)
 _LOW = re.compile(r"(low|quarter)[ _-]?(dose|\dmm)|_QD_", re.IGNORECASE)
@@ -30,10 +30,12 @@ def find_patients(root: Path) -> dict[str, list[Path]]:
         if child.is_dir() and _DOSE_FOLDER.match(child.name):
             for folder in filter(Path.is_dir, _visible(child)):
                 patients[folder.name].append(folder)
-        elif child.is_dir() or _NIFTI.search(child.name):
-            patients[_NIFTI.sub("", child.name)].append(child)
+        elif child.is_dir() or _VOLUME.search(child.name):
+            patients[_VOLUME.sub("", child.name)].append(child)
     if not patients:
-        raise InputError(f"{root} holds no patients. It needs one folder, or one NIfTI file, for each.")
+        raise InputError(
+            f"{root} holds no patients. It needs one folder, or one NIfTI, NRRD or MetaImage file, for each."
+        )
     return dict(sorted(patients.items()))
 
 

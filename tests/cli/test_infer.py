@@ -190,3 +190,14 @@ def test_one_bad_scan_does_not_stop_a_folder(infer, tmp_path, capsys):
     (tmp_path / "in/a.h5").unlink()
     assert infer(*arguments, "overwrite=true") is None
     assert "output is another folder" in infer(*arguments, "output=one.npy")
+
+
+@pytest.mark.parametrize("error", [torch.OutOfMemoryError("CUDA out of memory.\nMore."), None])
+def test_running_out_of_memory_ends_in_one_line(infer, monkeypatch, error):
+    def allocate(*_):
+        raise error or torch.empty(10**15)
+
+    monkeypatch.setattr(FilteredBackProjection, "forward", allocate)
+    message = infer("input=scan.h5", "method=fbp", "output=a.npy")
+    assert "ut of memory" in message
+    assert "\n" not in message

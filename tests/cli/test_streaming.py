@@ -125,6 +125,8 @@ def test_a_large_scan_streams_unasked_and_its_report_samples(infer, tmp_path, mo
 def test_what_cannot_stream_says_so(infer):
     arguments = ["input=stack.h5", "output=a.nii", "bin_size=1", CONE, "slab=4", "method=sirt"]
     assert "only fbp of a circular cone beam" in commands.failure("infer", *arguments)
+    huge = ["method=fbp", "grid.shape=[100000000000,64,64]"]
+    assert "on disk, with its slabs" in commands.failure("infer", *arguments, *huge)
 
 
 def test_processes_share_the_slabs_and_the_last_one_joins_them(infer, tmp_path, monkeypatch):

@@ -89,7 +89,13 @@ def test_a_matlab_workspace(tmp_path, compress):
     cells = np.empty(12, object)
     cells[:] = list(VIEWS)
     matrix = scipy.sparse.csc_matrix(([1.0], ([0], [0])), shape=(2_000_000, 2**18))
-    workspace = {"A": matrix, "note": "80 kV", "none": np.zeros((0, 0)), "mask": np.eye(3, dtype=bool)}
+    workspace = {
+        "A": matrix,
+        "note": "80 kV",
+        "wave": 1j * np.eye(3),
+        "none": np.zeros((0, 0)),
+        "mask": np.eye(3, dtype=bool),
+    }
     for value, expected in ((LINES[0], LINES[0]), (cells, LINES), ({"A": matrix, "m": LINES[0]}, LINES[0])):
         scipy.io.savemat(tmp_path / "a.mat", workspace | {"m": value}, do_compression=compress)
         assert_reads(expected, tmp_path / "a.mat", BEAM)
@@ -313,3 +319,11 @@ def test_undeclared_padding_becomes_air(tmp_path):
     assert_volume(tmp_path / "a.dcm", (2, 1.5, 2), expected, "62512 HU")
     np.save(tmp_path / "a.npy", stored - 1024.0)
     assert_volume(tmp_path / "a.npy", (1, 1, 1), expected, "62512 HU", give=True)
+
+
+def test_own_uids_with_a_folder_for_each_slice(tmp_path):
+    write_slices(tmp_path, own_uids)
+    for file in list(tmp_path.iterdir()):
+        file.with_suffix("").mkdir()
+        file.rename(file.with_suffix("") / "image.dcm")
+    assert_volume(tmp_path, (2, 1.5, 2), warning="were joined")

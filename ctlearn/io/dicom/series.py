@@ -164,23 +164,29 @@ def _rejoined(groups: list[list[Frame]]) -> list[list[Frame]]:
 
     def likeness(frame: Frame) -> Hashable:
         tags = map(frame.tags.get, ("SeriesNumber", "SeriesDescription", "ConvolutionKernel"))
-        return frame.path.parent, frame.shape, frame.thickness, *frame.steps.round(4).flat, *tags
+        return frame.shape, frame.thickness, *frame.steps.round(4).flat, *tags
 
-    joined = [group for group in groups if len(group) > 1]
+    stacks: dict[Frame, list[Frame]] = {}  # by each of their frames
     for alike in _group((group[0] for group in groups if len(group) == 1), likeness):
-        origins = np.array([place[0].origin for place in _by_position(alike)])
-        gaps = np.diff(origins @ normal_of(alike[0].steps))
-        even = len(alike) - 1 == len(gaps) >= 2 and np.mean(abs(gaps / np.median(gaps) - 1) < 0.1) > 0.7
-        # In lone slices of different scans, the first pixels do not lie on one line.
-        if even and np.median(gaps) <= LONGEST_STEP and np.linalg.matrix_rank(origins - origins[0], 0.5) <= 1:
+        for part in filter(
+            _is_stack, [alike] if _is_stack(alike) else _group(alike, lambda f: f.path.parent)
+        ):
             doubt = (
-                f"Its {len(alike)} slices each have their own series UID. They form a stack, and were joined."
+                f"Its {len(part)} slices each have their own series UID. They form a stack, and were joined."
             )
-            joined.append([replace(frame, doubts=(*frame.doubts, doubt)) for frame in alike])
-        else:
-            joined += [[frame] for frame in alike]
-    first = {id(frame): k for k, group in enumerate(groups) for frame in group}
-    return sorted(joined, key=lambda group: first.get(id(group[0]), len(groups)))
+            stacks |= {frame: [] for frame in part}
+            stacks[part[0]] = [replace(frame, doubts=(*frame.doubts, doubt)) for frame in part]
+    return [joined for group in groups if (joined := stacks.get(group[0], group))]
+
+
+def _is_stack(frames: list[Frame]) -> bool:
+    origins = np.array([place[0].origin for place in _by_position(frames)])
+    gaps = np.diff(origins @ normal_of(frames[0].steps))
+    even = len(frames) - 1 == len(gaps) >= 2 and np.mean(abs(gaps / np.median(gaps) - 1) < 0.1) > 0.7
+    # In lone slices of different scans, the first pixels do not lie on one line.
+    return bool(
+        even and np.median(gaps) <= LONGEST_STEP and np.linalg.matrix_rank(origins - origins[0], 0.5) <= 1
+    )
 
 
 def _separated(frames: list[Frame]) -> list[Frame]:

@@ -1,5 +1,6 @@
 """The arrays in MAT files up to version 7. Version 7.3 is HDF5."""
 
+import math
 import struct
 from collections.abc import Iterator
 from functools import partial
@@ -9,9 +10,11 @@ from typing import Any
 import numpy as np
 import scipy
 
+from ctlearn.errors import InputError
 from ctlearn.io.scans.stored import Index, Stored, check_size, from_array
 
 _TYPES, _MATRIX, _COMPRESSED = {*range(1, 8), 9, *range(12, 19)}, 14, 15
+_SMALL = 1 << 22  # values. A larger array is loaded only if it is asked for
 _NUMBERS = {"double", "single", *(f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64))}
 
 
@@ -21,7 +24,9 @@ def mat_arrays(path: Path) -> Iterator[tuple[str, Stored]]:
     def fetch(name: str, shape: tuple[int, ...], index: Index) -> np.ndarray:
         check_size(shape)
         values = scipy.io.loadmat(path, variable_names=[name])[name]
-        return np.asarray(values.astype(values.real.dtype, casting="safe", copy=False).reshape(shape)[index])
+        if np.iscomplexobj(values):
+            raise InputError(f"Its {name} is complex, but must hold real numbers.")
+        return np.asarray(values.reshape(shape)[index])
 
     data = np.memmap(path, np.uint8, "r").data
     if order := {b"IM": "<", b"MI": ">"}.get(bytes(data[126:128])):  # version 4 has no such mark
@@ -31,13 +36,17 @@ def mat_arrays(path: Path) -> Iterator[tuple[str, Stored]]:
     except TypeError:  # SciPy cannot list a string, a table or another object, but can pass over it
         yield from _fields(path, "", scipy.io.loadmat(path, simplify_cells=True))
         return
-    for name, shape, kind in variables:
-        if kind in _NUMBERS and not name.startswith("__"):
-            shape = tuple(n for n in shape if n != 1)
-            yield name, Stored(path, shape, np.dtype(kind), partial(fetch, name, shape), packed=True)
-        elif kind in ("struct", "cell"):
-            check_size(shape)
-            yield from _fields(path, "", scipy.io.loadmat(path, variable_names=[name], simplify_cells=True))
+    dense = [(name, shape, kind) for name, shape, kind in variables if kind in {*_NUMBERS, "struct", "cell"}]
+    large = [
+        (name, shape, kind) for name, shape, kind in dense if kind in _NUMBERS and math.prod(shape) > _SMALL
+    ]
+    for name, shape, kind in large:
+        shape = tuple(n for n in shape if n != 1)
+        yield name, Stored(path, shape, np.dtype(kind), partial(fetch, name, shape), packed=True)
+    if rest := [variable for variable in dense if variable not in large]:
+        check_size([sum(math.prod(shape) for _, shape, _ in rest)])
+        names = [name for name, _, _ in rest]
+        yield from _fields(path, "", scipy.io.loadmat(path, variable_names=names, simplify_cells=True))
 
 
 def _check_tags(data: memoryview, order: str) -> None:
