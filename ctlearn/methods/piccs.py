@@ -28,7 +28,7 @@ from ctlearn.solvers.piccs import lowest_so_far, piccs, pixel_size
 
 _MODEL_ERROR = 1.2  # what voxels cannot represent of a line integral, in pixels of typical attenuation
 _UNIT = 0.45  # β of a noise-free scan, in standard deviations of the data term's gradient
-_BLURRED = 0.6  # a blur has done part of the smoothing: β falls with this power of the variance that it left
+_BLURRED = 0.8  # a blur has done part of the smoothing: β falls with this power of the variance that it left
 
 
 class Solved(NamedTuple):
