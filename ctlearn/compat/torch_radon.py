@@ -222,7 +222,7 @@ def _angles(angles: Any) -> Any:
         return angles
     start, end, n = angles
     n = count("n in angles=(start, end, n)", n)
-    return start + (end - start) / n * torch.arange(n, dtype=torch.float64)
+    return start + (end - start) / n * torch.arange(n, dtype=torch.float64, device="cpu")
 
 
 def _distances(bins: int, src_dist: float | None, det_dist: float | None) -> tuple[float, float]:

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ctlearn.devices import on_host
 from ctlearn.errors import InputError, dims
 from ctlearn.geometry.coverage import view_gaps
 from ctlearn.geometry.grid import Grid
@@ -34,6 +35,7 @@ class Vectors(NamedTuple):
     rows: int = 1
     parallel: bool = False
 
+    @on_host
     def rays(self) -> tuple[Tensor, Tensor]:
         """Two points on each ray, its start and its cell, both (view, row, bin, ndim)."""
         source, center, across, outward, up = (v[:, None, None] for v in self[:5])
@@ -96,9 +98,11 @@ class Beam(ABC):
 
     def __getitem__(self, views: Any) -> Self:
         """The beam with only some views, chosen by an int, a slice, a list of ints or a mask."""
-        index = torch.as_tensor(
-            np.arange(len(self))[views if isinstance(views, slice) else np.asarray(views)].copy()
-        )
+        if isinstance(views, Tensor):
+            index = torch.arange(len(self), device="cpu")[views.cpu()]
+        else:
+            chosen = np.arange(len(self))[views if isinstance(views, slice) else np.asarray(views)]
+            index = torch.from_numpy(np.array(chosen))
         return self.replace(
             **{k: v[index.reshape(-1)] for k, v in self._values().items() if isinstance(v, Tensor)}
         )
@@ -143,6 +147,7 @@ def per_view(name: str, values: Any, *tail: int) -> Tensor:
     return values.cpu().to(torch.float64, copy=True)
 
 
+@on_host
 def bin_positions(bins: int, bin_size: float, offset: float) -> Tensor:
     """Where each bin lies along the detector, measured from the central ray."""
     return (torch.arange(bins, dtype=torch.float64) - (bins - 1) / 2 + offset) * bin_size

@@ -84,12 +84,12 @@ class ConeBeam(Beam):
         """The angles counted on past 2π. Raw data with a `table` often starts each turn at zero again."""
         if self.table is None or self.angles.max() - self.angles.min() > math.tau + 1e-3:
             return self.angles
-        return torch.from_numpy(np.unwrap(self.angles.detach().numpy()))
+        return torch.from_numpy(np.unwrap(self.angles.tolist()))
 
     def vectors(self) -> Vectors:
         plane = self.fan.vectors()
         source, center, across, outward = (pad(v, (0, 1)) for v in plane[:4])
-        z = torch.tensor([0.0, 0.0, 1.0], dtype=torch.float64).expand_as(source)
+        z = source.new_tensor([0, 0, 1]).expand_as(source)
         lift = self.heights()[:, None] * z
         if (shift := self.source_shift) is not None:
             source = source + shift[:, :1] * across + shift[:, 1:2] * outward + shift[:, 2:] * z

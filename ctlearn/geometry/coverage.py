@@ -42,7 +42,7 @@ def view_gaps(angles: Tensor) -> tuple[Tensor, Tensor]:
     tick = (angles / math.tau * ticks).round().long() % ticks
     _, which, repeats = tick.unique(return_inverse=True, return_counts=True)
     wrapped = (angles + math.pi / ticks) % math.tau - math.pi / ticks
-    stops = torch.zeros(len(repeats), dtype=angles.dtype).index_add(0, which, wrapped) / repeats
+    stops = angles.new_zeros(len(repeats)).index_add(0, which, wrapped) / repeats
     after = torch.diff(stops, append=stops[:1] + math.tau)
 
     widest = after.sort(descending=True).values[: min(_MOST_HOLES, len(after) // 2) + 1]

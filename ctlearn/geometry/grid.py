@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ctlearn.devices import on_host
 from ctlearn.errors import InputError, count, number, positive
 
 
@@ -57,6 +58,7 @@ class Grid:
         """The distance from the z axis to the farthest corner."""
         return math.hypot(*(abs(self.center[k]) + self.size[k] / 2 for k in (-2, -1)))
 
+    @on_host
     def positions(self) -> tuple[Tensor, ...]:
         """Each axis's positions in array order, shaped to broadcast against an image."""
         return tuple(

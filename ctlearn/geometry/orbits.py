@@ -5,11 +5,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ctlearn.devices import on_host
 from ctlearn.errors import InputError, number
 from ctlearn.geometry.cone import ConeBeam
 from ctlearn.geometry.pose import PoseBeam
 
 
+@on_host
 def orbit(beam: ConeBeam, center: Any = (0, 0, 0), axis: Any = (0, 0, 1)) -> PoseBeam:
     """A flat panel's circle or helix, about `axis` through `center` instead of z through the origin.
 

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ctlearn.devices import on_host
 from ctlearn.errors import InputError, call, choice, count, number
 from ctlearn.geometry.beam import Beam
 from ctlearn.geometry.cone import ConeBeam
@@ -32,6 +33,7 @@ def beam_to_dict(beam: Beam) -> dict[str, Any]:
     }
 
 
+@on_host
 def beam_from_dict(options: Mapping[str, Any]) -> Beam:
     """A beam from its `type` and its constructor's arguments, with two shorthands.
 

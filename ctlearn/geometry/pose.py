@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.linalg import cross, vecdot
 from torch.nn.functional import normalize
 
+from ctlearn.devices import on_host
 from ctlearn.errors import InputError, count
 from ctlearn.geometry.beam import Beam, Vectors, bin_positions, per_view
 from ctlearn.geometry.coverage import Orbit
@@ -61,6 +62,7 @@ class PoseBeam(Beam):
             self.source, self.detector_center, self.bin_step / pitch, outward, self.row_step, cells, self.rows
         )
 
+    @on_host
     def isocenter(self) -> Tensor:
         """The (x, y, z) nearest to all central rays; where they leave it open, midway along them."""
         source, center = self.source.detach(), self.detector_center.detach()
@@ -84,6 +86,7 @@ class PoseBeam(Beam):
         left, right = (vecdot(normalize(cross(edge, up)), self.isocenter() - source).abs() for edge in edges)
         return float(left.maximum(right).mean())
 
+    @on_host
     def sees(self, grid: Grid) -> Tensor:
         """As for a ConeBeam, about the orbit's own axis. Without one: what most views have on the panel."""
         point = [p.float() for p in reversed(grid.positions())]
@@ -125,7 +128,7 @@ class PoseBeam(Beam):
         axes = torch.linalg.svd(mean[None]).Vh.flip(0)
         axes = axes * (1 if axes[2] @ mean >= 0 else -1)
         a, b, heights = axes @ (source - self.isocenter()).T
-        turned = float(np.ptp(np.unwrap(b.atan2(a).numpy())))
+        turned = float(np.ptp(np.unwrap(b.atan2(a).tolist())))
         if mean.norm() < _STEADY or turned < math.pi / 2:
             return axes, None
         edges = [axes @ (center + side * self.rows / 2 * up - source).T for side in (-1, 1)]

@@ -1,20 +1,25 @@
 """The kernels as `torch.library` operators, which gives them autograd, `torch.compile` and the meta device.
 
 Each operator is linear and carries a `transpose` flag, so its gradient is itself with the flag flipped.
+`torch.library` has no forward mode, so forward mode and `torch.func` go through an autograd Function instead.
 """
 
 import math
 import typing
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch._C._functorch import TransformType, get_interpreter_stack
+from torch.autograd import forward_ad
 
 from ctlearn.errors import InputError, dims
-from ctlearn.operators import backends
+from ctlearn.operators.backends import reference
 from ctlearn.operators.backends.selection import select
-from ctlearn.operators.plans import Rays, Views
+from ctlearn.operators.plans import Rays, Views, sinogram_shape
 
 _SCHEMA_TYPES = {
     Tensor: "Tensor",
@@ -46,18 +51,22 @@ def _register(name: str, plan_type: Any) -> None:
         _, ctx.backend, ctx.transpose, *ctx.fields = inputs
 
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        flipped = getattr(torch.ops.ctlearn, name)(grad, ctx.backend, not ctx.transpose, *ctx.fields)
+        flipped = _call(grad, ctx.backend, not ctx.transpose, plan_type(*ctx.fields))
         return flipped, *[None] * (2 + len(ctx.fields))
+
+    def vmap(info: Any, in_dims: tuple[Any, ...], data: Tensor, *others: Any) -> tuple[Tensor, int]:
+        return _in_one_batch(lambda batch: getattr(torch.ops.ctlearn, name)(batch, *others), data, in_dims[0])
 
     torch.library.impl(operator, "default", run)
     torch.library.register_fake(operator, fake)
     torch.library.register_autograd(operator, backward, setup_context=remember)
+    torch.library.register_vmap(operator, vmap)
 
 
 def _shapes(plan: Rays | Views, transpose: bool) -> tuple[list[int], list[int]]:
     """The shapes that go in and come out, without the batch."""
     from_image = isinstance(plan, Rays) != transpose
-    return (plan.shape, plan.sinogram_shape) if from_image else (plan.sinogram_shape, plan.shape)
+    return (plan.shape, sinogram_shape(plan)) if from_image else (sinogram_shape(plan), plan.shape)
 
 
 _register("project", Rays)
@@ -68,16 +77,85 @@ def apply(plan: Rays | Views, data: Tensor, backend: str, transpose: bool = Fals
     """Run a plan's operator over the leading dimensions of checked data."""
     shape_in, shape_out = _shapes(plan, transpose)
     leading = data.shape[: -len(shape_in)]
-    data = data.reshape(math.prod(leading), *shape_in)
-    if isinstance(plan, Views):
-        result = torch.ops.ctlearn.backproject(data, backend, transpose, *plan)
-    elif plan.frames.requires_grad and torch.is_grad_enabled():
-        # Only the reference is written in tensor operations, which autograd can follow to the poses.
-        reference = backends.load("torch")
-        result = (reference.project_transpose if transpose else reference.project)(data, plan)
-    else:
-        result = torch.ops.ctlearn.project(data, backend, transpose, plan.frames.detach(), *plan[1:])
+    result = _call(data.reshape(math.prod(leading), *shape_in), backend, transpose, plan)
     return torch.reshape(result, (*leading, *shape_out))
+
+
+def _call(data: Tensor, backend: str, transpose: bool, plan: Rays | Views) -> Tensor:
+    """Run the operator on a batch, in the way that the derivatives being taken call for."""
+    if forward_ad._current_level >= 0 or torch._C._are_functorch_transforms_active():
+        # torch.compile would inline the Function's forward, and lose its tangent.
+        run = torch.compiler.disable(_transformed) if torch.compiler.is_compiling() else _transformed
+        return run(data, backend, transpose, plan)  # type: ignore[no-any-return]
+    if isinstance(plan, Rays) and plan.frames.requires_grad and torch.is_grad_enabled():
+        return _reference(data, transpose, plan, plan.frames)
+    return _operator(data, backend, transpose, plan)
+
+
+def _transformed(data: Tensor, backend: str, transpose: bool, plan: Rays | Views) -> Tensor:
+    kinds = {level.key() for level in get_interpreter_stack() or ()}
+    if TransformType.Functionalize in kinds and not kinds & {TransformType.Grad, TransformType.Jvp}:
+        return _operator(data, backend, transpose, plan)  # torch cannot functionalize a Function
+    frames = plan.frames if isinstance(plan, Rays) else None
+    return _Linear.apply(data, frames, backend, transpose, plan)  # type: ignore[no-any-return]
+
+
+def _operator(data: Tensor, backend: str, transpose: bool, plan: Rays | Views) -> Tensor:
+    table, *others = plan
+    operator = torch.ops.ctlearn.project if isinstance(plan, Rays) else torch.ops.ctlearn.backproject
+    return operator(data, backend, transpose, table.detach(), *others)  # type: ignore[no-any-return,attr-defined]
+
+
+def _reference(data: Tensor, transpose: bool, rays: Rays, frames: Tensor) -> Tensor:
+    """Only the reference is written in tensor operations, which autograd can follow to the poses."""
+    function = reference.project_transpose if transpose else reference.project
+    return function(data, rays._replace(frames=frames))
+
+
+def _in_one_batch(function: Callable[[Tensor], Tensor], data: Tensor, axis: int) -> tuple[Tensor, int]:
+    """The rule for `vmap`: its axis joins the kernels' own batch."""
+    data = data.movedim(axis, 0)
+    return function(data.flatten(0, 1)).unflatten(0, data.shape[:2]), 0
+
+
+class _Linear(torch.autograd.Function):
+    """The operator with every derivative. `frames` are a projection's own, which may vary with the poses."""
+
+    @staticmethod
+    def forward(data: Tensor, frames: Tensor | None, backend: str, transpose: bool, plan: Any) -> Tensor:
+        return _operator(data, backend, transpose, plan)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        data, frames, ctx.backend, ctx.transpose, ctx.plan = inputs
+        ctx.set_materialize_grads(False)
+        ctx.save_for_backward(data if ctx.needs_input_grad[1] else None, frames)
+        ctx.save_for_forward(data, frames)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor | None) -> tuple[Tensor | None, ...]:
+        data, frames = ctx.saved_tensors
+        by_data = by_frames = None
+        if grad is not None and ctx.needs_input_grad[0]:
+            by_data = _Linear.apply(grad, frames, ctx.backend, not ctx.transpose, ctx.plan)
+        if grad is not None and ctx.needs_input_grad[1]:
+            (by_frames,) = torch.func.vjp(partial(_reference, data, ctx.transpose, ctx.plan), frames)[1](grad)
+        return by_data, by_frames, None, None, None
+
+    @staticmethod
+    def jvp(ctx: Any, of_data: Tensor | None, of_frames: Tensor | None, *_: None) -> Tensor:
+        data, frames = ctx.saved_tensors
+        of_data = torch.zeros_like(data) if of_data is None else of_data
+        tangent: Tensor = _Linear.apply(of_data, frames, ctx.backend, ctx.transpose, ctx.plan)
+        if of_frames is None:
+            return tangent
+        # Forward mode does not nest, but the transpose of the reverse mode is the same thing.
+        result, pull, *_ = torch.func.vjp(partial(_reference, data, ctx.transpose, ctx.plan), frames)
+        return tangent + torch.func.vjp(pull, torch.zeros_like(result))[1]((of_frames,))[0]
+
+    @staticmethod
+    def vmap(info: Any, in_dims: tuple[Any, ...], data: Tensor, *others: Any) -> tuple[Tensor, int]:
+        return _in_one_batch(lambda batch: _Linear.apply(batch, *others), data, in_dims[0])
 
 
 def as_tensor(data: Any) -> Tensor:

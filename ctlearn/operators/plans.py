@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ctlearn.devices import on_host
 from ctlearn.errors import InputError
 from ctlearn.geometry import Beam, Grid
 
@@ -13,6 +14,7 @@ from ctlearn.geometry import Beam, Grid
 MAJOR_MARGIN = 1.0001
 # Where a helix has barely measured a line, its share fades out instead of becoming zero over zero.
 LEAST_TRUST = 1e-3
+_EMPTY = torch.empty(0, dtype=torch.float64, device="cpu")
 
 
 class Rays(NamedTuple):
@@ -34,7 +36,7 @@ class Rays(NamedTuple):
 
     @property
     def sinogram_shape(self) -> list[int]:
-        return [len(self.frames), *[self.rows] * (len(self.shape) - 2), len(self.cells)]
+        return sinogram_shape(self)
 
 
 class Views(NamedTuple):
@@ -72,8 +74,8 @@ class Views(NamedTuple):
     shape: list[int]
     rows: int = 1
     row_middle: float = 0.0
-    sights: Tensor = torch.empty(0, 3, 3, dtype=torch.float64)  # (view, 3, 3): lengths are in orbit radii
-    track: Tensor = torch.empty(0, 2, dtype=torch.float64)  # (place, 2): levels are slice indices
+    sights: Tensor = _EMPTY.reshape(0, 3, 3)  # (view, 3, 3): lengths are in orbit radii
+    track: Tensor = _EMPTY.reshape(0, 2)  # (place, 2): levels are slice indices
     half_turn: int = 0
     laps: int = 0
     steepness: float = 0.0
@@ -85,7 +87,15 @@ class Views(NamedTuple):
 
     @property
     def sinogram_shape(self) -> list[int]:
-        return [len(self.matrices), *[self.rows] * (len(self.shape) - 2), self.bins]
+        return sinogram_shape(self)
+
+
+def sinogram_shape(plan: Rays | Views) -> list[int]:
+    """Return a plan's property of that name, for code that is compiled: torch 2.6 cannot trace properties."""
+    views, bins = (
+        (len(plan.frames), len(plan.cells)) if isinstance(plan, Rays) else (len(plan.matrices), plan.bins)
+    )
+    return [views, *[plan.rows] * (len(plan.shape) - 2), bins]
 
 
 def check_pair(geometry: Beam, grid: Grid) -> None:
@@ -99,6 +109,7 @@ def check_pair(geometry: Beam, grid: Grid) -> None:
         )
 
 
+@on_host
 def plan_rays(geometry: Beam, grid: Grid) -> Rays:
     check_pair(geometry, grid)
     v = geometry.vectors()

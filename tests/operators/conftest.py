@@ -11,6 +11,6 @@ def _kernels_as_asked(request, monkeypatch):
     if getattr(backend, "name", None) == "triton":
         import triton.language as tl
 
-        monkeypatch.setattr(first_use, "passes", lambda *_: True)
+        monkeypatch.setattr(first_use, "fault", lambda *_: None)
         if not torch.cuda.is_available():  # the interpreter's time goes by programs, whatever their size
             monkeypatch.setattr("ctlearn.operators.backends.gpu.joseph._RAYS", tl.constexpr(2048))

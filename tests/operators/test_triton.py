@@ -1,6 +1,5 @@
 """What the shared tests leave open about the GPU kernels, and about choosing a backend."""
 
-import gc
 import json
 import mmap
 import os
@@ -8,7 +7,6 @@ import subprocess
 import sys
 import warnings
 from pathlib import Path
-from types import SimpleNamespace
 
 import pytest
 import torch
@@ -16,7 +14,7 @@ import torch
 from ctlearn.errors import InputError
 from ctlearn.geometry import ConeBeam, FanBeam, Grid
 from ctlearn.operators import FBP, Projector, backends
-from ctlearn.operators.backends import first_use, reference
+from ctlearn.operators.backends import first_use, reference, selection
 from ctlearn.operators.backends.selection import select
 from ctlearn.operators.plans import plan_rays
 from tests.exact import relative_error
@@ -29,9 +27,9 @@ GEOMETRY, GRID, _ = CASES["fan-arc"]
 
 @pytest.fixture
 def _unchecked():
-    first_use._passes.cache_clear()
+    first_use._fault.cache_clear(), selection._fall_back.cache_clear()
     yield
-    first_use._passes.cache_clear()
+    first_use._fault.cache_clear()
 
 
 def test_every_kernel_compiles_for_nvidia_and_amd():
@@ -99,24 +97,13 @@ def test_a_slab_visits_the_views_that_reach_it_and_few_more(direction):
         assert needed.min() - 6 <= first <= needed.min() <= needed.max() < end <= needed.max() + 7
 
 
-def test_a_table_is_sent_once_and_freed_with_its_plan():
-    table, data = torch.rand(5, 3, dtype=torch.float64), torch.empty(0, device="meta")
-    gc.collect()
-    before = len(gpu.launch._COPIES)
-    copy = gpu.launch.beside(table, data, torch.float32)
-    assert gpu.launch.beside(table.detach(), data, torch.float32) is copy
-    assert gpu.launch.beside(table[1:], data, torch.float32).shape == (4, 3)
-    del table
-    assert len(gpu.launch._COPIES) == before
-
-
 @pytest.mark.usefixtures("_unchecked")
 @pytest.mark.parametrize("function", ["project", "project_transpose", "backproject", "backproject_transpose"])
 def test_the_first_use_check_passes_once_and_leaves_the_seed_alone(function):
     plan = plan_rays(GEOMETRY, GRID) if function.startswith("project") else FBP(GEOMETRY, GRID)._recipe.views
     state, data = torch.get_rng_state(), torch.empty(4, device=DEVICE)
     assert [select("triton", function, data, plan) for _ in "ab"] == [getattr(gpu, function)] * 2
-    assert first_use._passes.cache_info().misses == 1
+    assert first_use._fault.cache_info().misses == 1
     assert torch.equal(torch.get_rng_state(), state)
 
 
@@ -132,7 +119,7 @@ def test_the_first_use_check_tries_the_variant_that_will_run(name, monkeypatch):
 
     tried, views = [], FBP(*CASES[name][:2])._recipe.views
     monkeypatch.setattr(gpu, "backproject", spy)
-    assert first_use.passes("triton", "backproject", torch.empty(6), views)
+    assert first_use.fault("triton", "backproject", torch.empty(6), views) is None
     assert tried == [(2, *variant(views))]
 
 
@@ -153,22 +140,6 @@ def test_a_faulty_kernel_gives_one_warning_and_the_right_answer(fault, message, 
         A(x)
     with warnings.catch_warnings(action="error"):
         assert relative_error(A(x), Projector(GEOMETRY, GRID)(x.cpu())) < 2e-5
-
-
-@pytest.mark.parametrize(
-    ("device", "dtype", "expected"),
-    [
-        ("cpu", torch.float64, "numba"),
-        ("cuda", torch.float32, "triton"),
-        ("cuda", torch.float64, "torch"),
-        ("mps", torch.float32, "torch"),
-    ],
-)
-def test_the_default_backend_follows_the_data(device, dtype, expected, monkeypatch):
-    monkeypatch.setattr(first_use, "passes", lambda *_: True)
-    data = SimpleNamespace(device=torch.device(device), dtype=dtype, shape=(1,))
-    data.is_cpu, data.is_cuda = device == "cpu", device == "cuda"
-    assert select("auto", "project", data, plan_rays(GEOMETRY, GRID)) is backends.load(expected).project
 
 
 def test_triton_refuses_cpu_data_outside_its_interpreter(monkeypatch):

@@ -2,11 +2,11 @@
 
 import functools
 import math
-import warnings
 
 import torch
 from torch import Tensor
 
+from ctlearn.devices import on_host
 from ctlearn.geometry import ConeBeam, FanBeam, Grid, ParallelBeam
 from ctlearn.operators import backends
 from ctlearn.operators.backends import reference
@@ -17,19 +17,20 @@ from ctlearn.operators.plans import Rays, Views, plan_rays
 _TOLERANCE = {"triton": 1e-4, "torch_radon": 0.1}  # torch-radon samples a ray in its own way
 
 
-def passes(backend: str, function: str, data: Tensor, plan: Rays | Views) -> bool:
-    """Whether the very code that this call would run is right on its device. If not, it warns once."""
+def fault(backend: str, function: str, data: Tensor, plan: Rays | Views) -> str | None:
+    """Return what is wrong with the very code that this call would run on its device, if anything is."""
     if isinstance(plan, Rays):
         path, arc = "parallel" if plan.parallel else "circle", False
     else:
         path, arc = "helix" if plan.helical else "circle" if is_upright(plan) else "tilted", plan.arc
-    return _passes(backend, function, data.device, lane_count(len(data)), len(plan.shape), path, arc)
+    return _fault(backend, function, data.device, lane_count(len(data)), len(plan.shape), path, arc)
 
 
 @functools.cache
-def _passes(
+@on_host
+def _fault(
     backend: str, function: str, device: torch.device, batch: int, ndim: int, path: str, arc: bool
-) -> bool:
+) -> str | None:
     geometry, grid = _problem(ndim, path, "arc" if arc else "flat")
     rays, data = plan_rays(geometry, grid), _blobs(grid, batch)
     plan = rays if function.startswith("project") else recipe_for(geometry, grid, "ramp").views
@@ -42,20 +43,15 @@ def _passes(
     expected = getattr(reference, function)(data, plan)
     try:
         found = getattr(backends.load(backend), function)(data.to(device), plan).cpu()
-        difference = float((found - expected).norm() / expected.norm())
-        if difference <= _TOLERANCE[backend]:
-            return True
-        fault = f"differs from the reference by {difference:.2%}"
     except torch.OutOfMemoryError:
         raise  # it says nothing about the kernel
     except Exception as error:  # a missing compiler, an old GPU and a broken driver all raise their own kinds
-        fault = f"failed with {type(error).__name__}: {error}"
-    warnings.warn(
-        f"The much slower torch backend stands in on {device}, where {backend}'s {function} {fault}",
-        RuntimeWarning,
-        stacklevel=2,
-    )
-    return False
+        return (
+            f"{backend} failed with {type(error).__name__}: {' '.join(str(error).split())[:300].rstrip('.')}"
+        )
+    if (difference := float((found - expected).norm() / expected.norm())) <= _TOLERANCE[backend]:
+        return None
+    return f"{backend}'s {function} differs from the reference by {difference:.2%}"
 
 
 def _problem(ndim: int, path: str, detector: str) -> tuple[ParallelBeam | FanBeam | ConeBeam, Grid]:

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from ctlearn.devices import send
 from ctlearn.operators.plans import LEAST_TRUST, MAJOR_MARGIN, Rays, Views
 
 _ENTRIES = 1 << 22  # per piece, over the whole batch
@@ -45,6 +46,8 @@ def _posed_parts(rays: Rays, data: Tensor) -> list[Rays]:
     """Pose gradients need the matrix again. Rather than kept, it is listed anew, a few views at a time."""
     if not (rays.frames.requires_grad and torch.is_grad_enabled()):
         return [rays]
+    if torch._C._are_functorch_transforms_active():  # torch.func does not allow checkpoints
+        return [rays]
     each = max(1, len(data)) * rays.rows * len(rays.cells) * max(rays.shape) << (len(rays.shape) - 1)
     return [rays._replace(frames=frames) for frames in rays.frames.split(max(1, _ENTRIES // each))]
 
@@ -64,7 +67,7 @@ def _scatter(data: Tensor, pieces: Iterator[Piece], shape: list[int]) -> Tensor:
 
 
 def _joseph(rays: Rays, data: Tensor) -> Iterator[Piece]:
-    frames, cells = _beside(rays.frames, data), _beside(rays.cells, data)
+    frames, cells = send(rays.frames, data.device), send(rays.cells, data.device)
     shape, bins = rays.shape, len(cells)
     for ray in _ranges(math.prod(rays.sinogram_shape), max(shape) << (len(shape) - 1), data):
         source, center, across, outward, up = frames[ray // (bins * rays.rows)].unbind(1)
@@ -80,7 +83,7 @@ def _joseph(rays: Rays, data: Tensor) -> Iterator[Piece]:
             major, longest = major.masked_fill(longer, axis), direction[:, axis].abs().where(longer, longest)
 
         for axis, size in enumerate(shape):
-            mine = major == axis
+            mine = (major == axis).nonzero()[:, 0]
             a, d = start[mine], direction[mine]
             plane = torch.arange(size, device=data.device)
             t = (plane - a[:, axis, None]) / d[:, axis, None]  # (ray, plane): 0 at the start, 1 at the cell
@@ -94,7 +97,7 @@ def _joseph(rays: Rays, data: Tensor) -> Iterator[Piece]:
 
 
 def _voxel_driven(views: Views, data: Tensor) -> Iterator[Piece]:
-    matrices = _beside(views.matrices, data)
+    matrices = send(views.matrices, data.device)
     first_row = torch.arange(len(matrices), device=data.device)[:, None] * views.rows
     for voxel in _ranges(math.prod(views.shape), len(matrices) << (len(views.shape) - 1), data):
         indices = [*torch.unravel_index(voxel, views.shape), torch.ones_like(voxel)]
@@ -114,8 +117,8 @@ def _voxel_driven(views: Views, data: Tensor) -> Iterator[Piece]:
 
 def _helical_share(views: Views, point: Tensor) -> Tensor:
     """(voxel, view), for voxels given as (z, y, x, 1)."""
-    track = _beside(views.track, point)
-    across, along, place = torch.einsum("vij,nj->inv", _beside(views.sights, point), point[:, 1:])
+    track = send(views.track, point.device)
+    across, along, place = torch.einsum("vij,nj->inv", send(views.sights, point.device), point[:, 1:])
     fan, near = across.atan2(along), across.hypot(along)
 
     def trust(j: int) -> Tensor:
@@ -141,8 +144,3 @@ def _ranges(total: int, entries_each: int, data: Tensor) -> Iterator[Tensor]:
     step = max(1, _ENTRIES // (entries_each * max(1, len(data))))
     for first in range(0, total, step):
         yield torch.arange(first, min(first + step, total), device=data.device)
-
-
-def _beside(table: Tensor, data: Tensor) -> Tensor:
-    lacks_float64 = data.device.type == "mps"
-    return (table.float() if lacks_float64 else table).to(data.device)

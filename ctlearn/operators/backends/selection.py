@@ -1,6 +1,8 @@
 """The choice of a backend for one call."""
 
+import functools
 import os
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -13,15 +15,44 @@ from ctlearn.operators.plans import Rays, Views
 
 
 def select(name: str, function: str, data: Tensor, plan: Rays | Views) -> Callable[[Tensor, Any], Tensor]:
-    """The function that runs `data`: that of the backend asked for, if it can."""
+    """Return the function that runs `data`: that of the backend asked for, if it can."""
+    name = choose(name, function, data, plan)
+    kernel: Callable[[Tensor, Any], Tensor] = getattr(load(name), function)
+    if name == "numba" and not data.is_cpu:
+        return lambda values, plan: kernel(values.cpu(), plan).to(values.device)
+    return kernel
+
+
+def choose(name: str, function: str, data: Tensor, plan: Rays | Views) -> str:
+    """Return the name of the backend that runs a call, and warn once if a GPU's work goes to the CPU.
+
+    Where no GPU kernel can run, numba stands in. Its two copies cost less than the torch backend would: that
+    lists every entry of the matrix in memory, with thousands of launches and waits for one projection.
+    """
+    if name in ("numba", "torch"):
+        return name
     if name == "auto" or (name == "torch_radon" and isinstance(plan, Views)):
-        name = {"cpu": "numba", "cuda": "triton"}.get(data.device.type, "torch")  # ROCm is "cuda" too
-    interpreted = name == "triton" and os.environ.get("TRITON_INTERPRET") == "1"
-    if (name == "numba" and not data.is_cpu) or (name == "triton" and not (data.is_cuda or interpreted)):
-        wanted = "the CPU" if name == "numba" else "an NVIDIA or AMD GPU"
-        raise InputError(f"The {name} backend runs on {wanted}, but the data is on {data.device}.")
-    if name in ("triton", "torch_radon") and (
-        data.dtype != torch.float32 or not data.shape[0] or not first_use.passes(name, function, data, plan)
-    ):
-        name = "torch"
-    return getattr(load(name), function)
+        if not data.is_cuda:  # ROCm is "cuda" too
+            return "numba" if data.is_cpu else _fall_back(data.device, "there are no kernels for that device")
+        name = "triton"
+    if name == "triton" and not (data.is_cuda or os.environ.get("TRITON_INTERPRET") == "1"):
+        raise InputError(
+            f"The triton backend runs on an NVIDIA or AMD GPU, but the data is on {data.device}."
+        )
+    if not data.shape[0]:
+        return "torch"
+    if data.dtype != torch.float32:
+        return "numba" if data.is_cpu else _fall_back(data.device, f"{name} takes float32 only")
+    fault = first_use.fault(name, function, data, plan)
+    return name if fault is None else _fall_back(data.device, fault)
+
+
+@functools.cache
+def _fall_back(device: torch.device, cause: str) -> str:
+    warnings.warn(
+        f"Data on {device} is projected on the CPU, by the numba backend, because {cause}. "
+        "Networks still run on the device. ctlearn-check times both.",
+        RuntimeWarning,
+        stacklevel=2,
+    )
+    return "numba"

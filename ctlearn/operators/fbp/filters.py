@@ -6,6 +6,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ctlearn.devices import on_host
+
 # Functions of frequency, in cycles per bin.
 WINDOWS: dict[str, Callable[[Tensor], Tensor]] = {
     "ramp": torch.ones_like,
@@ -17,6 +19,7 @@ WINDOWS: dict[str, Callable[[Tensor], Tensor]] = {
 }
 
 
+@on_host
 def ramp_response(reach: int, window: str, arc_step: float = 0.0) -> Tensor:
     """The real FFT of the ramp filter at unit spacing, long enough to convolve over ±`reach` bins.
 

@@ -82,7 +82,7 @@ def _track(angles: Tensor, heights: Tensor) -> tuple[Tensor, Tensor]:
     at = (
         torch.arange(math.ceil(length / math.pi * _HALF_TURN) + 2, dtype=torch.float64) * math.pi / _HALF_TURN
     )
-    levels = torch.from_numpy(np.interp(at, turned, heights[rising]))
+    levels = torch.from_numpy(np.interp(at.tolist(), turned.tolist(), heights[rising].tolist()))
     return torch.stack([levels, arc_confidence(at, length)], 1), (
         angles - angles.min()
     ) / math.pi * _HALF_TURN

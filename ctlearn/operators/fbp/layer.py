@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ctlearn.devices import resident
 from ctlearn.errors import choice
 from ctlearn.geometry import Beam, Grid
 from ctlearn.operators import backends
@@ -15,7 +16,7 @@ from ctlearn.operators.fbp.filters import WINDOWS, convolve
 from ctlearn.operators.fbp.plane import recipe_for
 from ctlearn.operators.fbp.recipe import Recipe
 from ctlearn.operators.library import apply, as_sinogram
-from ctlearn.operators.plans import Views, check_pair
+from ctlearn.operators.plans import Views, check_pair, sinogram_shape
 
 _SAMPLES = 1 << 17  # filtered at a time on a CPU, so that the FFT's arrays stay in the cache
 # A large scan is filtered and back-projected in a few parts, so that its filtered copy never exists whole.
@@ -45,16 +46,18 @@ class FBP(nn.Module):
             return y.new_zeros(*leading, *self.grid.shape) + y.sum()  # empty, but part of the graph
         y = y.reshape(math.prod(leading), len(recipe.weights), -1, y.shape[-1])  # (batch, view, row, bin)
         y = y.mT if recipe.sideways else y
-        y = y if recipe.order is None else y[:, recipe.order.to(y.device)]
+        y = y if recipe.order is None else y[:, resident(recipe.order, y.device)]
 
         each = len(y) * y.shape[2] * recipe.responses.shape[1]
-        most = max(1, _SAMPLES // each) if y.is_cpu else y.shape[1]
+        most = (
+            max(1, _SAMPLES // each) if y.is_cpu else max(y.shape[1] // _MOST_PARTS, 2 * _SAMPLES // each, 1)
+        )
         sizes = [_sizes(len(part.matrices), most) for part in self._parts]
         filtered = _filtered(recipe, y, [size for part in sizes for size in part])
 
         def backproject(k: int) -> Tensor:
             lines = torch.cat([next(filtered) for _ in sizes[k]], 1)
-            return apply(self._parts[k], lines.reshape(-1, *self._parts[k].sinogram_shape), self.backend)
+            return apply(self._parts[k], lines.reshape(-1, *sinogram_shape(self._parts[k])), self.backend)
 
         image = backproject(0)
         for k in range(1, len(sizes)):
@@ -71,7 +74,7 @@ def _sizes(total: int, most: int) -> list[int]:
 
 def _filtered(recipe: Recipe, y: Tensor, sizes: list[int]) -> Iterator[Tensor]:
     """The filtered views, in chunks of these sizes."""
-    responses = recipe.responses.to(torch.promote_types(y.dtype, torch.cfloat)).to(y.device)
+    responses = resident(recipe.responses, y.device, torch.promote_types(y.dtype, torch.cfloat))
     chunks, first = y.split(sizes, 1), 0  # the gradient of each separate slice would be as large as y
     for k, size in enumerate(sizes):
         yield convolve(_terms(recipe, chunks, k, slice(first, first + size)), responses, recipe.views.bins)
@@ -83,7 +86,7 @@ def _terms(recipe: Recipe, chunks: tuple[Tensor, ...], k: int, views: slice) -> 
     y = chunks[k]
 
     def table(values: Tensor) -> Tensor:
-        return values[views, None].to(y.dtype).to(y.device)
+        return resident(values, y.device, y.dtype)[views, None]
 
     if recipe.level is None or recipe.rise is None:
         return [y * table(recipe.weights)]

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from ctlearn.devices import on_host
 from ctlearn.errors import InputError
 from ctlearn.geometry import Beam, ConeBeam, FanBeam, Grid, ParallelBeam, PoseBeam
 from ctlearn.operators.fbp.fdk import fdk_recipe
@@ -15,6 +16,7 @@ from ctlearn.operators.fbp.redundancy import ray_weights
 from ctlearn.operators.plans import Views
 
 
+@on_host
 def recipe_for(geometry: Beam, grid: Grid, window: str) -> Recipe:
     """Return the weights, filters and back-projection that FBP applies to this geometry."""
     if isinstance(geometry, ConeBeam) and is_helical(geometry):

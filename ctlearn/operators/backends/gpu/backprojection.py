@@ -11,7 +11,8 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from ctlearn.operators.backends.gpu.launch import beside, from_lanes, kernel, launch, to_lanes
+from ctlearn.devices import resident
+from ctlearn.operators.backends.gpu.launch import from_lanes, kernel, launch, to_lanes
 from ctlearn.operators.backends.variants import is_upright
 from ctlearn.operators.plans import LEAST_TRUST, Views
 
@@ -38,9 +39,11 @@ def sweep(images: Tensor, packed: Tensor, views: Views, transpose: bool) -> None
     lanes = packed.shape[-1]
     slices = 8 // lanes if len(views.shape) == 3 else 1  # of a brick, so that a thread holds eight sums
     bricks = triton.cdiv(ny, _HEIGHT.value) * triton.cdiv(nx, _WIDTH.value)
-    matrices = sights = track = spans = beside(views.matrices, images, torch.float32)
+    matrices = sights = track = spans = resident(views.matrices, images.device, torch.float32)
     if views.helical:
-        sights, track = (beside(table, images, torch.float32) for table in (views.sights, views.track))
+        sights, track = (
+            resident(table, images.device, torch.float32) for table in (views.sights, views.track)
+        )
         spans = _spans(views._replace(sights=sights, track=track), slices)
     launch(
         _sweep,

@@ -10,7 +10,8 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from ctlearn.operators.backends.gpu.launch import beside, from_lanes, kernel, launch, to_lanes
+from ctlearn.devices import resident
+from ctlearn.operators.backends.gpu.launch import from_lanes, kernel, launch, to_lanes
 from ctlearn.operators.plans import MAJOR_MARGIN, Rays
 
 _RAYS = tl.constexpr(256)  # per program
@@ -50,7 +51,7 @@ def walk(packed: Tensor, sinograms: Tensor, rays: Rays, transpose: bool) -> None
         (tiles * len(packed), triton.cdiv(rays.rows, tile_rows)),
         packed,
         sinograms,
-        *(beside(table, packed, torch.float64) for table in (rays.frames, rays.cells)),
+        *(resident(table, packed.device, torch.float64) for table in (rays.frames, rays.cells)),
         *(views, rays.rows, bins, tiles, tile_rows, int(rays.parallel)),
         *[1, *rays.shape][-3:],
         *[1.0, *rays.spacing][-3:],

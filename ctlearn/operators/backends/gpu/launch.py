@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from contextlib import nullcontext
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import torch
 import triton
@@ -13,7 +12,6 @@ from torch import Tensor
 from ctlearn.operators.backends.variants import lane_count
 
 OPTIONS = {"enable_fp_fusion": True}  # multiply-adds, which Triton 3.10 no longer fuses by default
-_COPIES: WeakKeyDictionary[torch.UntypedStorage, dict[tuple[Any, ...], Tensor]] = WeakKeyDictionary()
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -26,15 +24,6 @@ def launch(kernel: Any, programs: tuple[int, int], data: Tensor, *arguments: Any
     """Run on the GPU that holds `data`, the kernel's first argument, which may not be the current one."""
     with torch.cuda.device(data.device) if data.is_cuda else nullcontext():
         kernel[programs](data, *arguments, **options, **OPTIONS)
-
-
-def beside(table: Tensor, data: Tensor, dtype: torch.dtype) -> Tensor:
-    """A plan's table on the data's device. It is sent once, and kept for as long as the plan lives."""
-    copies = _COPIES.setdefault(table.untyped_storage(), {})
-    key = (table.storage_offset(), table.shape, table.stride(), data.device, dtype)
-    if key not in copies:
-        copies[key] = table.detach().to(data.device, dtype, copy=True).contiguous()
-    return copies[key]
 
 
 def to_lanes(batch: Tensor) -> Tensor:
