@@ -20,6 +20,7 @@ import ctlearn as ct
 from ctlearn.methods.piccs import solve
 from ctlearn.physics.noise_spectrum import estimate_noise
 from ctlearn.preprocessing.corrections import opposite_images
+from ctlearn.preprocessing.sharpening import sharpen
 from ctlearn.preprocessing.tilt import find_tilt
 
 STRENGTHS = [0.25, 0.35, 0.5, 0.71, 1.0, 1.41, 2.0, 2.83]
@@ -50,7 +51,7 @@ def noise(volume: ct.Volume) -> None:
         for blur in (0.0, 0.5, 1.0):
             acquisition = fan(256, views, photons).replace(noise_blur=blur)
             scan = acquisition.simulate(volume).replace(photons=None)
-            copies = scan.replace(sinogram=scan.sinogram.expand(len(STRENGTHS), -1, -1))
+            copies = sharpen(scan).map_rays(lambda values: values.expand(len(STRENGTHS), -1, -1))
             images = solve(copies, strength=torch.tensor(STRENGTHS)[:, None, None]).image
             errors = rms(images - acquisition.attenuation(volume), scan)
             loss = 20 * (errors[STRENGTHS.index(1)] / errors.min()).log10()

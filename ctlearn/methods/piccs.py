@@ -23,6 +23,7 @@ from ctlearn.physics.noise import (
     typical_attenuation,
     typical_weight,
 )
+from ctlearn.preprocessing.sharpening import sharpen
 from ctlearn.solvers.box import Box
 from ctlearn.solvers.piccs import lowest_so_far, piccs, pixel_size
 
@@ -94,7 +95,7 @@ def _statistics(scan: Scan, A: Projector) -> tuple[Tensor, Tensor, Tensor]:
 def reconstruct(
     scan: Scan, prior: Tensor | None = None, *, constraints: Constraints | None = None, **options: Any
 ) -> Reconstruction:
-    """`solve`, a few images at a time. `info` holds the objective of all of them together."""
+    """`solve` on the sharpened scan, a few images at a time. `info` holds their summed objective."""
     priors = (
         None if prior is None else prior.expand(*scan.leading, *scan.grid.shape).reshape(-1, *scan.grid.shape)
     )
@@ -104,7 +105,7 @@ def reconstruct(
     def solve_batch(batch: Scan) -> Reconstruction:
         first = sum(part.shape[1] for part in objectives)
         part = None if priors is None else priors[first : first + len(batch.sinogram)]
-        image, objective = solve(batch, part, box=take(batch), **options)
+        image, objective = solve(sharpen(batch), part, box=take(batch), **options)
         objectives.append(objective)
         return Reconstruction(image, batch)
 

@@ -162,7 +162,7 @@ def test_the_default_strength_suits_blurred_noise_of_an_unknown_dose():
         *(Disc(tuple(at), 4, 0.008) for at in np.random.default_rng(0).uniform(-50, 50, (40, 2))),
     ]
     counts = gaussian_filter1d((-scan_of(shapes, 3e3, beam, grid).sinogram).exp().numpy(), 1.0)
-    scan = ct.Scan(-np.log([counts] * 5), beam, grid)
-    images = solve(scan, strength=torch.tensor([1, 0.25, 0.5, 2, 4])[:, None, None]).image
-    errors = [relative_error(image, image_of(shapes, grid)) for image in images]
+    scan, truth = ct.Scan(-np.log(counts), beam, grid), image_of(shapes, grid)
+    errors = [relative_error(ct.load("tv", strength=s).reconstruct(scan).image, truth) for s in (1, 0.5, 2)]
+    assert errors[0] < 0.95 * relative_error(solve(scan).image, truth)  # which does not sharpen the scan
     assert 20 * np.log10(errors[0] / min(errors)) < 0.5
