@@ -28,7 +28,7 @@ def about(subject: object) -> Iterator[None]:
         raise InputError(f"{subject}: {error}") from error
 
 
-def dims(shape: Iterable[int]) -> str:
+def dims(shape: Iterable[object]) -> str:
     """A shape as messages show it: 123 × 888."""
     return " × ".join(map(str, shape)) or "a single number"
 

@@ -93,8 +93,8 @@ def clear_bright_padding(hu: np.ndarray) -> str | None:
     Writers leave it where they store negative padding as unsigned. Returns the warning that is due, if any.
     """
     corners = hu[:, [0, 0, -1, -1], [0, -1, 0, -1]]
-    padded = np.flatnonzero((corners[:, 0] > 3000) & (corners == corners[:, :1]).all(1))
-    padded = [z for z in padded if min(hu.shape[1:]) > 2 and hu[z].min() < -500]
+    bright = np.flatnonzero((corners[:, 0] > 3000) & (corners == corners[:, :1]).all(1))
+    padded = [z for z in bright if min(hu.shape[1:]) > 2 and hu[z].min() < -500]
     for z in padded:
         regions = scipy.ndimage.label(hu[z] == corners[z, 0])[0]
         hu[z][np.isin(regions, regions[[0, 0, -1, -1], [0, -1, 0, -1]])] = AIR

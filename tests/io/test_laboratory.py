@@ -109,7 +109,10 @@ def test_a_list_of_angles_that_contradicts_the_header(real_data, tmp_path):
     rows = "".join(f"{k + 1}\t{6 * k:.3f}\t100\t2023-05-30 16:51:50\r\n" for k in range(61))
     header.with_suffix(".pcp").write_text(f"datos|x 2 acquisition 2.4.0\r\nImgNr\tRotPos\tU\tTime\r\n{rows}")
     with pytest.warns(UserWarning, match="disagree with the angles in"):
-        assert_ball(ct.read_scan(header))
+        assert_ball(scan := ct.read_scan(header))
+    header.with_suffix(".pcp").unlink()
+    given = ct.read_scan(header, angles=6 * np.arange(60), angle_unit="degrees")
+    torch.testing.assert_close(given.geometry.angles, scan.geometry.angles)
 
 
 def test_images_that_do_not_fit_the_header(real_data, tmp_path):

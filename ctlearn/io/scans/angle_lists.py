@@ -156,7 +156,8 @@ def _from_brackets(text: str) -> Columns:
     """Read lists such as `theta = [0 2 4];` or `array([0., 2.])`, however they are wrapped."""
     text = re.sub(r"(?:np|numpy)\.\w+\(([^()\[]*)\)", r"\1", text)
     text = re.sub(r"(?m)[#%].*|(?<=[\d,] )\.\.\.$", "", text)  # comments, and MATLAB's line continuation
-    columns, end = [], 0
+    columns: Columns = []
+    end = 0
     for found in re.finditer(r"\[[-+\d\s.,;eE°'\"\[\]]*\]|\([-+\d\s.,eE]*\)", text):
         name, end = text[end : found.start()].rpartition("\n")[2], found.end()
         rows = [re.findall(r"[^\s,°'\"\[\]()]+", row) for row in re.split(r"[;\]]", found[0])]

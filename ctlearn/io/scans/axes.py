@@ -89,7 +89,11 @@ class Axes:
         if self._names not in fitting:
             hint = f"It was read as axes=[{','.join(self._names)}]: check that, the angles and the geometry."
             if fitting:
-                hint = f"If it is stored in that order, set axes=[{','.join(fitting[0])}]."
+                hint = (
+                    "If it is stored in that order, set "
+                    + " or ".join(f"axes=[{','.join(order)}]" for order in fitting[:2])
+                    + "."
+                )
             sizes = " × ".join(f"{size} {name}s" for name, size in wanted.items())
             raise InputError(f"The sinogram is {dims(shape)}, but the geometry has {sizes}. {hint}")
 

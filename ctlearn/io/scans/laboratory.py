@@ -69,7 +69,10 @@ def headers_in(folder: Path) -> list[Path]:
 
 
 def scanner_options(path: Path, given: Options) -> Options:
-    """Return the options that a scanner's header stands for, with its views as the dataset."""
+    """Return the options that a scanner's header stands for, with its views as the dataset.
+
+    The angles are the turntable's. "turntable" holds the sign and the start, in degrees, that make them ours.
+    """
     options = _READERS[path.suffix.lower()](_Header(path))
     views, stated = options["dataset"], (options.pop("rows"), options.pop("bins"))
     binning = stated[1] / views.shape[2]
@@ -120,7 +123,8 @@ def _nikon(header: _Header) -> Options:
     calibrated = shift and not number("DetectorOffsetX", 0)
     return {
         "dataset": views,
-        "angles": angles + number("InitialAngle", 0) - 180,
+        "angles": angles,
+        "turntable": (1, number("InitialAngle", 0) - 180),
         "source_to_center": near,
         "source_to_detector": far,
         "rows": rows,
@@ -156,7 +160,8 @@ def _skyscan(header: _Header) -> Options:
     turn = 1 if text("Rotation Direction").upper() == "CW" else -1
     return {
         "dataset": views,
-        "angles": turn * number("Rotation Step (deg)") * np.arange(views.shape[0]),
+        "angles": number("Rotation Step (deg)") * np.arange(views.shape[0]),
+        "turntable": (turn, 0),
         "source_to_center": near,
         "source_to_detector": far,
         "rows": rows,
@@ -181,7 +186,8 @@ def _ge(header: _Header) -> Options:
     _unused(header, "Geometry", ["Tilt", "DetectorRot"])
     return {
         "dataset": views,
-        "angles": -_angles(path, even, lists, prefer_list=True),
+        "angles": _angles(path, even, lists, prefer_list=True),
+        "turntable": (-1, 0),
         "source_to_center": near,
         "source_to_detector": far,
         "rows": rows,

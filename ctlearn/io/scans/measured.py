@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ctlearn.errors import InputError, about, dims
-from ctlearn.geometry import Beam, beam_from_dict
+from ctlearn.geometry import Beam, ConeBeam, beam_from_dict
 from ctlearn.geometry.scanners import SCANNERS
 from ctlearn.io.scans.angles import read_angles
 from ctlearn.io.scans.arrays import SUFFIXES, choose, open_arrays
@@ -111,6 +111,7 @@ def open_measured(path: Path, given: Options) -> tuple[Measured, Options]:
     """Return the scan's source, and the options that are left to apply to it."""
     arrays, own = open_layout(path, given)
     views = own.pop("frames", None)  # which of a NeXus file's frames are views
+    sign, start = own.pop("turntable", (1, 0))
     if "preset" in given or given.get("type", own.get("type")) != own.get("type"):
         own = {name: value for name, value in own.items() if name == "angles" or name not in BEAM}
     options = overlay(own, given)
@@ -136,6 +137,8 @@ def open_measured(path: Path, given: Options) -> tuple[Measured, Options]:
         notice(path, "It records no pixel size, so 1 mm stands in, and HU mean nothing. Set bin_size, in mm.")
         options["bin_size"] = 1.0
     beam = _beam(path, options, axes.sizes)
+    if (sign, start) != (1, 0) and isinstance(beam, ConeBeam) and not isinstance(angles, Radians):
+        beam = beam.replace(angles=sign * beam.angles + np.radians(start))
     if "bin" in axes.reversed and isinstance(options.get("rotation_axis"), int | float):
         options["rotation_axis"] = beam.bins - 1 - options["rotation_axis"]
     options.pop("slices", None)

@@ -27,7 +27,7 @@ def open_tiff(path: Path, alone: bool = False) -> Stored:
 
     def fetch(index: Index) -> np.ndarray:
         if offset is not None:
-            return calibrate(fetch_mapped(lambda: np.memmap(path, layout, "r", offset, shape), index))
+            return calibrate(fetch_mapped(lambda: np.memmap(path, layout, "r", offset or 0, shape), index))
         with tifffile.TiffFile(path, **flags) as file:
             if len(shape) == 3 and len(pages := _pages(file)) == shape[0]:
                 images = (_grey(_decode(page), samples).reshape(shape[1:]) for page in pages[index[0]])
