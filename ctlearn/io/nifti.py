@@ -64,10 +64,12 @@ def write_nifti(path: Path, slabs: Iterable[np.ndarray], facts: dict[str, Any]) 
     header["descrip"] = f"{unit} {facts['description']}".encode("ascii", "replace")[:79]
     header["intent_p1"] = facts["water"] * (unit == _ATTENUATION)
     header.write_to(start := BytesIO())
-    # Floats seldom repeat, so searching for runs alone packs them as well, several times faster.
-    packer = zlib.compressobj(1, wbits=31, strategy=zlib.Z_RLE) if path.suffix.lower() == ".gz" else None
+    first = next(slabs := iter(slabs))
+    # Unless they are whole, floats seldom repeat. A search for runs alone packs them as well, faster.
+    strategy = zlib.Z_DEFAULT_STRATEGY if (first[0] == first[0].round()).all() else zlib.Z_RLE
+    packer = zlib.compressobj(1, wbits=31, strategy=strategy) if path.suffix.lower() == ".gz" else None
     with path.open("wb") as stream:
-        for block in itertools.chain([start.getbuffer()], (slab.data for slab in slabs)):
+        for block in itertools.chain([start.getbuffer(), first.data], (slab.data for slab in slabs)):
             stream.write(packer.compress(block) if packer else block)
         stream.write(packer.flush() if packer else b"")
 
