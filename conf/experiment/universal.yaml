@@ -4,8 +4,8 @@ defaults:
   - override /method: universal
 
 slices: 1
-data: {generated: 0.25}
+data: {generated: 0.3}
 # The replay buffer holds the steps of that many images, and each of its pixels is learned from reuse times.
-training: {learning_rate: 1.5e-3, weight_decay: 0.02, batch_size: 12, patch_size: 64, images: 96, reuse: 2,
+training: {learning_rate: 1.5e-3, weight_decay: 0.02, batch_size: 12, patch_size: 64, images: 96, reuse: 1,
            validation_images: 12}
 trainer: {max_epochs: null, max_time: "00:05:00:00", gradient_clip_val: 1}

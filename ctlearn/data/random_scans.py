@@ -18,7 +18,7 @@ from ctlearn.physics import WATER, Acquisition, Scan, Volume, to_attenuation
 from ctlearn.physics.resample import resample
 
 # Shares of the largest grid's width, with their chances. Small grids give the most variety for their cost.
-_WIDTHS = {0.125: 0.43, 0.1875: 0.1, 0.25: 0.27, 0.375: 0.05, 0.5: 0.135, 1.0: 0.015}
+_WIDTHS = {0.125: 0.33, 0.1875: 0.07, 0.25: 0.33, 0.375: 0.08, 0.5: 0.175, 1.0: 0.015}
 _CONES = 0.04  # of the scans. Each has 8 slices
 _NARROWEST = 32  # pixels
 
