@@ -1,5 +1,5 @@
 # @package _global_
-# Learned primal-dual at 128² and 30 views, in about five minutes of one core.
+# Learned primal-dual at 128² and 30 views, in nine minutes of one core at most.
 defaults:
   - override /acquisition: sparse_128
   - override /method: lpd
