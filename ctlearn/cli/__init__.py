@@ -1,4 +1,4 @@
-"""The four commands. Hydra lives here only."""
+"""The commands. Hydra lives here only."""
 
 import importlib
 import sys
@@ -6,7 +6,7 @@ import warnings
 
 from ctlearn.errors import InputError, choice
 
-_COMMANDS = ("train", "infer", "simulate", "evaluate")
+_COMMANDS = ("train", "infer", "simulate", "evaluate", "check")
 
 
 def run(command: str, *arguments: object) -> None:
