@@ -1,7 +1,7 @@
 # Every target makes its own environment in $(VENV), with the versions in constraints.txt.
 PYTHON ?= python3
 VENV ?= .venv
-BIN := $(VENV)/bin
+BIN := $(VENV)/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
 
 .PHONY: install test lint demo benchmarks
 
