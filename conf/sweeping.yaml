@@ -2,4 +2,5 @@
 hydra:
   sweep: {dir: "${out}", subdir: ""}
   callbacks:
+    storage: {_target_: ctlearn.cli.sweep.OptunaStorage}
     ranking: {_target_: ctlearn.cli.sweep.Ranking}

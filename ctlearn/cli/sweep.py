@@ -71,6 +71,16 @@ class Ranking(Callback):
             sys.exit(f"Error: {len(failed)} of {len(runs)} runs in {out} failed. Their {_OUTCOME} says why.")
 
 
+class OptunaStorage(Callback):
+    """Sets up the database of `hydra.sweeper.storage`, which Optuna 2 leaves uncommitted in SQLAlchemy 2."""
+
+    def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
+        if isinstance(url := config.hydra.sweeper.get("storage"), str) and not url.startswith("redis"):
+            from optuna.storages import RDBStorage
+
+            RDBStorage(url, engine_kwargs={"isolation_level": "AUTOCOMMIT"}).engine.dispose()
+
+
 def _read(folder: Path) -> dict[str, Any]:
     return dict(json.loads((folder / _OUTCOME).read_text("utf-8")))
 

@@ -1,6 +1,8 @@
 """Sweeps, wandb and several processes."""
 
+import contextlib
 import json
+import sqlite3
 import subprocess
 
 import pytest
@@ -52,6 +54,25 @@ def test_an_optuna_search_ends_in_the_same_table(tmp_path, capsys):
     assert scores == sorted(scores)
     run("train", *search)
     assert capsys.readouterr().out.count("Skipping") == 3
+
+
+def test_an_optuna_study_goes_on_in_its_database(tmp_path):
+    url = f"sqlite:///{tmp_path.as_posix()}/study.db"
+    study = [f"hydra.sweeper.storage='{url}'", "hydra.sweeper.study_name=mine", "hydra.sweeper.n_trials=1"]
+    for seed in (0, 1):
+        run(
+            "train",
+            "-m",
+            *UNET,
+            "sweep=optuna",
+            *study,
+            f"hydra.sweeper.sampler.seed={seed}",
+            f"out={tmp_path}",
+        )
+    with contextlib.closing(sqlite3.connect(tmp_path / "study.db")) as database:
+        stored = sorted(value for (value,) in database.execute("SELECT value FROM trial_values"))
+    assert len(stored) == 2
+    assert stored == pytest.approx([float(row[-1]) for row in ranking(tmp_path)[1:]], rel=1e-4)
 
 
 def test_a_solver_option_is_swept_through_evaluation(tmp_path):
