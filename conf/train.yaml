@@ -36,7 +36,7 @@ training:
   passes: 3               # noise draws kept of each image, where a network's input needs a solver
   augment: true           # flip, turn and shift each image before it is scanned
   validation_images: 16
-  workers: 0              # processes that read and augment
+  workers: auto           # processes that read and augment; auto is up to 8 beside a GPU on Linux, else none
   shares: null            # of the steps and the time, one for each phase; by default the method's
   only: null              # train just these phases, such as [rfcan]
   init: null              # start from these weights: a checkpoint, or the method's name for its starter weights

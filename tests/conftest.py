@@ -48,6 +48,14 @@ def registries():
         yield
 
 
+@pytest.fixture(params=["cuda", "mps"])
+def gpu(request):
+    """A stand-in for each kind of GPU, which a test enters with `with gpu:`."""
+    from tests.fake_gpu import FakeGPU
+
+    return FakeGPU(request.param)
+
+
 @pytest.fixture
 def in_tmp_path(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

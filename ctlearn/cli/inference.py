@@ -17,6 +17,7 @@ from ctlearn.cli.slabs import LARGE, Slab, obstacle, plan, size_of
 from ctlearn.cli.spool import Spool, check_room
 from ctlearn.cli.streaming import Stream, recorded
 from ctlearn.cli.targets import register_targets
+from ctlearn.devices import synchronize
 from ctlearn.errors import InputError, about, count, dims
 from ctlearn.geometry import Grid
 from ctlearn.io.scans import open_scan
@@ -149,9 +150,12 @@ class Inference:
 
     def _solve(self, scan: Scan) -> Reconstruction:
         try:
-            return self.method.reconstruct(
-                scan.replace(sinogram=scan.sinogram.to(self.device, torch.float32))
+            scan = (
+                scan.replace(sinogram=scan.sinogram.float()) if scan.sinogram.dtype != torch.float32 else scan
             )
+            result = self.method.reconstruct(scan.to(self.device))
+            synchronize(result.image)  # so that its time is not that of queueing the work
+            return result
         except torch.OutOfMemoryError as error:
             raise InputError(
                 f"{self.device} ran out of memory. Use a smaller grid or slab, or device=cpu."

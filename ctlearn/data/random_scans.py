@@ -11,6 +11,7 @@ from torch import Tensor
 from ctlearn.data.objects import GeneratedObject, Space
 from ctlearn.data.patients import Image
 from ctlearn.data.simulated import Batch, augment, ground_truth
+from ctlearn.devices import send
 from ctlearn.geometry import Beam, ConeBeam, FanBeam, Grid, ParallelBeam
 from ctlearn.geometry.grid import bounds
 from ctlearn.operators import Projector
@@ -42,7 +43,7 @@ class RandomScans(NamedTuple):
         """Return one scan on `device`, and its truth on the CPU."""
         beam, grid, fine, truth = (self._volume if rng.random() < _CONES else self._slice)(rng)
         fine = truth if rng.random() < 0.12 else fine  # the inverse crime, which published protocols commit
-        y = Projector(beam, grid.with_shape(fine.shape[1:]))(fine.to(device))
+        y = Projector(beam, grid.with_shape(fine.shape[1:]))(send(fine, device))
         gain = min(1.0, rng.uniform(6, 9) / max(float(y.max()), 1e-6))  # dense objects are scanned when small
         scan = _detect(y * gain, beam, grid, rng)
         return Batch(
@@ -153,8 +154,9 @@ def _missing_rays(scan: Scan, rng: np.random.Generator) -> Tensor:
     """Return the rays that are left when those through a few pieces of metal and some dead bins are not."""
     space = Space(scan.grid, rng)
     metal = sum(space.inside(part) for part in space.scattered(int(rng.integers(1, 4)), 0.015, 0.07))
-    clear = Projector(scan.geometry, scan.grid)(torch.as_tensor(metal).reshape(scan.grid.shape)) <= 0
-    return clear & torch.from_numpy(rng.random(scan.geometry.bins) > rng.choice([0, 0.02]))
+    metal, device = torch.as_tensor(metal).reshape(scan.grid.shape), scan.sinogram.device
+    clear = Projector(scan.geometry, scan.grid)(send(metal, device)) <= 0
+    return clear & send(torch.from_numpy(rng.random(scan.geometry.bins) > rng.choice([0, 0.02])), device)
 
 
 def _log_uniform(rng: np.random.Generator, low: float, high: float) -> float:

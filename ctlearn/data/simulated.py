@@ -13,6 +13,7 @@ from torch.utils.data import Dataset
 from ctlearn.data.cache import Stored
 from ctlearn.data.patients import Image
 from ctlearn.data.phantoms import Phantom
+from ctlearn.devices import on_host, send
 from ctlearn.geometry import Grid
 from ctlearn.physics import Acquisition, Scan, Volume
 
@@ -35,9 +36,10 @@ class GroundTruth(NamedTuple):
     truth: Tensor
 
     def scan(self, rng: np.random.Generator, device: torch.device | str = "cpu") -> Batch:
-        return Batch(self.acquisition.measure(self.fine.to(device), rng), self.truth.to(device))
+        return Batch(self.acquisition.measure(send(self.fine, device), rng), send(self.truth, device))
 
 
+@on_host
 def ground_truth(
     images: Sequence[Image], acquisition: Acquisition, rng: np.random.Generator | None = None
 ) -> GroundTruth:

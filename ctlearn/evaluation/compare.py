@@ -15,6 +15,7 @@ from tqdm.auto import tqdm
 
 from ctlearn.data.patients import Image, spread
 from ctlearn.data.simulated import ground_truth
+from ctlearn.devices import synchronize
 from ctlearn.errors import InputError, choice
 from ctlearn.evaluation.lesions import LesionTest
 from ctlearn.evaluation.metrics import scorable, score
@@ -156,7 +157,7 @@ def _scan(acquisition: Acquisition, fine: Tensor, rngs: Sequence[np.random.Gener
 def _timed(method: Method, scan: Scan) -> tuple[Reconstruction, float]:
     start = time.perf_counter()
     result = method.reconstruct(scan)
-    result.image.sum().item()  # waits for a GPU
+    synchronize(result.image)
     return result, time.perf_counter() - start
 
 

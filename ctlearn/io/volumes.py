@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ctlearn.devices import on_host
 from ctlearn.errors import InputError, about, choice, positive
 from ctlearn.geometry import Grid
 from ctlearn.io import metaimage, nifti, nrrd, voxels
@@ -49,6 +50,7 @@ class Slabs(NamedTuple):
     source: dict[str, str]
 
 
+@on_host
 def read_volume(
     path: str | os.PathLike[str], *, series: int | str | None = None, spacing: Any = None
 ) -> Volume:

@@ -11,7 +11,7 @@ from ctlearn.errors import InputError, count, number, positive
 from ctlearn.methods.common.base import Method, in_batches
 from ctlearn.methods.common.constraints import Constraints, lengthen_box
 from ctlearn.methods.common.initial import initial_estimate
-from ctlearn.methods.common.prior import as_volume, place_prior, read_prior
+from ctlearn.methods.common.prior import LazyPrior, place_prior, read_prior
 from ctlearn.methods.common.registry import register
 from ctlearn.operators import Projector
 from ctlearn.physics import Reconstruction, Scan
@@ -80,7 +80,7 @@ def _statistics(scan: Scan, A: Projector) -> tuple[Tensor, Tensor, Tensor]:
     pixel, scale = pixel_size(scan.grid), typical_attenuation(scan, A)
     floor = (_MODEL_ERROR * pixel * scale) ** 2
     noise = scan_noise(scan)
-    W = inverse_variance(scan.replace(photons=noise.photons), floor)
+    W = inverse_variance(scan.replace(photons=noise.photons, validate=False), floor)
     typical = typical_weight(scan, W)
     coverage = A.T(scale.new_ones(scan.geometry.shape))
     diagonal = pixel * (coverage.square().sum() / coverage.sum()).nan_to_num(pixel)  # of AᵀA
@@ -137,13 +137,12 @@ class PICCS(Method):
         super().__init__()
         if prior is None:
             raise InputError("piccs needs a prior image: set its option prior to a volume's path, or use tv.")
-        prior = read_prior(prior, series, spacing)
-        self.prior = as_volume(prior) if isinstance(prior, Scan) else prior
+        self._prior = LazyPrior(read_prior(prior, series, spacing))
         self.alpha, self.strength = number("alpha", alpha, 0, 1), positive("strength", strength)
         self.iterations = count("iterations", iterations)
 
     def forward(self, scan: Scan) -> Reconstruction:
-        prior = place_prior(self.prior, scan)
+        prior = place_prior(self._prior.get(scan.sinogram.device), scan)
         result = reconstruct(
             scan, prior, alpha=self.alpha, strength=self.strength, iterations=self.iterations
         )

@@ -7,16 +7,16 @@ smooth errors, so a fault shows where it is, even in a truncated scan.
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import scipy
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ctlearn.devices import on_host, send
 from ctlearn.errors import InputError, dims, positive
 from ctlearn.geometry import Beam, Grid
 from ctlearn.memory import SLICE_BATCH
@@ -26,7 +26,6 @@ from ctlearn.physics.long_object import Extent
 from ctlearn.physics.noise import (
     inverse_variance,
     is_truncated,
-    object_mean,
     robust_sigma,
     scan_noise,
     typical_attenuation,
@@ -42,6 +41,8 @@ _DETECTOR_BLUR = 0.6  # half a blur's variance in square bins, over the correlat
 _BLUR = 0.06  # in square pixels: at the threshold, it excuses a blur with a standard deviation of 0.8 pixels
 _UNEXPLAINED = 3.0  # the residual above which an image does not account for the outside of a truncated scan
 _HAT = 0.5  # its standard deviation, in diameters of the lesion
+_PARTS = 24  # of a scan's views. A part needs about a dozen working arrays, which is half a sinogram
+_CPU_RAYS = 1 << 17  # a smaller part would save a CPU no memory to speak of
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,76 +114,157 @@ def _batch_size(scan: Scan) -> int:
 def _compare(predictions: Iterable[Tensor], scan: Scan, A: Projector, size: float | None) -> Audit:
     grid, pixel = scan.grid, max(scan.grid.spacing[-2:])
     size = max(max(grid.size[-2:]) / 40, 5 * pixel) if size is None else positive("size", size)
-    pitch = scan.geometry.default_grid().spacing  # between the rays at the axis, along z first
-    maps, residuals, explained = [], [], _counted(scan)
-    for predicted, batch in zip(predictions, scan.batches(_batch_size(scan)), strict=True):
-        counted = explained if batch.mask is None else explained * batch.mask
-        residual = (predicted - batch.sinogram) * counted
-        noise = scan_noise(batch)
-        dosed = batch.replace(photons=noise.photons, mask=None)
-        level = 1 / inverse_variance(dosed)
-        voxels = (_VOXEL_ERROR * _bend(predicted, pixel / pitch[-1])) ** 2
-        voxels += (_DETECTOR_BLUR * noise.correlation * _bend(predicted, 1)) ** 2
-        # A blur lowers the noise of single readings, but not that of the lesion-sized means in the map.
-        squares = residual.square() / (level * noise.variance + voxels)
-        share = counted.expand_as(residual).flatten(1).mean(1).clamp_min(1e-12)
-        residuals.append((squares.flatten(1).mean(1) / share).sqrt())
-        if batch.mask is not None:  # to the hats, a gap in a smooth error would look like a lesion
-            residual = batch.replace(sinogram=residual).sinogram
-        search = partial(_deviations, residual, level + voxels, batch, A, size, pitch)
-        deviations = search(interior=False)
-        if (interior := is_truncated(batch).flatten() & (residuals[-1] > _UNEXPLAINED)).any():
-            deviations[interior] = search(interior=True)[interior]
+    maps, residuals, explained, predictions = [], [], _counted(scan), iter(predictions)
+    for batch in scan.batches(_batch_size(scan)):
+        search = _Search(batch, predictions, A, explained, size)
+        interior = search.truncated & (search.residual > _UNEXPLAINED)
+        deviations = search.deviations(interior=(everywhere := bool(interior.all())))
+        if interior.any() and not everywhere:
+            deviations[interior] = search.deviations(interior=True)[interior]
         maps.append(deviations)
+        residuals.append(search.residual)
+        del search  # and its sinogram, before the next is made
     return Audit(torch.cat(maps), torch.cat(residuals), tuple(math.ceil(size / s) for s in grid.spacing))
 
 
 def _counted(scan: Scan) -> Tensor:
     """Zero for the rays that run through a long object beyond the grid, which no image can explain."""
-    rows = Extent(scan).explained() if scan.grid.ndim == 3 else torch.tensor(True)
-    return (rows | ~rows.any())[..., None].to(scan.sinogram)
+    if scan.grid.ndim == 2:
+        return scan.sinogram.new_ones(1)
+    rows = Extent(scan).explained()
+    return send((rows | ~rows.any())[..., None], scan.sinogram.device, scan.sinogram.dtype)
 
 
-def _deviations(
-    residual: Tensor,
-    variance: Tensor,
-    scan: Scan,
-    A: Projector,
-    size: float,
-    pitch: tuple[float, ...],
-    interior: bool,
-) -> Tensor:
-    """`interior` is for an image that lacks what lies outside a truncated scan's field.
+class _Part(NamedTuple):
+    """Some views of a batch."""
 
-    All views then weigh the same, so that the outside adds only a smooth background, and a hat of the fourth
-    order removes that. What is left of its streaks counts as noise.
+    A: Projector
+    scan: Scan  # with its dose, and without its mask
+    mask: Tensor | None
+    predicted: Tensor
+    explained: Tensor
+
+    def used(self) -> Tensor:
+        """Return one for each ray to compare, and zero for the others."""
+        return (self.explained if self.mask is None else self.explained * self.mask).expand_as(self.predicted)
+
+    def residual(self) -> Tensor:
+        return (self.predicted - self.scan.sinogram) * self.used()
+
+
+class _Search:
+    """Compares a batch of a scan with the next of the `predictions`.
+
+    It goes through the views in parts, so that it holds one sinogram and three images beside its input.
     """
-    beam, grid = scan.geometry, scan.grid
-    hats = _hats(beam.bins, pitch[-1], size, order=4 if interior else 2).to(residual)
-    bells = _bells(residual.shape[-2], pitch[0], size).to(residual) if grid.ndim == 3 else None
 
-    def filtered(sinogram: Tensor, power: int = 1) -> Tensor:
-        lines = sinogram @ hats.T**power
-        return lines if bells is None else bells**power @ lines
+    def __init__(
+        self, scan: Scan, predictions: Iterator[Tensor], A: Projector, explained: Tensor, size: float
+    ) -> None:
+        self.beam, self.grid, self.size = scan.geometry, scan.grid, size
+        self.pitch = scan.geometry.default_grid().spacing  # between the rays at the axis, along z first
+        self.pixel = max(scan.grid.spacing[-2:]) / self.pitch[-1]  # in bins
+        y, axes = scan.sinogram, tuple(range(-scan.grid.ndim, 0))
+        self.truncated, self.tolerance = (
+            is_truncated(scan).flatten(),
+            _TOLERANCE * typical_attenuation(scan, A),
+        )
+        noise = scan_noise(scan.to("cpu"))  # whose overlapping windows take more room than the scan
+        photons = noise.photons.to(y) if scan.photons is None else scan.photons
+        self.correlation, kept = noise.correlation.to(y), noise.variance.to(y)
+        self.parts = list(_parts(scan, photons, next(predictions), explained))
 
-    # Rays through air are so precise that they would flag the ordinary noise of a good image.
-    variance = filtered(variance.maximum(object_mean(scan, variance.log()).exp() / 3), 2)
-    blur = _BLUR * filtered(_bend(scan.sinogram, max(grid.spacing[-2:]) / pitch[-1]))
-    weights = (torch.ones_like(variance) if interior else 1 / (variance + blur**2)).where(variance > 0, 0)
-    weights = weights if scan.mask is None else weights * scan.mask
-    total = A.T(weights).clamp_min(torch.finfo(weights.dtype).tiny)
-    contrast, blurred = (A.T(weights * values) / total for values in (filtered(residual), blur))
-    noise = A.T(weights**2 * variance) / total * _per_view(beam, grid, pitch).to(total) / total
-    allowed = noise + blurred**2 + (_TOLERANCE * typical_attenuation(scan, A)) ** 2
+        def sums(part: _Part) -> Tensor:
+            level, voxels = self._variances(part)
+            mass = part.scan.sinogram.clamp_min(0) + 1e-9
+            # A blur lowers the noise of single readings, but not that of the lesion-sized means in the map.
+            squares = part.residual().square() / (level * kept + voxels)
+            terms = squares, part.used(), mass * (level + voxels).log(), mass
+            return torch.stack([term.sum(axes, keepdim=True) for term in terms])
 
-    if interior:
-        beam = beam.replace(bins=max(1, int(hats.any(1).sum() - size / pitch[-1])))
-    seen = beam.sees(grid).to(residual.device)
-    deviations = (contrast * allowed.rsqrt()).where(seen, 0)
-    if interior and seen.any():
-        spread = robust_sigma(deviations[:, seen])
-        deviations = deviations / spread.clamp_min(1).reshape(-1, *[1] * grid.ndim)
-    return deviations
+        squares, used, logs, mass = torch.stack([sums(part) for part in self.parts]).sum(0)
+        self.residual = (squares / used.clamp_min(1e-12)).sqrt().flatten()
+        # Rays through air are so precise that they would flag the ordinary noise of a good image.
+        self.least_variance = (logs / mass).exp() / 3
+
+    def deviations(self, interior: bool) -> Tensor:
+        """Return the map. `interior` is for an image that lacks what lies outside a truncated scan's field.
+
+        All views then weigh the same, so that the outside adds only a smooth background, and a hat of the
+        fourth order removes that. What is left of its streaks counts as noise.
+        """
+        beam, grid, y = self.beam, self.grid, self.parts[0].predicted
+        hat = _hat(beam.bins, self.pitch[-1], self.size, order=4 if interior else 2)
+        band = send(_band(hat), y.device, y.dtype)
+        bells = (
+            send(_bells(y.shape[-2], self.pitch[0], self.size), y.device, y.dtype) if grid.ndim == 3 else None
+        )
+
+        def filtered(sinogram: Tensor, power: int = 1) -> Tensor:
+            lines = _along_bins(sinogram, band**power)
+            return lines if bells is None else bells**power @ lines
+
+        def weigh(part: _Part) -> tuple[Tensor, Tensor, Tensor]:
+            variance = filtered(torch.add(*self._variances(part)).maximum(self.least_variance), 2)
+            blur = _BLUR * filtered(_bend(part.scan.sinogram, self.pixel))
+            weights = (torch.ones_like(variance) if interior else 1 / (variance + blur**2)).where(
+                variance > 0, 0
+            )
+            return weights if part.mask is None else weights * part.mask, variance, blur
+
+        # With the weights w, the map is Aᵀ(w r) / √(Aᵀ(w² variance) + Aᵀ(w blur)² + (tolerance Aᵀw)²).
+        first, second = (y.new_zeros(len(y), *grid.shape) for _ in range(2))
+        for part in self.parts:
+            weights, _, blur = weigh(part)
+            first += part.A.T(weights * blur)
+            second += part.A.T(weights)
+        allowed, contrast = first.square_().add_(second.mul_(self.tolerance).square_()), second.zero_()
+        per_view = send(_per_view(beam, grid, self.pitch), y.device, y.dtype)
+        for part in self.parts:
+            weights, variance, _ = weigh(part)
+            allowed.addcmul_(part.A.T(weights * (weights * variance)), per_view)
+            residual = part.residual()
+            if part.mask is not None:  # to the hats, a gap in a smooth error would look like a lesion
+                residual = part.scan.replace(sinogram=residual, mask=part.mask, validate=False).sinogram
+            contrast += part.A.T(weights * filtered(residual))
+
+        if interior:
+            beam = beam.replace(bins=max(1, int(beam.bins - len(hat) + 1 - self.size / self.pitch[-1])))
+        seen = beam.sees(grid)
+        deviations = contrast.mul_(allowed.clamp_min_(torch.finfo(y.dtype).tiny).rsqrt_())
+        deviations.masked_fill_(send(~seen, y.device), 0)
+        if interior and seen.any():
+            spread = robust_sigma(deviations.cpu()[:, seen]).to(y)  # sorting takes several copies
+            deviations /= spread.clamp_min(1).reshape(-1, *[1] * grid.ndim)
+        return deviations
+
+    def _variances(self, part: _Part) -> tuple[Tensor, Tensor]:
+        """Return the variance of the noise, and that of what voxels and a blurred detector cannot show."""
+        bend = _bend(part.predicted, 1)
+        voxels = ((_VOXEL_ERROR * self.pixel**2) ** 2 + (_DETECTOR_BLUR * self.correlation) ** 2) * bend**2
+        return 1 / inverse_variance(part.scan), voxels
+
+
+def _parts(scan: Scan, photons: Tensor, predicted: Tensor, explained: Tensor) -> Iterator[_Part]:
+    y, ndim, total = scan.sinogram, scan.grid.ndim, len(scan.geometry)
+    # Each part costs a pass over the image, so few views get few parts.
+    rays = max(y.numel() / _PARTS, len(y) * math.prod(scan.grid.shape) / _PARTS, _CPU_RAYS * y.is_cpu)
+    step = math.ceil(total * rays / y.numel())
+    for first in range(0, total, step):
+        beam = scan.geometry[first : first + step]
+
+        def cut(values: Tensor, first: int = first, views: int = len(beam)) -> Tensor:
+            varies = values.ndim >= ndim and values.shape[-ndim] > 1
+            return values.narrow(-ndim, first, views) if varies else values
+
+        some = scan.replace(sinogram=cut(y), geometry=beam, photons=cut(photons), mask=None, validate=False)
+        yield _Part(
+            Projector(beam, scan.grid),
+            some,
+            None if scan.mask is None else cut(scan.mask),
+            cut(predicted),
+            cut(explained),
+        )
 
 
 def _bend(sinogram: Tensor, pixel: float) -> Tensor:
@@ -198,10 +280,11 @@ def _per_view(beam: Beam, grid: Grid, pitch: tuple[float, ...]) -> Tensor:
     return at_axis * (1 - off_axis.clamp_max(0.7) ** 2) ** -(1.5 * len(across))
 
 
-def _hats(bins: int, pitch: float, size: float, order: int) -> Tensor:
-    """(bin, bin): filters that give the attenuation of a disc around each bin, or zero near the ends.
+@on_host
+def _hat(bins: int, pitch: float, size: float, order: int) -> Tensor:
+    """Return the filter that gives the attenuation of a disc around a bin.
 
-    Each is a bell times an even polynomial, and is blind to all polynomials below its order.
+    It is a bell times an even polynomial, and is blind to all polynomials below its order.
     """
     sigma = max(min(_HAT * size / pitch, bins / 16), 1.0)  # in bins
     reach = math.ceil(3.5 * sigma)
@@ -209,12 +292,27 @@ def _hats(bins: int, pitch: float, size: float, order: int) -> Tensor:
     powers, bell = lag[:, None] ** torch.arange(0, order + 1, 2), (-(lag**2) / 2).exp()
     hat = bell * (powers @ (powers.T * bell @ powers).inverse()[-1])
     hat /= hat @ (2 * pitch * sigma * (0.25 / _HAT**2 - lag**2).clamp_min(0).sqrt())  # the disc's chords
-    hats = torch.zeros(bins, bins)
-    for first in range(bins - 2 * reach):
-        hats[first + reach, first : first + len(hat)] = hat
-    return hats
+    return hat
 
 
+def _band(taps: Tensor) -> Tensor:
+    """Return the matrix that filters 2 n − 1 neighbouring bins into the middle n, for n taps."""
+    return pad(taps, (len(taps) - 1,) * 2).unfold(0, len(taps), 1).flip(1)
+
+
+def _along_bins(lines: Tensor, band: Tensor) -> Tensor:
+    """Return the filtered lines, which are zero where the filter would pass their ends.
+
+    A convolution would do, but a GPU rounds those to TF32 by default.
+    """
+    (width, block), bins = band.shape, lines.shape[-1]
+    if (valid := bins - block + 1) < 1:
+        return torch.zeros_like(lines)
+    blocks = pad(lines, (0, -valid % block)).unfold(-1, width, block).contiguous() @ band
+    return pad(blocks.flatten(-2)[..., :valid], (block // 2,) * 2)
+
+
+@on_host
 def _bells(rows: int, pitch: float, size: float) -> Tensor:
     """(row, row): means over about a lesion's height."""
     z = pitch * torch.arange(rows, dtype=torch.float64)

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ctlearn.devices import on_host, send
 from ctlearn.errors import InputError
 from ctlearn.geometry import Beam, ConeBeam
 from ctlearn.geometry.grid import bounds
@@ -31,7 +32,9 @@ class Cover(NamedTuple):
     def of(self, scan: Scan) -> Scan:
         def cut(data: Tensor) -> Tensor:
             data = data[..., self.rows, :] if data.shape[-2] > 1 else data
-            return data[..., self.views, :, :] if data.shape[-3] > len(self.views) else data
+            return (
+                data[..., send(self.views, data.device), :, :] if data.shape[-3] > len(self.views) else data
+            )
 
         beam = _some_rows(scan.geometry[self.views], self.rows)
         return scan.map_rays(cut, geometry=beam, grid=scan.grid.part([self.slices]))
@@ -44,6 +47,7 @@ class Cover(NamedTuple):
 class Extent:
     """The heights between which each row of each view crosses the grid, in slices."""
 
+    @on_host
     def __init__(self, scan: Scan) -> None:
         grid, v = scan.grid, scan.geometry.vectors()
         ends = v._replace(cells=v.cells[[0, len(v.cells) // 2, -1]]).rays()
@@ -112,7 +116,7 @@ def _stops(scan: Scan, nearest: Tensor, farthest: Tensor, radius: float) -> bool
     """
     missing, leaving = nearest >= 1, (farthest > 0.5) & (nearest >= nearest.max() - 0.1)
     witnesses = missing & (nearest <= nearest[missing].min() + 1) if missing.any() else leaving
-    if scan.sinogram.is_meta or not witnesses.any():
+    if not witnesses.any():
         return True
     readings = scan.sinogram.detach().mean(-1).reshape(-1, *nearest.shape).amax(0).cpu()
     inside = ((0.5 - nearest) / (farthest - nearest).clamp_min(1e-6))[witnesses].mean()

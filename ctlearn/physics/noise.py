@@ -8,6 +8,7 @@ from ctlearn.physics.noise_spectrum import Noise, estimate_noise
 from ctlearn.physics.scan import Scan
 
 FEWEST_COUNTS = 0.5  # stands in for zero and negative readings, which have no logarithm
+_GAUSSIAN = 1e6  # counts, beyond which a GPU draws them as normal. CUDA's Poisson sampler stops at 2³²
 
 
 def add_noise(
@@ -18,11 +19,25 @@ def add_noise(
 ) -> Tensor:
     """The line integrals that a detector would report. `generator` may be a seed."""
     if isinstance(generator, int):
-        generator = torch.Generator("cpu" if integrals.is_meta else integrals.device).manual_seed(generator)
-    counts = torch.poisson(photons * (-integrals).exp(), generator)
+        generator = seeded_generator(generator, integrals.device)
+    if integrals.is_mps:  # which has no Poisson sampler
+        return add_noise(integrals.cpu(), photons.cpu(), electronic_noise, generator).to(integrals.device)
+    counts = _poisson(photons * (-integrals).exp(), generator)
     if electronic_noise:
         counts += torch.empty_like(counts).normal_(0, electronic_noise, generator=generator)
     return -(counts.clamp_min(FEWEST_COUNTS) / photons).log()
+
+
+def seeded_generator(seed: int, device: torch.device) -> torch.Generator:
+    """Return a generator with which `add_noise` can draw for data on that device."""
+    return torch.Generator("cpu" if device.type == "mps" else device).manual_seed(seed)
+
+
+def _poisson(mean: Tensor, generator: torch.Generator | None) -> Tensor:
+    if mean.is_cpu:
+        return torch.poisson(mean, generator)
+    normal = mean.addcmul(mean.sqrt(), torch.empty_like(mean).normal_(generator=generator))
+    return torch.poisson(mean.clamp_max(_GAUSSIAN), generator).where(mean < _GAUSSIAN, normal.detach())
 
 
 def inverse_variance(scan: Scan, floor: Tensor | float = 0.0) -> Tensor:

@@ -108,7 +108,7 @@ def _window_spectra(scan: Scan, filters: Tensor) -> tuple[Tensor, Tensor]:
     difference = windows[0] - windows[1:].sum(0)
     taper = filters.square().sum(-1)
     variance = (windows.clamp(-30, 30).exp().sum(0) * taper).sum(-1, keepdim=True) / taper.sum()
-    with torch.autocast("cpu" if y.is_meta else y.device.type, enabled=False):
+    with torch.autocast(y.device.type, enabled=False):
         spectra = (difference @ filters * variance.rsqrt()).unflatten(-1, (-1, 2))
     flawed = (windows.diff() == 0).float().mean((0, 2, -1))
     if used is not None:

@@ -5,9 +5,11 @@ import math
 import torch
 from torch import Tensor
 
+from ctlearn.devices import on_host, send
 from ctlearn.geometry import Grid
 
 
+@on_host
 def resample(image: Tensor, source: Grid, target: Grid) -> Tensor:
     """`image`, zero outside `source`, at the positions of `target`. Leading axes are kept.
 
@@ -28,6 +30,7 @@ def resample(image: Tensor, source: Grid, target: Grid) -> Tensor:
         # The share of each new voxel that lies inside the old box.
         inside = (source.size[axis] / 2 - (new - source.center[axis]).abs()) / target.spacing[axis] + 0.5
         weights *= (inside.clamp(0, 1) / weights.sum(1).clamp_min(1e-6))[:, None]
-        matrix = image.new_zeros(len(new), len(old)).scatter_add_(1, held.to(image.device), weights.to(image))
+        held, weights = send(held, image.device), send(weights, image.device, image.dtype)
+        matrix = image.new_zeros(len(new), len(old)).scatter_add_(1, held, weights)
         image = (image.movedim(axis, -1) @ matrix.T).movedim(-1, axis)
     return image.contiguous()

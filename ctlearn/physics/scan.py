@@ -1,6 +1,7 @@
 """Measurements, with everything needed to reconstruct them."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
@@ -10,6 +11,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from ctlearn.devices import resident, send
 from ctlearn.errors import InputError, dims, number, positive
 from ctlearn.geometry import Beam, Grid
 from ctlearn.operators.library import as_sinogram, as_tensor
@@ -19,6 +21,8 @@ from ctlearn.physics.spectral.water import correct_for_water
 from ctlearn.physics.spectrum import Spectrum, with_channels
 from ctlearn.physics.units import WATER
 from ctlearn.physics.volume import as_affine, as_boolean, check_finite, grid_affine
+
+_LARGEST_KEPT_FIELD = 1 << 24  # voxels
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -33,6 +37,8 @@ class Scan:
     `mask` is boolean, broadcasts against the sinogram, and is true for the rays to use. The others may hold
     anything, even NaN: the scan keeps values interpolated from their neighbours in their place. FBP uses
     those, and solvers and the audit give them no weight.
+
+    Checking the values of a tensor on a GPU waits for it. `validate=False` takes them on trust.
     """
 
     sinogram: Tensor
@@ -59,6 +65,7 @@ class Scan:
         placement: Any = None,
         source: Mapping[str, str] | None = None,
         mask: Any = None,
+        validate: bool = True,
     ) -> None:
         if not isinstance(geometry, Beam):
             raise InputError(f"A scan's geometry is a beam, such as a FanBeam, but is {geometry!r}.")
@@ -69,16 +76,16 @@ class Scan:
             raise InputError(f"The sinogram is empty: {dims(sinogram.shape)}.")
         if mask is not None:
             mask = _as_mask(mask, sinogram)
-            if not sinogram.is_meta:
-                sinogram = inpaint_(sinogram.clone(), ~mask, range(-1, -1 - geometry.ndim, -1))
-        check_finite("The sinogram", sinogram)
+            sinogram = inpaint_(sinogram.clone(), ~mask, range(-1, -1 - geometry.ndim, -1))
+        if validate or sinogram.is_cpu:
+            check_finite("The sinogram", sinogram)
         if spectrum is not None:
             sinogram = with_channels(sinogram, spectrum, geometry.shape)
         self.__dict__.update(
             sinogram=sinogram,
             geometry=geometry,
             grid=grid,
-            photons=None if photons is None else _as_photons(photons, sinogram),
+            photons=None if photons is None else _as_photons(photons, sinogram, validate),
             spectrum=spectrum,
             water=positive("water", water),
             electronic_noise=number("electronic_noise", electronic_noise, low=0),
@@ -95,7 +102,10 @@ class Scan:
     @property
     def field(self) -> Tensor:
         """Boolean, on the grid and on the sinogram's device: the voxels in the field of view."""
-        return self.geometry.sees(self.grid).to(self.sinogram.device)
+        device = self.sinogram.device
+        if device.type == "cpu" or math.prod(self.grid.shape) > _LARGEST_KEPT_FIELD:
+            return send(self.geometry.sees(self.grid), device)
+        return resident(_field(self.geometry, self.grid), device).clone()
 
     def affine(self, grid: Grid | None = None) -> Tensor:
         """From an (x, y, z, 1) index on the scan's grid, or on another in its frame, to LPS millimetres."""
@@ -107,11 +117,10 @@ class Scan:
         return affine
 
     def replace(self, **changes: Any) -> Self:
-        if self.mask is None or changes.keys() & {"sinogram", "mask"}:
+        """Return the scan with other values for some of the constructor's arguments."""
+        if changes.keys() & {"sinogram", "mask"}:
             return dataclasses.replace(self, **changes)
-        scan = dataclasses.replace(self, **changes, mask=None)  # its gaps are filled already
-        scan.__dict__["mask"] = self.mask
-        return scan
+        return self._filled(**{"validate": isinstance(changes.get("photons"), Tensor)} | changes)
 
     def map_rays(self, select: Callable[[Tensor], Tensor], **changes: Any) -> Self:
         """Return the scan with `select` applied to the sinogram, and likewise to the photons and the mask.
@@ -119,14 +128,12 @@ class Scan:
         These two come with all of the sinogram's axes, but keep a length of 1 along the views, rows or bins
         if they do not vary there.
         """
-        ndim = self.geometry.ndim
-        for name in ("sinogram", "photons", "mask"):
-            if (values := getattr(self, name)) is not None:
-                changes[name] = select(values.expand(*self.leading, *((1,) * ndim + values.shape)[-ndim:]))
-        return self.replace(**changes)
+        return self.replace(**changes | self._selected(select), validate=False)
 
     def to(self, device: torch.device | str) -> Self:
-        return self.replace(sinogram=self.sinogram.to(device))
+        """Return the scan with its sinogram, photons and mask on a device."""
+        tensors = {name: getattr(self, name) for name in ("sinogram", "photons", "mask")}
+        return self._filled(**{name: v.to(device) for name, v in tensors.items() if v is not None})
 
     def water_corrected(self) -> Self:
         """Return a spectral scan as a plain one, corrected for beam hardening in water."""
@@ -144,24 +151,43 @@ class Scan:
             yield from self.water_corrected().batches(size)
             return
         total, ndim = math.prod(self.leading), self.geometry.ndim
-        flat = self.map_rays(lambda values: values.reshape(total, *values.shape[-ndim:]))
+        flat = self._filled(**self._selected(lambda values: values.reshape(total, *values.shape[-ndim:])))
         if total <= size:
             yield flat
             return
         for first in range(0, total, size):
-            yield flat.map_rays(itemgetter(slice(first, first + size)))
+            yield flat._filled(**flat._selected(itemgetter(slice(first, first + size))))
 
     def __repr__(self) -> str:
         return f"Scan({dims(self.sinogram.shape)}, {self.geometry}, {self.grid})"
 
+    def _selected(self, select: Callable[[Tensor], Tensor]) -> dict[str, Any]:
+        ndim = self.geometry.ndim
+        return {
+            name: select(values.expand(*self.leading, *((1,) * ndim + values.shape)[-ndim:]))
+            for name in ("sinogram", "photons", "mask")
+            if (values := getattr(self, name)) is not None
+        }
 
-def _as_photons(values: Any, sinogram: Tensor) -> Tensor:
-    photons = as_tensor(values).to(sinogram)
+    def _filled(self, **changes: Any) -> Self:
+        """Like `replace`, for changes that leave the values sound and the mask's gaps filled."""
+        scan = dataclasses.replace(self, **{"validate": False} | changes | {"mask": None})
+        scan.__dict__["mask"] = changes.get("mask", self.mask)
+        return scan
+
+
+@functools.lru_cache(maxsize=4)
+def _field(geometry: Beam, grid: Grid) -> Tensor:
+    return geometry.sees(grid)
+
+
+def _as_photons(values: Any, sinogram: Tensor, validate: bool) -> Tensor:
+    photons = as_tensor(values).to(sinogram.dtype)
     _check_broadcast("photons", photons, sinogram)
-    check_finite("photons", photons)
-    if not photons.is_meta and photons.min() <= 0:
+    if (validate or photons.is_cpu) and not (photons.isfinite() & (photons > 0)).all():
+        check_finite("photons", photons)
         raise InputError(f"photons must be above zero, but reaches {float(photons.min()):g}.")
-    return photons
+    return send(photons, sinogram.device)
 
 
 def _as_mask(values: Any, sinogram: Tensor) -> Tensor:

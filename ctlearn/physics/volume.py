@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ctlearn.devices import on_host
 from ctlearn.errors import InputError, dims
 from ctlearn.geometry import Grid
 from ctlearn.operators.library import as_tensor
@@ -47,6 +48,7 @@ class Volume:
         return f"Volume({dims(self.hu.shape)} voxels of {' × '.join(f'{s:.4g}' for s in self.spacing)} mm)"
 
 
+@on_host
 def grid_affine(grid: Grid) -> Tensor:
     """From an (x, y, z, 1) index to a position on the grid. A 2D grid leaves z as it is."""
     affine = torch.eye(4, dtype=torch.float64)
@@ -80,7 +82,7 @@ def as_boolean(name: str, values: Any) -> Tensor:
 
 def check_finite(what: str, values: Tensor) -> None:
     # The extremes show a NaN or an infinity without a second array as large as the first.
-    if values.is_meta or values.numel() == 0 or all(v.isfinite() for v in values.detach().aminmax()):
+    if values.numel() == 0 or torch.stack(values.detach().aminmax()).isfinite().all():
         return
     bad = ~values.isfinite()
     first = [int(i) for i in torch.unravel_index(bad.flatten().byte().argmax(), bad.shape)]

@@ -36,7 +36,9 @@ def widen(scan: Scan, bins: int, reach: float = REACH) -> Extrapolated:
 
     def tail(end: Tensor, length: int) -> Tensor:
         edge = end.mean(-1, keepdim=True).clamp_min(0)
-        phase = torch.arange(1, length + 1).to(y) / (edge * bins_per_unit).clamp_min(1e-3)
+        phase = torch.arange(1, length + 1, dtype=y.dtype, device=y.device) / (
+            edge * bins_per_unit
+        ).clamp_min(1e-3)
         return edge * (phase.clamp_max(1) * (math.pi / 2)).cos()
 
     parts = [tail(y[..., :_EDGE], before).flip(-1), y, tail(y[..., -_EDGE:], extra - before)]

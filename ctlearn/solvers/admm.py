@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ctlearn.operators import Projector
-from ctlearn.solvers.piccs import pixel_size
+from ctlearn.solvers.piccs import frequencies, pixel_size
 
 _LEAST = 0.05  # of the median weight on a voxel, for those that few rays reach
 
@@ -20,7 +20,7 @@ class Metric:
         grid, D = A.grid, A.T(W)
         some = D[..., ::4, ::4]
         self.root = D.clamp_min_(_LEAST * some.where(some > 0, torch.nan).nanmedian().nan_to_num(1.0)).sqrt_()
-        fy, fx = torch.fft.fftfreq(grid.shape[-2])[:, None], torch.fft.rfftfreq(grid.shape[-1])
+        fy, fx = frequencies(grid, D.device)
         f = torch.hypot(fy / grid.spacing[-2], fx / grid.spacing[-1])
         # The chord through the grid bounds the lowest frequencies, and interpolation damps the highest.
         self.C = (fy.sinc() * fx.sinc() / ((math.pi * f) ** 2 + max(grid.size[-2:]) ** -2).sqrt()).to(D)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ctlearn.operators import Projector
+from ctlearn.solvers.piccs import frequencies
 
 _MIDDLE = 0.1  # cycles per pixel: the frequency at which the preconditioner is exact in every pixel
 
@@ -30,8 +31,7 @@ class DataConsistency:
     ) -> None:
         self.A, self.y, self.W, self.penalty = A, y, W, sigma**-2
         grid, self.axes = A.grid, tuple(range(-A.grid.ndim, 0))
-        fy = torch.fft.fftfreq(grid.shape[-2], device=y.device)[:, None]
-        fx = torch.fft.rfftfreq(grid.shape[-1], device=y.device)
+        fy, fx = frequencies(grid, y.device)
         f, chord = torch.hypot(fy / grid.spacing[-2], fx / grid.spacing[-1]), 0.8 * max(grid.size[-2:])
         response = fy.sinc() * fx.sinc() * ((math.pi * f) ** 2 + chord**-2).rsqrt() + 0.5 * chord / views
         floor = self.penalty / (grid.spacing[-1] / (math.pi * _MIDDLE) + 0.5 * chord / views)

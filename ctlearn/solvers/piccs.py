@@ -63,8 +63,10 @@ def piccs(
     hard the data pull. The lowest objective may then lie outside: take the last iterate.
     """
     grid, axes = A.grid, tuple(range(-A.grid.ndim, 0))
-    data_response, norm = _data_response(A.geometry, grid)
-    inverse = (_DATA_STEP * data_response + _laplacian(grid) + _SIGN_STEP).reciprocal().to(x)  # ρ M⁻¹
+    data_response, norm = _data_response(A.geometry, grid, x.device)
+    inverse = (
+        (_DATA_STEP * data_response + _laplacian(grid, x.device) + _SIGN_STEP).reciprocal().to(x)
+    )  # ρ M⁻¹
     terms = [(1.0, None)] if prior is None else [(1 - alpha, None), (alpha, gradient(prior, grid))]
     kappa, box = (_NEGATIVE, Box()) if box is None else (math.inf, box)
 
@@ -73,7 +75,7 @@ def piccs(
 
     residual, edges = A(x) - y, gradient(x, grid)
     q, s, duals = torch.zeros_like(y), torch.zeros_like(x), [torch.zeros_like(edges) for _ in terms]
-    data_step = torch.full_like(scale, _DATA_STEP / norm)  # σ / ρ
+    data_step = torch.ones_like(scale) * (_DATA_STEP / norm)  # σ / ρ
     head_start = _HEAD_START if rough else 1.0
     while True:
         differences = [edges if offset is None else edges - offset for _, offset in terms]
@@ -158,14 +160,15 @@ def _relax(old: Tensor, new: Tensor) -> tuple[Tensor, Tensor]:
     return old.lerp(new, _RELAXATION), old.lerp(new, 2.0)
 
 
-def _frequencies(grid: Grid) -> tuple[Tensor, Tensor]:
-    """Of a slice's real FFT, in cycles per pixel."""
-    return torch.fft.fftfreq(grid.shape[-2])[:, None], torch.fft.rfftfreq(grid.shape[-1])
+def frequencies(grid: Grid, device: torch.device) -> tuple[Tensor, Tensor]:
+    """Return the frequencies of a slice's real FFT along y and x, in cycles per pixel."""
+    height, width = grid.shape[-2:]
+    return torch.fft.fftfreq(height, device=device)[:, None], torch.fft.rfftfreq(width, device=device)
 
 
-def _laplacian(grid: Grid) -> Tensor:
+def _laplacian(grid: Grid, device: torch.device) -> Tensor:
     """A bound on ∇ᵀ∇ at each frequency of a slice."""
-    (fy, fx), weights = _frequencies(grid), _axis_weights(grid)
+    (fy, fx), weights = frequencies(grid, device), _axis_weights(grid)
     along_z = weights[-3] if grid.ndim == 3 and grid.shape[0] > 1 else 0.0
     return 4 * (
         (weights[-2] * (math.pi * fy).sin()) ** 2 + (weights[-1] * (math.pi * fx).sin()) ** 2 + along_z**2
@@ -173,20 +176,21 @@ def _laplacian(grid: Grid) -> Tensor:
 
 
 @functools.lru_cache(maxsize=8)
-def _data_response(geometry: Beam, grid: Grid) -> tuple[Tensor, float]:
+def _data_response(geometry: Beam, grid: Grid, device: torch.device) -> tuple[Tensor, Tensor]:
     """AᵀA at each frequency of a slice, roughly, as a shape and its factor.
 
     Low frequencies are seen by all views, and fall as 1 / f. The highest are seen by one view alone.
     """
 
-    def largest_gain(views: Beam) -> float:
+    def largest_gain(views: Beam) -> Tensor:
         A = Projector(views, grid)
-        return float(A(A.T(torch.ones(views.shape))).max())
+        return A(A.T(torch.ones(views.shape, device=device))).max()
 
     with torch.inference_mode(False), torch.no_grad():
-        every = largest_gain(geometry) or 1.0
-        one = max(largest_gain(geometry[len(geometry) // 2]), every / len(geometry))
+        every = largest_gain(geometry)
+        every = every.where(every > 0, 1.0)
+        one = largest_gain(geometry[len(geometry) // 2]).maximum(every / len(geometry))
         every *= max(1.0, math.pi / geometry.arc)  # views in a narrow arc overlap all the more
-        fy, fx = _frequencies(grid)
+        fy, fx = frequencies(grid, device)
         cycles = max(grid.size[-2:]) * torch.hypot(fy / grid.spacing[-2], fx / grid.spacing[-1])
         return 1 + every / one * (1 + (math.pi / 2 * cycles) ** 2).rsqrt(), _MARGIN * one

@@ -35,7 +35,7 @@ class TrainingConfig:
     passes: int = 3
     augment: bool = True
     validation_images: int = 16
-    workers: int = 0
+    workers: int | str = 0
     shares: list[float] | None = None
     only: list[str] | None = None
     init: str | None = None
@@ -54,9 +54,9 @@ class TrainingConfig:
         for name, known in words.items():
             if not callable(value := getattr(self, name)) and (value is not None or name != "schedule"):
                 choice(f"training.{name}", value, known)
-        for name in ("batch_size", "patch_size", "images", "reuse", "passes", "validation_images", "workers"):
+        for name in ("batch_size", "patch_size", "images", "reuse", "passes", "validation_images"):
             if (value := getattr(self, name)) is not None or name != "patch_size":
-                low = 0 if name in ("passes", "workers") else 1
+                low = 0 if name == "passes" else 1
                 object.__setattr__(self, name, count(f"training.{name}", value, low))
 
     def optimizer_for(self, factor: float) -> Callable[..., torch.optim.Optimizer]:

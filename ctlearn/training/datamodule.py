@@ -2,6 +2,7 @@
 
 import math
 import os
+import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -18,6 +19,7 @@ from ctlearn.errors import InputError, call, count, flag
 from ctlearn.methods import LearnedMethod
 from ctlearn.physics import Acquisition
 
+_MOST_WORKERS = 8
 _FINGERPRINTS = 32  # per patient; enough to know a copy, or a good part of one, under another name
 
 
@@ -33,7 +35,7 @@ class SimulatedDataModule(pl.LightningDataModule):
         batch_size: The slices in a training batch. In 3D, a batch is one volume.
         augment: Whether each training image is flipped, turned and shifted before it is scanned.
         validation_images: At most this many images are validated.
-        workers: The processes that read and augment.
+        workers: The processes that read and augment. "auto" is a few beside a GPU, and none on a CPU.
         training_seed: The seed of the order, the augmentation and the noise.
         options: Those of the `data` config, such as `test=["a", "b"]`, `split`, `seed` and `cache`.
     """
@@ -45,7 +47,7 @@ class SimulatedDataModule(pl.LightningDataModule):
         batch_size: int = 4,
         augment: bool = True,
         validation_images: int = 16,
-        workers: int = 0,
+        workers: int | str = 0,
         training_seed: int = 0,
         **options: Any,
     ) -> None:
@@ -56,7 +58,8 @@ class SimulatedDataModule(pl.LightningDataModule):
         self.acquisition, self.augment = acquisition, flag("augment", augment)
         self.batch_size = count("batch_size", batch_size) if acquisition.grid.ndim == 2 else 1
         self.validation_images = count("validation_images", validation_images)
-        self.workers, self.seed = count("workers", workers, 0), count("training_seed", training_seed, 0)
+        self.workers = None if workers == "auto" else count("workers, unless auto,", workers, 0)
+        self.seed = count("training_seed", training_seed, 0)
         self._epochs = 0  # those begun without a Trainer
         parts = self.patients.parts
         if not parts["train"] or not (parts["val"] or parts["test"]):
@@ -113,7 +116,10 @@ class SimulatedDataModule(pl.LightningDataModule):
 
     def simulate(self, dataset: TrainingDataset, indices: Sequence[int]) -> Iterator[Batch]:
         """Yield these items of the dataset, which workers prepare and the training device scans."""
-        loader: Iterable[GroundTruth] = DataLoader(dataset, None, sampler=indices, num_workers=self.workers)
+        workers = min(self._spare_cores(), len(indices) - 1) if self.workers is None else self.workers
+        loader: Iterable[GroundTruth] = DataLoader(
+            dataset, None, sampler=indices, num_workers=max(workers, 0)
+        )
         for index, truth in zip(indices, loader, strict=True):
             yield truth.scan(np.random.default_rng([self.seed, 2, index]), self.device)
 
@@ -139,6 +145,13 @@ class SimulatedDataModule(pl.LightningDataModule):
     @property
     def device(self) -> torch.device:
         return self.trainer.strategy.root_device if self.trainer else torch.device("cpu")
+
+    def _spare_cores(self) -> int:
+        """Return the workers that keep a GPU fed. Elsewhere than on Linux, they take seconds to start."""
+        if self.device.type == "cpu" or sys.platform != "linux":
+            return 0
+        cores = len(os.sched_getaffinity(0)) // (self.trainer.num_devices if self.trainer else 1)
+        return min(max(cores - 1, 1), _MOST_WORKERS)
 
     def _images(self, part: str) -> list[Image]:
         found = self.patients.images(self.patients.parts[part], self.acquisition.grid)

@@ -94,7 +94,8 @@ class ReconstructionModule(pl.LightningModule):
             torch.stack(list(terms.values())).sum(),
             {"batch_size": size, "sync_dist": part != "train"},
         )
-        self.log(f"{part}/loss", loss, prog_bar=True, **how)  # type: ignore[arg-type]
+        # Lightning reads a progress bar's values in every step, which would wait for a GPU.
+        self.log(f"{part}/loss", loss, prog_bar=part != "train" or loss.is_cpu, **how)  # type: ignore[arg-type]
         if len(terms) > 1:
             self.log_dict({f"{part}/{name}": term for name, term in terms.items()}, **how)  # type: ignore[arg-type]
         return loss

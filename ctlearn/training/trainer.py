@@ -166,4 +166,5 @@ class _Progress(TQDMProgressBar):
         super().__init__(refresh_rate=5 if sys.stdout.isatty() else 100)
 
     def get_metrics(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> dict[str, Any]:
-        return {k: v for k, v in super().get_metrics(trainer, pl_module).items() if k != "v_num"}
+        shown = {k: float(v) for k, v in trainer.callback_metrics.items() if k == "train/loss"}
+        return shown | {k: v for k, v in super().get_metrics(trainer, pl_module).items() if k != "v_num"}

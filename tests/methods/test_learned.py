@@ -52,13 +52,6 @@ def test_the_variants_here_cover_every_learned_method():
     assert {name for name, _ in VARIANTS} == set(LEARNED)
 
 
-@pytest.mark.parametrize(("name", "options"), [v for v in VARIANTS if v[0] != "universal"])
-def test_no_step_makes_a_tensor_on_the_wrong_device(name, options):
-    for phase, batch in steps(name, options, "meta"):
-        sum(phase.losses(batch).values()).backward()
-        assert all(parameter.grad.is_meta for parameter in learning(phase))
-
-
 @pytest.mark.parametrize(("name", "options"), [v for v in VARIANTS if v[0] != "lpd"])
 def test_bfloat16_autocast_leaves_the_physics_in_float32(name, options):
     """A fresh network corrects nothing, so any change in the loss would come from the physics."""

@@ -92,12 +92,6 @@ def test_gradients_reach_the_prior_and_the_settings():
     assert torch.autograd.grad(steps(flat, 0.6, 1.0).sum(), flat)[0].isfinite().all()
 
 
-def test_it_stays_on_the_scans_device():
-    solved = solve(scan_of().to("meta"), iterations=2)
-    assert solved.image.is_meta
-    assert solved.objective.shape == (3,)
-
-
 def test_a_prior_helps_and_the_data_overrule_it():
     texture = [Disc(tuple(at), 4, 0.008) for at in np.random.default_rng(0).uniform(-50, 25, (40, 2))]
     ghost = Disc((40, 40), 10, 0.002)

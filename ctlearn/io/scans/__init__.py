@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from ctlearn.devices import on_host
 from ctlearn.errors import InputError, about
 from ctlearn.io.scans.ctpd import projection_files, read_ctpd
 from ctlearn.io.scans.measured import open_measured
@@ -19,6 +20,7 @@ from ctlearn.physics import Scan
 __all__ = ["check_scan_output", "read_scan", "write_scan"]
 
 
+@on_host
 def read_scan(path: str | os.PathLike[str], geometry: Any = None, **options: Any) -> Scan:
     """Read a scan as line integrals.
 

@@ -75,7 +75,7 @@ class Constraints:
                 return box if self.given else None
             first, done = done, done + len(batch.sinogram)
             each = box.support.reshape(-1, *scan.grid.shape)
-            return box._replace(support=each[torch.arange(first, done) % len(each)])
+            return box._replace(support=each[torch.arange(first, done, device=each.device) % len(each)])
 
         return take
 

@@ -32,4 +32,4 @@ def initial_estimate(scan: Scan, filter: str = "hann") -> Tensor:
     poor = is_truncated(scan)
     if scan.mask is not None:
         poor = poor | (object_mean(scan, scan.mask) < 0.75)
-    return least_squares().where(poor, image) if y.is_meta or poor.any() else image
+    return least_squares().where(poor, image) if poor.any() else image

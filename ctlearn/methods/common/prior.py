@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import grid_sample
 
+from ctlearn.devices import on_host
 from ctlearn.errors import InputError, dims
 from ctlearn.geometry import Grid
 from ctlearn.io import read_scan, read_volume
@@ -101,10 +102,26 @@ def _on_grid(prior: Volume, scan: Scan) -> Tensor:
     return placed.reshape(*(stack if grid.ndim == 2 else ()), *grid.shape)
 
 
-def as_volume(prior: Scan | Volume) -> Volume:
-    """Return the prior in HU, with air beyond its field of view."""
-    if isinstance(prior, Volume):
-        return Volume(prior.hu.detach().cpu().clamp_min(-1000), affine=prior.affine, source=prior.source)
+class LazyPrior:
+    """A prior whose scan, if it is one, is reconstructed once: on the device that first needs its image."""
+
+    def __init__(self, prior: Any) -> None:
+        if isinstance(prior, Scan):
+            _check_scan(prior)
+        self._prior = prior
+
+    def get(self, device: torch.device | str | None = None) -> Any:
+        """Return the prior. A scan gives a Volume, with air beyond its field of view."""
+        if isinstance(self._prior, Scan):
+            scan = self._prior if device is None else self._prior.to(device)
+            result = FilteredBackProjection().reconstruct(scan)
+            # Noise below -1000 HU stays: clipping it would put mass into the air.
+            result.image = result.image * scan.field
+            self._prior = result.volume()
+        return self._prior
+
+
+def _check_scan(prior: Scan) -> None:
     if prior.spectrum is not None and prior.leading[0] > 1:
         raise InputError(f"The prior scan has {prior.leading[0]} energy channels. Give one, or its image.")
     if (
@@ -118,10 +135,6 @@ def as_volume(prior: Scan | Volume) -> Volume:
             "background is incomplete and HU may be off. Give a scan of the whole width, or set bias.",
             stacklevel=2,
         )
-    result = FilteredBackProjection().reconstruct(prior)
-    # Noise below -1000 HU stays: clipping it would put mass into the air.
-    result.image = result.image * prior.geometry.sees(prior.grid).to(result.image)
-    return result.volume()
 
 
 def unit_matrix(to_index: Tensor, shape: tuple[int, ...]) -> Tensor:
@@ -132,6 +145,7 @@ def unit_matrix(to_index: Tensor, shape: tuple[int, ...]) -> Tensor:
     return matrix
 
 
+@on_host
 def sample(image: Tensor, to_unit: Tensor, grid: Grid, **how: Any) -> Tensor:
     """Return the image at a grid's positions, which `to_unit` carries into it. `how` is for `grid_sample`."""
     result, to_unit = torch.empty(grid.shape), to_unit.float()

@@ -20,8 +20,7 @@ class Refiner(nn.Module):
         self.network = network
 
     def forward(self, image: Tensor, scan: Scan) -> Tensor:
-        seen = scan.geometry.sees(scan.grid)
-        window, field = bounds(seen)[-2:], seen.to(image.device)
+        window, field = bounds(scan.geometry.sees(scan.grid))[-2:], scan.field.to(image.device)
         slices = (image / scan.water * field).float().reshape(-1, *image.shape[-2:])
         # One at a time is the fastest on a CPU, where a batch's features overflow the cache.
         parts = slices[:, *window].split(1 if image.is_cpu else SLICE_BATCH)

@@ -23,13 +23,13 @@ class Slab(NamedTuple):
 def plan(
     scan: Scan, gigabytes: float | None, held: Callable[[tuple[int, ...], int], int], multiple: int = 1
 ) -> list[Slab]:
-    """Return the fewest slabs that fit beside the scan and the results, by default in half the memory.
+    """Return the fewest slabs that fit beside the scan and the results, by default in half of what is free.
 
     `held` gives the float32 values that a method holds at once, for a slab's shape and number of rays.
     All start at the network's `multiple`, so that it strides and pads them as it would the whole volume.
     """
     y, depth, extent = scan.sinogram, scan.grid.shape[0], Extent(scan)
-    available = torch.cuda.mem_get_info(y.device)[1] if y.is_cuda else memory_limit()
+    available = _free(y.device) + y.nbytes if y.is_cuda else memory_limit()
     budget = available / 2 if gigabytes is None else gigabytes * 1e9
     copies = 1 if scan.spectrum is None else 3  # as measured, corrected for water, and summed
     fixed = copies * y.numel() + _RESULTS * math.prod((*scan.leading, *scan.grid.shape))
@@ -49,4 +49,11 @@ def plan(
     raise InputError(
         f"Even the thinnest slabs need {math.ceil(needed / 1e6) / 1e3:g} GB with the scan and the results, "
         f"but memory is {budget / 1e9:.3g}. Raise method.memory, or choose a smaller grid."
+    )
+
+
+def _free(gpu: torch.device) -> int:
+    """Return the bytes that neither other processes nor this one's tensors hold."""
+    return (
+        torch.cuda.mem_get_info(gpu)[0] + torch.cuda.memory_reserved(gpu) - torch.cuda.memory_allocated(gpu)
     )

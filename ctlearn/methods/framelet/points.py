@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
+from ctlearn.devices import on_host
 from ctlearn.errors import InputError, number
 from ctlearn.physics import Scan
 
@@ -28,6 +29,7 @@ def as_points(points: Any) -> list[list[float]]:
     return [[number("A point's position", v) for v in point] for point in points]
 
 
+@on_host
 def to_voxels(points: list[list[float]], scan: Scan, shape: tuple[int, ...]) -> list[Voxel]:
     """The voxels of a volume of this shape at points in LPS millimetres. z defaults to the middle's."""
     affine, size = scan.affine(), torch.tensor(shape[::-1])

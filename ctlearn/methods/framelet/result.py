@@ -10,6 +10,7 @@ import tifffile
 import torch
 from torch import Tensor
 
+from ctlearn.devices import on_host
 from ctlearn.errors import number
 from ctlearn.methods.framelet.points import RADIUS, Voxel, as_points, even_spots, position, to_voxels
 from ctlearn.physics import Reconstruction, Scan, Volume
@@ -68,6 +69,7 @@ class SpectralReconstruction(Reconstruction):
         shades = ((self.volume_at(kev).hu - low) / (high - low) for kev in OVERLAY_KEV)
         return torch.stack([shade.clamp_(0, 1).mul_(255).round_().byte() for shade in shades], -1)
 
+    @on_host
     def curves(self, points: Any = None, kev: Sequence[float] = CURVE_KEV) -> Tensor:
         """(point, energy) in HU, as means within 3 mm of each point: by default, of those in the report."""
         phi, theta = (self.stages[name].reshape(-1, *self.image.shape[-2:]) for name in COMPONENTS)

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
 
+from ctlearn.devices import send
 from ctlearn.geometry import Beam, Grid, PoseBeam
 from ctlearn.operators import Projector
 from ctlearn.physics import Scan
@@ -61,7 +62,11 @@ class Level:
 
         small = coarser(grid, _SHRINK)
         gain = math.prod(small.shape) / math.prod(grid.shape)
-        B, (cos, sin), used = Projector(beam, small), _double_angles(beam).to(y), (W > 0).to(y)
+        B, (cos, sin), used = (
+            Projector(beam, small),
+            send(_double_angles(beam), y.device, y.dtype),
+            (W > 0).to(y),
+        )
         rays, rays_cos, rays_sin, weight, weight_cos, weight_sin = (
             gain * B.T(values * term) for values in (used, W) for term in (1, cos, sin)
         )

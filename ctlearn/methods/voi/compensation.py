@@ -6,6 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ctlearn.devices import on_host
 from ctlearn.methods.voi import coverage, detector
 from ctlearn.methods.voi.prior import Prior
 from ctlearn.operators import Projector
@@ -13,6 +14,7 @@ from ctlearn.physics import Reconstruction, Scan
 from ctlearn.physics.audit import Audit, audit
 
 
+@on_host
 def subtract_background(scan: Scan, prior: Prior, gain: float) -> tuple[Tensor, Tensor]:
     """The sinogram less the prior's background, and the image of that background on the scan's grid.
 

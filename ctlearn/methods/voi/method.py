@@ -8,11 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ctlearn.devices import on_host
 from ctlearn.errors import InputError, about, call, flag
 from ctlearn.geometry import Grid, grid_from_dict
 from ctlearn.methods.common.base import Method, in_batches
 from ctlearn.methods.common.loading import load
-from ctlearn.methods.common.prior import as_volume, read_prior
+from ctlearn.methods.common.prior import LazyPrior, read_prior
 from ctlearn.methods.common.registry import register
 from ctlearn.methods.fbp import FilteredBackProjection
 from ctlearn.methods.voi import coverage, pose
@@ -39,6 +40,7 @@ class VolumeOfInterest(Method):
     `bias` is "prior" or a known region, {center, radius, hu}. docs/micro-ct.md has the details.
     """
 
+    @on_host
     def __init__(
         self,
         prior: Any,
@@ -67,15 +69,24 @@ class VolumeOfInterest(Method):
                 f"prior is a global Scan, a Volume or the path of either, but is {type(prior).__name__}. "
                 "Wrap an array of HU as Volume(hu, spacing)."
             )
-        self.prior = as_volume(given)
+        if isinstance(given, Volume):
+            given = Volume(given.hu.detach().cpu().clamp_min(-1000), affine=given.affine, source=given.source)
+        self._prior = LazyPrior(given)
         # Two scans with nothing else to place them are taken to come from one scanner.
         self._global_placement = given.placement if isinstance(given, Scan) else None
         self._has_patient_frame = not isinstance(given, Scan) or given.placement is not None
 
+    @property
+    def prior(self) -> Volume:
+        """The prior, in HU."""
+        return self._prior.get()  # type: ignore[no-any-return]
+
+    @on_host
     def forward(self, scan: Scan) -> Reconstruction:
         with about("voi"):
             scan = scan.replace(grid=self.voi or scan.grid)
-        beam, grid = scan.geometry, scan.grid
+        beam, grid, device = scan.geometry, scan.grid, scan.sinogram.device
+        self._prior.get(device)
         seen = coverage.seen_part(beam, grid)
         center = torch.tensor(grid.center[::-1], dtype=torch.float64)
         # Channels, and 3D scans in a batch, share one place. The slices of a 2D stack follow each other.
@@ -86,7 +97,7 @@ class VolumeOfInterest(Method):
         offsets: list[float] = []
 
         def one(batch: Scan) -> Reconstruction:
-            prior = Prior.place(self.prior, transform, beam.ndim, len(backgrounds) % slices)
+            prior = Prior.place(self.prior, transform, beam.ndim, len(backgrounds) % slices, device)
             gain = match(prior, beam, _water_lengths(batch)).gain if self.refine else 1.0
             backgrounds.append((prior, gain))
             image, stages = self._compensate(batch, prior, gain, seen)
@@ -123,7 +134,10 @@ class VolumeOfInterest(Method):
                     "they are in mm, with the axes in order.",
                     stacklevel=2,
                 )
-        prior, y = Prior.place(self.prior, transform, beam.ndim, middle), _water_lengths(scan, middle)
+        prior, y = (
+            Prior.place(self.prior, transform, beam.ndim, middle, scan.sinogram.device),
+            _water_lengths(scan, middle),
+        )
         coverage.require_overlap(prior, center, transform)
         if self.refine:
             motion = refine(prior, beam, y, center)

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from ctlearn.devices import resident, send
 from ctlearn.errors import InputError
 from ctlearn.geometry import Beam, Grid
 from ctlearn.methods.common.prior import sample, unit_matrix
@@ -25,6 +26,7 @@ from ctlearn.physics.units import BODY_HU
 IN_PLANE = [0, 1, 3]  # the rows and columns of a 4 × 4 matrix that act on (x, y, 1)
 TISSUE = 1 + BODY_HU / 1000  # in units of water
 _AT_ONCE = 1 << 21  # rays
+_CPU = torch.device("cpu")
 _FAR = 1e4  # mm: where parallel rays begin and end
 
 
@@ -33,20 +35,24 @@ class Prior:
     """`density` is attenuation in units of water, as (y, x) or (z, y, x).
 
     `to_index` maps the local scanner's (x, y, 1) or (x, y, z, 1) to an index in that same order. `scale` is
-    the length in the prior of one of the local scanner's millimetres.
+    the length in the prior of one of the local scanner's millimetres. These stay on the CPU, while
+    projections are made on `device`.
     """
 
     density: Tensor
     to_index: Tensor
     scale: float = 1.0
+    device: torch.device = _CPU
 
     @classmethod
-    def place(cls, volume: Volume, transform: Tensor, ndim: int, index: int = 0) -> Self:
+    def place(
+        cls, volume: Volume, transform: Tensor, ndim: int, index: int = 0, device: torch.device = _CPU
+    ) -> Self:
         """The volume, or its plane that holds slice `index` of a 2D scan."""
         to_index = volume.affine.inverse() @ transform
         scale = float(transform[:3, :ndim].norm(dim=0).prod()) ** (1 / ndim)
         if ndim == 3:
-            return cls(volume.hu / 1000 + 1, to_index, scale)
+            return cls(volume.hu / 1000 + 1, to_index, scale, device)
         if to_index[2, :2].abs().max() * volume.spacing[0] > 0.01 * scale:
             raise InputError(
                 "The 2D scan's plane is tilted against the prior's slices. Give a transform that keeps it "
@@ -61,7 +67,7 @@ class Prior:
             )
         z = min(max(z, 0), slices - 1)
         hu = torch.lerp(volume.hu[math.floor(z)], volume.hu[math.ceil(z)], z % 1)
-        return cls(hu / 1000 + 1, to_index[IN_PLANE][:, IN_PLANE], scale)
+        return cls(hu / 1000 + 1, to_index[IN_PLANE][:, IN_PLANE], scale, device)
 
     @property
     def spacing(self) -> Tensor:
@@ -99,21 +105,22 @@ class Prior:
         ends = (v.center - _FAR * v.outward, v.center + _FAR * v.outward) if v.parallel else v[:2]
         frame = torch.stack([*ends, v.across, v.outward, v.up], 1).detach()
         start, end = v.rays()
-        direction = F.normalize((end - start).detach(), dim=-1).float()
+        direction = send(F.normalize((end - start).detach(), dim=-1), self.device, torch.float32)
         frames, lengths = [], []
         for moved in map(self.moved, motions):
             linear, shift = moved.to_index[:-1, :-1], moved.to_index[:-1, -1]
             frames.append(frame @ linear.T)
             frames[-1][:, :2] += shift
             # The kernel measures rays in voxels, which may be oblong or sheared.
-            lengths.append(moved.scale / (direction @ linear.T.float()).norm(dim=-1))
+            lengths.append(
+                moved.scale / (direction @ send(linear.T, self.device, torch.float32)).norm(dim=-1)
+            )
         shape = list(self.density.shape)
         rays = Rays(
             torch.cat(frames).flip(-1), v.cells.contiguous(), v.rows, v.parallel, shape, [1.0] * beam.ndim
         )
-        return (apply(rays, self.density, "auto").flatten() * torch.cat(lengths).flatten()).reshape(
-            -1, *beam.shape
-        )
+        integrals = apply(rays, resident(self.density, self.device), "auto")
+        return (integrals.flatten() * torch.cat(lengths).flatten()).reshape(-1, *beam.shape)
 
     def on(self, grid: Grid) -> Tensor:
         """The image on a grid of the local scanner, interpolated linearly as `project` does."""

@@ -46,7 +46,7 @@ def match(prior: Prior, beam: Beam, water_lengths: Tensor) -> Match:
     """How well the prior, where it lies, explains the scan."""
     size = _finest_cell(prior, beam)
     coarse, y = _sample(beam, water_lengths, size)
-    model = prior.project(coarse)
+    model = prior.project(coarse).cpu()
     gain = _gain(y, model)
     residual = y - gain * model
     # Neighbouring cells share a residual of the anatomy, but not their noise.
@@ -74,7 +74,13 @@ def _fit(prior: Prior, beam: Beam, y: Tensor, center: Tensor, size: float) -> Te
     data = y.flatten().double().numpy()
 
     def project(motions: np.ndarray) -> np.ndarray:
-        return prior.project_each(beam, [similarity(p, center) for p in motions]).flatten(1).double().numpy()
+        return (
+            prior.project_each(beam, [similarity(p, center) for p in motions])
+            .flatten(1)
+            .cpu()
+            .double()
+            .numpy()
+        )
 
     # The unknowns are the motion and then the gain. What the data leave open, such as the turn of a cylinder,
     # stays where it was: each parameter has a row of its own, as if one more ray had measured it.

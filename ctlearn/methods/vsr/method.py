@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
+from ctlearn.devices import send
 from ctlearn.errors import InputError, call, count, flag, number, positive
 from ctlearn.methods.common.base import LearnedMethod, in_batches
 from ctlearn.methods.common.initial import initial_estimate
@@ -128,7 +129,7 @@ class VSR(LearnedMethod):
             residuals.append(torch.stack([step.primal, step.dual]))
         del iterates
         if outputs:
-            field = scan.geometry.sees(scan.grid.part([slab.core])).to(noise.device)
+            field = send(scan.geometry.sees(scan.grid.part([slab.core])), noise.device)
             outputs["rfcan"].copy_(outputs["admm"].copy_(step.z[core]).mul_(field))
             slices = (v.split(1) for v in (outputs["rfcan"], step.z[core], step.u[core], noise[core], field))
             for out, z, u, sigma, seen in zip(*slices, strict=True) if self.blend else ():
@@ -156,7 +157,7 @@ def summed(scan: Scan) -> Scan:
     photons = photons.expand(len(y), *photons.shape[1:])
     total = photons.sum(0, keepdim=True)
     shares = (
-        (photons / total).reshape(len(y), -1, photons.shape[-1]).mean(1).to(weights)
+        (photons / total).reshape(len(y), -1, photons.shape[-1]).mean(1).cpu().to(weights)
     )  # (channel, bin or 1)
     weights = (weights.reshape(len(y), -1, weights.shape[-1]) * shares[..., None]).sum(0, keepdim=True)
     return scan.replace(

@@ -39,7 +39,8 @@ class Prior(nn.Module):
             sizes.append(size)
             overlaps.append(0.0 if windows == 1 else 1 - (step + 0.5) / size)  # MONAI rounds the step down
             extra = [0, size + (windows - 1) * step - n, *extra]
-            inward = torch.arange(size).minimum(torch.arange(size).flip(0)).to(volume)
+            index = torch.arange(size, dtype=volume.dtype, device=volume.device)
+            inward = index.minimum(index.flip(0))
             weights = weights[..., None] * ((inward - halo + 2.5) / 4).clamp(1e-4, 1)
 
         def window(x: Tensor, places: list[list[slice]]) -> Tensor:

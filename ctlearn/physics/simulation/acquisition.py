@@ -169,11 +169,21 @@ class Acquisition:
         photons, noise, ndim = None, 0.0, self.grid.ndim
         if self.photons:
             leading = () if self.photons.low == self.photons.high else (*integrals.shape[:-ndim], *[1] * ndim)
-            doses = [self.photons.draw(rng, log=True) for _ in range(math.prod(leading))]
-            photons, noise = integrals.new_tensor(doses).reshape(leading), self.electronic_noise.draw(rng)
+            doses = [
+                integrals.new_full((), self.photons.draw(rng, log=True)) for _ in range(math.prod(leading))
+            ]
+            photons, noise = torch.stack(doses).reshape(leading), self.electronic_noise.draw(rng)
             integrals = add_noise(integrals, photons, noise, int(rng.integers(2**62)))
         integrals = self._add_flaws(integrals, photons, rng)
-        return Scan(integrals, self.measured, self.grid, photons, water=self.water, electronic_noise=noise)
+        return Scan(
+            integrals,
+            self.measured,
+            self.grid,
+            photons,
+            water=self.water,
+            electronic_noise=noise,
+            validate=False,
+        )
 
     def simulate(self, volume: Volume, seed: int = 0) -> Scan:
         """The nominal scan of a volume, made on a finer grid so that no solver inverts its own model."""
@@ -276,5 +286,5 @@ def _helix_over(beam: ConeBeam, middle: float, length: float) -> ConeBeam | None
         beam.source_to_center + beam.field_radius
     )
     views = math.ceil(travel / abs(beam.feed * float(steps[0]) / math.tau)) + 1
-    angles = beam.angles[0] + steps[0] * torch.arange(views)
+    angles = beam.angles[0] + steps[0] * torch.arange(views, device="cpu")
     return beam.replace(angles=angles, start_z=middle - beam.feed * float(angles.mean()) / math.tau)

@@ -7,6 +7,7 @@ import scipy
 import torch
 from torch import Tensor
 
+from ctlearn.devices import send
 from ctlearn.geometry import Beam, ConeBeam, FanBeam, ParallelBeam, PoseBeam
 
 _FWHM = math.sqrt(8 * math.log(2))  # of a Gaussian, in standard deviations
@@ -29,7 +30,7 @@ def blur_cells(integrals: Tensor, sigmas: list[float]) -> Tensor:
     """Blur the intensities by Gaussians with these standard deviations, in bins and then in rows."""
     intensity = (-integrals).exp()
     for axis, sigma in zip((-1, -2), sigmas, strict=False):
-        spread = _spread(intensity.shape[axis], sigma).to(intensity.dtype).to(intensity.device)
+        spread = send(_spread(intensity.shape[axis], sigma), intensity.device, intensity.dtype)
         intensity = (intensity.movedim(axis, -1) @ spread).movedim(-1, axis)
     return -intensity.clamp_min(torch.finfo(intensity.dtype).tiny).log().contiguous()
 

@@ -30,7 +30,7 @@ def differences(scan: Scan, acquisition: Acquisition) -> list[str]:
         del figures["mm field of view"]
     pixel = acquisition.voxel_size or acquisition.pixel_size or fixed(acquisition.grid.spacing[-1])
     figures["mm pixels"] = (list(scan.grid.spacing[-2:]), pixel)
-    if scan.photons is not None and not scan.photons.is_meta:
+    if scan.photons is not None:
         if acquisition.photons:
             figures["photons"] = ([float(scan.photons.mean())], acquisition.photons)
         else:

@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ctlearn.devices import send
 from ctlearn.physics.noise import FEWEST_COUNTS
 from ctlearn.physics.simulation.blur import blur_cells
 
@@ -25,18 +26,24 @@ def add_flaws(
 
     The last `ndim` axes are one sinogram, and each sinogram has a detector of its own.
     """
+
+    def sent(values: np.ndarray, dtype: torch.dtype | None = None) -> Tensor:
+        return send(torch.from_numpy(values), integrals.device, dtype)
+
     if noise_blur:
         integrals = blur_cells(integrals, [noise_blur] * (ndim - 1))
     pixels = (*integrals.shape[:-ndim], 1, *integrals.shape[1 - ndim :])
     if gain_error:
-        integrals = integrals - torch.from_numpy(rng.normal(0, gain_error, pixels)).to(integrals)
+        integrals = integrals - sent(rng.normal(0, gain_error, pixels), integrals.dtype)
     if zingers:
         hits = rng.choice(integrals.numel(), rng.binomial(integrals.numel(), zingers), replace=False)
-        signals = torch.from_numpy(rng.uniform(*_ZINGER, len(hits))).to(integrals)
-        flat, hit = integrals.flatten(), torch.from_numpy(hits).to(integrals.device)
+        signals = sent(rng.uniform(*_ZINGER, len(hits)), integrals.dtype)
+        flat, hit = integrals.flatten(), sent(hits)
         integrals = flat.index_put((hit,), -((-flat[hit]).exp() + signals).log()).reshape(integrals.shape)
     if dead_pixels:
-        dead = torch.from_numpy(rng.random(pixels) < dead_pixels).to(integrals.device)
-        open_beam = integrals.new_tensor(_FULL_SCALE) if photons is None else photons
-        integrals = integrals.where(~dead, (open_beam / FEWEST_COUNTS).log().to(integrals))
+        dead = sent(rng.random(pixels) < dead_pixels)
+        open_beam = integrals.new_full((), _FULL_SCALE) if photons is None else photons
+        integrals = integrals.where(
+            ~dead, send((open_beam / FEWEST_COUNTS).log(), integrals.device, integrals.dtype)
+        )
     return integrals

@@ -10,9 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ctlearn.devices import on_host, send
 from ctlearn.errors import InputError, call, choice, number
 from ctlearn.geometry import Beam
-from ctlearn.physics.noise import add_noise
+from ctlearn.physics.noise import add_noise, seeded_generator
 from ctlearn.physics.simulation.tube import TUBES
 from ctlearn.physics.spectral.materials import attenuation, tissues
 from ctlearn.physics.spectral.phantom import Phantom
@@ -20,7 +21,7 @@ from ctlearn.physics.spectrum import Spectrum
 from ctlearn.physics.volume import Volume
 
 _FILTERS = {"Al": 8.0}  # of a tube model; a table has been filtered already
-_TERMS = 1 << 18  # rays × energies at a time
+_TERMS = {True: 1 << 18, False: 1 << 24}  # rays × energies at a time, on a CPU or not
 
 
 @dataclass(frozen=True)
@@ -92,7 +93,8 @@ class Polychromatic:
         `photons` are those that one tube sends along the central ray. An integrating
         detector is noisier than a counting one: its signal is drawn as the count of equal mean and variance.
         """
-        generator = torch.Generator().manual_seed(int(rng.integers(2**62)))
+        device = volume.hu.device
+        generator = seeded_generator(int(rng.integers(2**62)), device)
         materials = volume.materials if isinstance(volume, Phantom) else tissues(volume.hu)
         paths = [project(share) for share in materials.values()]
         shape, bins = paths[0].shape, paths[0].shape[-1]
@@ -102,9 +104,10 @@ class Polychromatic:
         flat = signal.sum(-1, keepdim=True)
         moments = torch.cat([signal / flat, variance / flat**2]).float().expand(-1, bins, -1).permute(1, 2, 0)
         mu = torch.stack([attenuation(name, kev) for name in materials]).float()
+        moments, mu = send(moments, device), send(mu, device)
 
-        sinogram = torch.empty(len(signal), math.prod(shape[:-1]), bins)
-        rows = max(1, _TERMS // (bins * len(kev)))
+        sinogram = mu.new_empty(len(signal), math.prod(shape[:-1]), bins)
+        rows = max(1, _TERMS[mu.is_cpu] // (bins * len(kev)))
         for out, *parts in zip(
             sinogram.split(rows, 1), *(p.reshape(-1, bins).split(rows) for p in paths), strict=True
         ):
@@ -122,6 +125,7 @@ class Polychromatic:
     def _gain(self, kev: Tensor) -> Tensor:
         return kev if self.detector == "integrating" else torch.ones_like(kev)
 
+    @on_host
     def _photons(self, scanner: Beam, bins: int) -> tuple[Tensor, Tensor]:
         """The energies, and (channel, bin or 1, energy) shares of a tube's photons in the middle bins."""
         if self.table:

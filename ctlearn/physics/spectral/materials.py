@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ctlearn.devices import on_host
 from ctlearn.errors import InputError
 from ctlearn.physics.spectrum import KEV_RANGE
 
@@ -40,6 +41,7 @@ MATERIALS: dict[str, tuple[str | dict[str, float], float]] = {
 }
 
 
+@on_host
 def attenuation(material: str, kev: Any) -> Tensor:
     """In 1/mm, of one of MATERIALS or of an element such as "Al", from the tables of xraydb."""
     with warnings.catch_warnings():  # importing it would override the user's warning filters
@@ -62,6 +64,7 @@ def attenuation(material: str, kev: Any) -> Tensor:
     return torch.as_tensor(per_gram).reshape(kev.shape) * (density / 10 / sum(shares.values()))
 
 
+@on_host
 def bases(kev: Any) -> Tensor:
     """The photoelectric basis (E₀ / E)³ and the Compton basis f(E) / f(E₀), along a new first axis."""
     kev = torch.as_tensor(kev, dtype=torch.float64)
@@ -70,6 +73,7 @@ def bases(kev: Any) -> Tensor:
 
 
 @functools.cache
+@on_host
 def components(material: str) -> tuple[float, float]:
     """The (φ, θ) in 1/mm that fit a material's table best over the energies that pass through a body."""
     kev = torch.arange(35.0, 121.0)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
+from ctlearn.devices import resident
 from ctlearn.errors import InputError, dims
 from ctlearn.operators.library import as_tensor
 from ctlearn.physics.spectral.materials import bases
@@ -31,7 +32,7 @@ class SpectralModel(nn.Module):
 
     def forward(self, paths: Any) -> Tensor:
         paths = self._checked(paths)
-        table = self._table.to(paths)
+        table = resident(self._table, paths.device, paths.dtype)
 
         def integrals(part: Tensor) -> Tensor:
             return -_exponents(table, part).logsumexp(1)
@@ -43,7 +44,7 @@ class SpectralModel(nn.Module):
     def linearize(self, paths: Tensor) -> tuple[Tensor, Tensor]:
         """p, and its slopes ∂p/∂(a, b) as (2, channel, ..., bin): the bases' means over the signal."""
         paths = self._checked(paths)
-        table = self._table.to(paths)
+        table = resident(self._table, paths.device, paths.dtype)
         result = paths.new_empty(3, self.spectrum.channels, *paths.shape[1:])
         for part, (p, *slopes) in zip(self._split(paths, 1), self._split(result, 2), strict=True):
             terms = _exponents(table, part)

@@ -34,8 +34,8 @@ class Phantom(Volume):
     materials: dict[str, Tensor]
 
     def __init__(self, materials: Mapping[str, Tensor], spacing: Any) -> None:
-        mu = sum(share * float(attenuation(name, REFERENCE_KEV)) for name, share in materials.items())
-        super().__init__(to_hu(torch.as_tensor(mu), float(attenuation("water", REFERENCE_KEV))), spacing)
+        mu: Any = sum(share * float(attenuation(name, REFERENCE_KEV)) for name, share in materials.items())
+        super().__init__(to_hu(mu, float(attenuation("water", REFERENCE_KEV))), spacing)
         object.__setattr__(self, "materials", dict(materials))
 
 

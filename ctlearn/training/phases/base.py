@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from ctlearn.data.simulated import Batch, ground_truth
+from ctlearn.devices import send
 from ctlearn.io.checkpoint import write_tensors
 from ctlearn.methods import LearnedMethod, Refiner
 from ctlearn.physics import Acquisition, Scan
@@ -203,28 +204,31 @@ class ImagePhase(Phase):
     def sample(self, preprocessed: Tensors, rng: np.random.Generator) -> Tensors:
         if (side := self.config.patch_size) is None:
             return preprocessed
-        boxes = patch_boxes(preprocessed, (1, side, side), self.config.batch_size, rng)
-        return self.augment(
-            {name: torch.cat([x[box] for box in boxes]) for name, x in preprocessed.items()}, rng
-        )
+        index = patch_indices(preprocessed, (1, side, side), self.config.batch_size, rng)
+        return self.augment({name: x[index][:, 0] for name, x in preprocessed.items()}, rng)
 
     def losses(self, batch: Tensors) -> dict[str, Tensor]:
         return {"image": self.image_loss(self.correct(batch["input"]), batch["target"], batch["field"])}
 
 
-def patch_boxes(
+def patch_indices(
     images: Tensors, sizes: Sequence[int], patches: int, rng: np.random.Generator
-) -> list[tuple[slice, ...]]:
-    """Return boxes of these sizes, or as much as fits, in a `field` and a `target` of three axes.
+) -> tuple[Tensor, ...]:
+    """Return the index that cuts (patch, *sizes), or as much as fits, from a `field` and `target` of 3 axes.
 
-    They are centred in the field of view, and five times as often on the body as on air.
+    The patches are centred in the field of view, and five times as often on the body as on air. They are
+    chosen on the images' device, so that a GPU is not waited for.
     """
     field, target = images["field"], images["target"]
-    odds = field[:, ::4, ::4] * (1 + 4 * (target[:, ::4, ::4] > 0.1)) + 1e-6
-    chances = np.ones(odds.shape) if odds.is_meta else odds.cpu().double().numpy()
-    chosen = rng.choice(chances.size, patches, p=(chances / chances.sum()).ravel())
-    centres = np.stack(np.unravel_index(chosen, chances.shape), 1) * (1, 4, 4)
-    centres[:, 1:] += rng.integers(4, size=(patches, 2))
-    size = np.minimum(sizes, field.shape)
-    corners = np.clip(centres - size // 2, 0, field.shape - size)
-    return [tuple(slice(int(a), int(a + n)) for a, n in zip(corner, size, strict=True)) for corner in corners]
+    odds = field[:, ::4, ::4] * (1 + 4 * (target[:, ::4, ::4] > 0.1)) * 2**20 + 1
+    drawn = np.column_stack([rng.random(patches), np.zeros(patches), rng.integers(4, size=(patches, 2))])
+    shares, *jitters = send(torch.from_numpy(drawn), field.device).unbind(1)
+    totals = odds.flatten().cumsum(0)
+    chosen = torch.searchsorted(totals[:-1], (shares * totals[-1]).long(), right=True)
+    index = []
+    for axis, (jitter, size, n) in enumerate(zip(jitters, sizes, field.shape, strict=True)):
+        cell, size = chosen // math.prod(odds.shape[axis + 1 :]) % odds.shape[axis], min(size, n)
+        corner = ((4 if axis else 1) * cell + jitter.long() - size // 2).clamp(0, n - size)
+        along = corner[:, None] + torch.arange(size, device=field.device)
+        index.append(along.reshape(patches, *(size if k == axis else 1 for k in range(3))))
+    return tuple(index)

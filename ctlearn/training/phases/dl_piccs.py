@@ -40,7 +40,9 @@ class UnrolledPhase(Phase):
 
     def preprocess(self, scan: Scan, truth: Tensor) -> Tensors:
         """Return tensors and plain containers, which can be stored."""
-        shared = {"geometry": beam_to_dict(scan.geometry), "grid": grid_to_dict(scan.grid)}
+        # As lists, since stored tensors are read back onto the GPU.
+        beam = {k: v.tolist() if isinstance(v, Tensor) else v for k, v in beam_to_dict(scan.geometry).items()}
+        shared = {"geometry": beam, "grid": grid_to_dict(scan.grid)}
         shared |= {"water": scan.water, "electronic_noise": scan.electronic_noise}  # type: ignore[dict-item]
         own = zip(scan.batches(1), self.method.initial_estimate(scan).split(1), truth.split(1), strict=True)
         images = [{"sinogram": s.sinogram, "photons": s.photons, "first": x, "truth": t} for s, x, t in own]
@@ -53,7 +55,7 @@ class UnrolledPhase(Phase):
     def losses(self, batch: Tensors) -> dict[str, Tensor]:
         (own,), shared = batch["images"], dict(batch["shared"])
         shared.update(geometry=beam_from_dict(shared["geometry"]), grid=grid_from_dict(shared["grid"]))
-        scan, image = Scan(own["sinogram"], photons=own["photons"], **shared), own["first"]
+        scan, image = Scan(own["sinogram"], photons=own["photons"], validate=False, **shared), own["first"]
         for network in self.method.u1:
             prior = checkpoint(network, image, scan, use_reentrant=False)
             image = checkpoint(self.method.data_consistency, scan, prior, use_reentrant=False)

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ctlearn.devices import send
 from ctlearn.errors import InputError
 from ctlearn.geometry import Grid
 from ctlearn.geometry.grid import bounds
@@ -61,9 +62,14 @@ class InteriorPhase(Phase):
             bins = own.measured.bins
             scans.append(own.detect(scan.sinogram[k].narrow(-1, (own.scanner.bins - bins) // 2, bins), rng))
         fields = torch.stack([truncated.geometry.sees(scan.grid) for truncated in scans])
-        window, chosen = bounds(fields.any(0)), list(samples)
-        batch = {"field": fields[:, *window].to(truth.device), "target": truth[chosen, *window] / scan.water}
-        return batch | {"clean": scan.sinogram[chosen]} | self.inputs(scans, scan.grid.part(window))
+        window = bounds(fields.any(0))
+        target, clean = (torch.stack([x[k] for k in samples]) for x in (truth[:, *window], scan.sinogram))
+        batch = {
+            "field": send(fields[:, *window], truth.device),
+            "target": target / scan.water,
+            "clean": clean,
+        }
+        return batch | self.inputs(scans, scan.grid.part(window))
 
 
 class CascadePhase(InteriorPhase):

@@ -21,6 +21,7 @@ from torch.nn.functional import pad
 
 from ctlearn.data.random_scans import RandomScans
 from ctlearn.data.simulated import Batch, epoch_images
+from ctlearn.devices import send
 from ctlearn.errors import InputError
 from ctlearn.evaluation.metrics import scorable
 from ctlearn.geometry import Grid
@@ -131,7 +132,7 @@ class IterateDataModule(pl.LightningDataModule):
                 field = scan.geometry.sees(grid).reshape(target.shape)
                 odds = ((1 + 4 * (target > 0.1 * target.mean())) * (0.25 + 0.75 * field))[:, ::4, ::4]
                 chances = odds.double().flatten().cumsum(0).reshape(odds.shape).numpy()
-                target, field = target.to(device) / iterate.level.unit.flatten(), field.to(device)
+                target, field = send(target, device) / iterate.level.unit.flatten(), send(field, device)
             features = iterate.features(torch.arange(iterate.slices, device=device))
             error = (features[:, 0] - target).square()
             inside, outside = (

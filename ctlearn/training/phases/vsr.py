@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, max_pool2d
 
+from ctlearn.devices import send
 from ctlearn.errors import InputError
 from ctlearn.geometry import ConeBeam
 from ctlearn.methods.common.initial import initial_estimate
@@ -19,7 +20,7 @@ from ctlearn.physics import Acquisition, Scan
 from ctlearn.physics.noise import add_noise
 from ctlearn.physics.noise_power import radial_power
 from ctlearn.training.config import TrainingConfig
-from ctlearn.training.phases.base import Phase, Tensors, patch_boxes
+from ctlearn.training.phases.base import Phase, Tensors, patch_indices
 
 _DEPTH = 3  # a patch is this many times as wide as it is deep
 _RATES = (1.0, 0.7)  # of the rounds
@@ -76,13 +77,11 @@ class PriorPhase(_VolumePhase):
     def sample(self, volumes: Tensors, rng: np.random.Generator) -> Tensors:
         side = self.config.patch_size or max(volumes["field"].shape)
         sizes = (max(side // _DEPTH, 1), side, side) if self.config.patch_size else volumes["field"].shape
-        boxes = patch_boxes(volumes, sizes, self.config.batch_size, rng)
-        batch = {
-            name: torch.stack([volumes[name][box] for box in boxes]) for name in ("target", "noise", "field")
-        }
-        steps = rng.integers(len(volumes["input"]), size=len(boxes))
-        for name in _GIVEN:
-            batch[name] = torch.stack([volumes[name][k][box] for k, box in zip(steps, boxes, strict=True)])
+        index = patch_indices(volumes, sizes, patches := self.config.batch_size, rng)
+        batch = {name: volumes[name][index] for name in ("target", "noise", "field")}
+        steps = torch.from_numpy(rng.integers(len(volumes["input"]), size=(patches, 1, 1, 1)))
+        index = send(steps, index[0].device), *index
+        batch |= {name: volumes[name][index] for name in _GIVEN}
         return self.augment(batch, rng)
 
     def validation_batch(self, volumes: Tensors, rng: np.random.Generator) -> Tensors:
@@ -110,11 +109,11 @@ class TexturePhase(_VolumePhase):
         y = clean = Projector(between, scan.grid)(truth[0])
         if scan.photons is not None:
             # Seeded by the scan, so that a resumed run makes the same example.
-            seed = 0 if y.is_meta else hash(float(scan.sinogram.sum()))
+            seed = hash(float(scan.sinogram.sum()))
             y = add_noise(y, scan.photons, scan.electronic_noise, seed)
-        other = scan.replace(sinogram=y, geometry=between)
-        errors = [scan.replace(sinogram=scan.sinogram - Projector(beam, scan.grid)(truth[0]))]
-        errors.append(other.replace(sinogram=y - clean))
+        other = scan.replace(sinogram=y, geometry=between, validate=False)
+        errors = [scan.replace(sinogram=scan.sinogram - Projector(beam, scan.grid)(truth[0]), validate=False)]
+        errors.append(other.replace(sinogram=y - clean, validate=False))
         images = {"input": last.z, "removed": self.method.strength * last.u}
         images["full"] = (fbp_image(scan) + fbp_image(other)) / 2
         images["noisy"] = truth[0] + (fbp_image(errors[0]) + fbp_image(errors[1])) / 2
@@ -125,8 +124,8 @@ class TexturePhase(_VolumePhase):
             return volumes
         larger = int(rng.integers(1, 3))  # patches of two sizes, so that the attention depends on neither
         side, patches = larger * self.config.patch_size, math.ceil(2 * self.config.batch_size / larger**2)
-        boxes = patch_boxes(volumes, (1, side, side), patches, rng)
-        return self.augment({name: torch.cat([v[box] for box in boxes]) for name, v in volumes.items()}, rng)
+        index = patch_indices(volumes, (1, side, side), patches, rng)
+        return self.augment({name: v[index][:, 0] for name, v in volumes.items()}, rng)
 
     def losses(self, batch: Tensors) -> dict[str, Tensor]:
         image = batch["input"] + self.method.texture(batch["input"], batch["removed"], batch["noise"])
