@@ -36,14 +36,14 @@ _EDGE = 4.0  # in standard deviations: the change of slope that marks an edge
 def find_stripes(y: Tensor) -> Tensor:
     """Return what the detector's pixels add to the line integrals `y`, which are (..., view, bin)."""
     views, bins = y.shape[-2:]
-    lines = y.detach().reshape(-1, views, bins).cpu().float()
+    rows = y.detach().reshape(-1, views, bins).cpu().float()
     ramp = torch.linspace(-1, 1, views)[:, None]
-    lines, times = (adaptive_avg_pool2d(v, (min(views, _VIEWS), None)).numpy() for v in (lines, ramp[None]))
+    lines, times = (adaptive_avg_pool2d(v, (min(views, _VIEWS), None)).numpy() for v in (rows, ramp[None]))
     found = np.zeros((2, len(lines), 1, bins), np.float32)  # the offsets, and their drift
     found[0, :, 0] = [_bands(line) for line in lines]
     for width, power in product((w for w in _WIDTHS if w == 1 or bins >= 24 * w), (0, 1)):
         rest = lines - found[0] - found[1] * times
-        coarse = sum(rest[..., k : bins // width * width : width] for k in range(width)) / width
+        coarse = np.mean([rest[..., k : bins // width * width : width] for k in range(width)], 0)
         pattern = _pattern(coarse, times[0] ** power, outliers=width == 1 and power == 0)
         found[power, :, 0] += pattern if width == 1 else _stretched(pattern, width, bins)
     offsets, drift = torch.from_numpy(found)
