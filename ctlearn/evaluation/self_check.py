@@ -118,7 +118,7 @@ def _model_row(name: str, device: torch.device) -> Row:
 
 def _problem(kind: str, width: int) -> tuple[Beam, Grid]:
     views, bins = max(width * 45 // 64, 12), width * 3 // 2
-    angles = 0.1 + math.tau * np.arange(views) / views
+    angles = 0.1 + math.tau * torch.arange(views) / views
     if kind == "parallel":
         return ParallelBeam(angles / 2, bins, 1.0), Grid((width, width))
     if kind == "fan":
@@ -126,7 +126,7 @@ def _problem(kind: str, width: int) -> tuple[Beam, Grid]:
     distances, grid = (2.0, 2.0, 2 * width, 4 * width), Grid((width,) * 3)
     if kind == "cone":
         return ConeBeam(angles, width, bins, *distances), grid
-    angles, rows = 0.1 + math.tau * np.arange(5 * views) / views, width // 4
+    angles, rows = 0.1 + math.tau * torch.arange(5 * views) / views, width // 4
     return ConeBeam(angles, rows, bins, *distances, "arc", feed=rows, start_z=-2.5 * rows), grid
 
 

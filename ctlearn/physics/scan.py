@@ -171,7 +171,8 @@ class Scan:
 
     def _filled(self, **changes: Any) -> Self:
         """Like `replace`, for changes that leave the values sound and the mask's gaps filled."""
-        scan = dataclasses.replace(self, **{"validate": False} | changes | {"mask": None})
+        arguments: dict[str, Any] = {"validate": False, **changes, "mask": None}
+        scan = dataclasses.replace(self, **arguments)
         scan.__dict__["mask"] = changes.get("mask", self.mask)
         return scan
 

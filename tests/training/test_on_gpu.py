@@ -61,6 +61,7 @@ def test_workers_feed_a_gpu_by_default(device, monkeypatch):
     data = SimulatedDataModule(None, TINY, 1, augment=False, workers=workers, phantoms=6)
     with FakeGPU():
         others = set(multiprocessing.active_children())
-        assert next(batches := iter(data.train_dataloader())).truth.device.type == device
+        batches = iter(data.train_dataloader())
+        assert next(batches).truth.device.type == device
         assert bool(set(multiprocessing.active_children()) - others) == (device == "cuda")
         batches.close()
