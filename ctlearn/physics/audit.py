@@ -172,7 +172,7 @@ class _Search:
         noise = scan_noise(scan.to("cpu"))  # whose overlapping windows take more room than the scan
         photons = noise.photons.to(y) if scan.photons is None else scan.photons
         self.correlation, kept = noise.correlation.to(y), noise.variance.to(y)
-        self.parts = list(_parts(scan, photons, next(predictions), explained))
+        self.parts = list(_parts(scan, photons, next(predictions).to(y.dtype), explained))
 
         def sums(part: _Part) -> Tensor:
             level, voxels = self._variances(part)
