@@ -5,8 +5,8 @@ import torch
 import ctlearn as ct
 from ctlearn.data.patients import Patients
 from ctlearn.data.simulated import ground_truth
+from ctlearn.methods import dl_piccs as module
 from ctlearn.methods.common import registry
-from ctlearn.methods.dl_piccs import method as module
 from ctlearn.training import TrainingConfig, training_phases
 from tests.commands import run
 from tests.studies import TINY

@@ -14,7 +14,7 @@ from ctlearn.data.phantoms import Phantom
 from ctlearn.data.simulated import epoch_images, ground_truth
 from ctlearn.methods.common import registry
 from ctlearn.methods.common.slabs import plan
-from ctlearn.methods.vsr import prior as prior_module
+from ctlearn.methods.vsr import networks as prior_module
 from ctlearn.methods.vsr.method import held, summed
 from ctlearn.nets.rfcan import RFCAN
 from ctlearn.physics import WATER, to_hu
