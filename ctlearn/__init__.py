@@ -5,8 +5,7 @@ import sys
 from typing import TYPE_CHECKING, Any
 
 from ctlearn._aliases import MovedModules
-
-__version__ = "0.1.0"
+from ctlearn._version import __version__ as __version__
 
 if (
     TYPE_CHECKING

@@ -149,8 +149,8 @@ class Study:
             tenths = [part.square().mean().sqrt() for part in errors[spreads.argsort()].chunk(10)]
             print(
                 f"{acquisition.geometry.arc * 180 / np.pi:.0f}°, {acquisition}: "
-                f"Spearman {scipy.stats.spearmanr(spreads, errors).statistic:.2f}; the most doubted tenth has "
-                f"{tenths[-1] / tenths[0]:.1f} times the error of the least; "
+                f"Spearman {scipy.stats.spearmanr(spreads, errors).statistic:.2f}; "
+                f"the most doubted tenth has {tenths[-1] / tenths[0]:.1f} times the error of the least; "
                 f"the error is {errors.norm() / spreads.norm():.1f} times the spread",
                 flush=True,
             )

@@ -11,7 +11,6 @@ from tests.commands import ROOT
 def test_no_file_imports_itself_in_a_circle():
     graph = grimp.build_graph("ctlearn", cache_dir=None)
     imports = {module: graph.find_modules_directly_imported_by(module) for module in graph.modules}
-    imports["ctlearn"] = set()  # it imports only for editors
     assert len(list(graphlib.TopologicalSorter(imports).static_order())) > 100
 
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ctlearn import __version__
+from ctlearn._version import __version__
 from ctlearn.errors import InputError, dims
 from ctlearn.io.atomic import atomic
 from ctlearn.io.volumes import Slabs

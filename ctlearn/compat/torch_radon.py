@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
 
-from ctlearn import geometry
+import ctlearn.geometry as geometry
 from ctlearn.errors import InputError, choice, count, dims, number, positive
 from ctlearn.operators import Projector
 from ctlearn.operators.fbp.filters import WINDOWS, ramp_response

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from filelock import FileLock
 
-from ctlearn import __version__
+from ctlearn._version import __version__
 from ctlearn.io.atomic import atomic
 from ctlearn.physics import Volume
 

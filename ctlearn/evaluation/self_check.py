@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ctlearn import __version__
+from ctlearn._version import __version__
 from ctlearn.data.phantoms import Phantom
 from ctlearn.data.simulated import ground_truth
 from ctlearn.devices import synchronize

@@ -14,8 +14,8 @@ import torch
 from pytorch_lightning.utilities import rank_zero_only
 from pytorch_lightning.utilities.exceptions import MisconfigurationException, SIGTERMException
 
-from ctlearn import __version__
 from ctlearn._aliases import own_stages
+from ctlearn._version import __version__
 from ctlearn.errors import InputError, about
 from ctlearn.io.atomic import atomic
 from ctlearn.io.checkpoint import Checkpoint, read_tensors, write_tensors

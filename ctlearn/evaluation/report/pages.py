@@ -9,7 +9,7 @@ import jinja2
 import numpy as np
 from torch import Tensor
 
-from ctlearn import __version__
+from ctlearn._version import __version__
 from ctlearn.evaluation import tables
 from ctlearn.evaluation.compare import Comparison, Example
 from ctlearn.evaluation.report import pictures

@@ -12,7 +12,7 @@ from pydicom import DataElement, Dataset, FileMetaDataset, config, uid
 from pydicom.datadict import dictionary_VR
 from pydicom.valuerep import format_number_as_ds, validate_value
 
-from ctlearn import __version__
+from ctlearn._version import __version__
 from ctlearn.errors import InputError, dims
 from ctlearn.io.dicom.frames import STUDY
 from ctlearn.io.series import notice
