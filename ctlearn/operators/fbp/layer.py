@@ -77,7 +77,8 @@ def _filtered(recipe: Recipe, y: Tensor, sizes: list[int]) -> Iterator[Tensor]:
     responses = resident(recipe.responses, y.device, torch.promote_types(y.dtype, torch.cfloat))
     chunks, first = y.split(sizes, 1), 0  # the gradient of each separate slice would be as large as y
     for k, size in enumerate(sizes):
-        yield convolve(_terms(recipe, chunks, k, slice(first, first + size)), responses, recipe.views.bins)
+        lines = convolve(_terms(recipe, chunks, k, slice(first, first + size)), responses, recipe.views.bins)
+        yield lines if y.is_cpu else lines.contiguous()  # which frees the FFT's padding
         first += size
 
 
