@@ -91,7 +91,7 @@ class Space:
         centers = self.rng.uniform(-0.65, 0.65, (count, 2))
         return [self.figure(r, tuple(c), slender) for r, c in zip(sorted(radii)[::-1], centers, strict=True)]
 
-    def cells(self, size: float) -> tuple[Tensor, Tensor, Tensor]:
+    def cells(self, size: float) -> tuple[Tensor, ...]:
         """Return the index of the nearest of random points about `size` apart, and the least distances."""
         from scipy.spatial import KDTree
 
@@ -129,7 +129,7 @@ def _fibres(space: Space, outline: Tensor, rng: np.random.Generator) -> Tensor:
     width = rng.uniform(0.008, 0.03)
     for fibre in space.scattered(int(rng.integers(15, 45)), 0.02, 0.5, slender=1):
         density = density.lerp(
-            torch.tensor(contrast).float(), space.inside(fibre.abs() - width) * rng.integers(2)
+            torch.tensor(contrast).float(), space.inside(fibre.abs() - width) * int(rng.integers(2))
         )
     return density
 

@@ -64,8 +64,8 @@ class Patients:
         excluded = (
             self.exclude if isinstance(self.exclude, list | tuple) else [self.exclude] * bool(self.exclude)
         )
-        excluded = {choice("patient in data.exclude", str(name), found) for name in excluded}
-        return {name: paths for name, paths in found.items() if name not in excluded}
+        names = {choice("patient in data.exclude", str(name), found) for name in excluded}
+        return {name: paths for name, paths in found.items() if name not in names}
 
     @cached_property
     def training_only(self) -> dict[str, list[Path]]:

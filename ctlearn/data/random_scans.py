@@ -59,7 +59,7 @@ class RandomScans(NamedTuple):
         else:
             chances = np.array([len(slices) for slices in self.patients]) ** 0.6  # neighbours are much alike
             slices = self.patients[rng.choice(len(chances), p=chances / chances.sum())]
-            fine = _patient(slices[rng.integers(len(slices))].read()[0], finer, rng)
+            fine = _patient(slices[int(rng.integers(len(slices)))].read()[0], finer, rng)
         return _fan(grid, rng), grid, fine, resample(fine, finer, grid).clamp_min(0)
 
     def _volume(self, rng: np.random.Generator) -> tuple[Beam, Grid, Tensor, Tensor]:
@@ -67,7 +67,7 @@ class RandomScans(NamedTuple):
         grid = Grid((8, width, width), (pixel * rng.choice([1, 1, 1, rng.uniform(0.7, 2.5)]), pixel, pixel))
         image: Image = GeneratedObject(int(rng.integers(2**62)), grid.with_shape((8, 2 * width, 2 * width)))
         if self.volumes and rng.random() >= self.generated:
-            image = self.volumes[rng.integers(len(self.volumes))]
+            image = self.volumes[int(rng.integers(len(self.volumes)))]
         acquisition, fine, truth = ground_truth([image], Acquisition(_cone(grid, rng), grid), rng)
         return acquisition.scanner, acquisition.grid, fine, truth
 
@@ -79,7 +79,7 @@ def _patient(volume: Volume, grid: Grid, rng: np.random.Generator) -> Tensor:
     """Return the slice, whole or as a piece near its own resolution, with lesions and bone of any density."""
     image, space = to_attenuation(augment([volume], rng)[0].hu), Space(grid, rng)
     source = Grid(image.shape[1:])  # in its own pixels, of which the grid's width holds `span`
-    body, span, center = source.part(bounds(image[0] > 0.7 * WATER)), max(source.shape), np.zeros(2)
+    body, span, center = source.part(bounds(image[0] > 0.7 * WATER)), float(max(source.shape)), np.zeros(2)
     if rng.random() < 0.4:  # a head then fills the grid, as a torso does
         span, center = min(span, max(1.25 * max(body.shape), span / 3)), np.array(body.center)
     span /= rng.uniform(0.75, 1.15)
@@ -113,7 +113,7 @@ def _fan(grid: Grid, rng: np.random.Generator) -> Beam:
     finest = rng.choice([n for n in grid.shape[-1] * np.array([1, 2, 4]) if n <= max(256, grid.shape[-1])])
     views = int(np.clip(density * finest, 10, 640))  # a small grid often stands for a large one's first level
     steps = np.arange(views) + (rng.uniform(-0.5, 0.5, views) if rng.random() < 0.1 else 0)
-    angles, shift = rng.uniform(0, math.tau) + arc * steps / views, rng.uniform(-0.5, 0.5)
+    angles, shift = torch.from_numpy(rng.uniform(0, math.tau) + arc * steps / views), rng.uniform(-0.5, 0.5)
     if parallel:
         bins = round(2 * radius / pitch / (1 + 2 * offset))
         return ParallelBeam(angles, bins, pitch, offset * bins + shift)
@@ -132,7 +132,7 @@ def _cone(grid: Grid, rng: np.random.Generator) -> Beam:
     common: dict[str, Any] = {"bins": round(1.25 * width / pitch), "offset": rng.uniform(-0.5, 0.5)}
     common |= {"row_size": 2 * row, "bin_size": 2 * pitch}
     common |= {"source_to_center": distance, "source_to_detector": 2 * distance}
-    angles = rng.uniform(0, math.tau) + math.tau * np.arange(views) / views
+    angles = torch.from_numpy(rng.uniform(0, math.tau) + math.tau * np.arange(views) / views)
     if rng.random() < 0.3:
         return ConeBeam(angles, 6, feed=6 * row * rng.uniform(0.7, 1.3), **common)
     return ConeBeam(angles, math.ceil(grid.size[0] / row * distance / (distance - width / 2)) + 3, **common)

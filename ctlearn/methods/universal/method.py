@@ -14,7 +14,14 @@ from ctlearn.methods.common.base import LearnedMethod, in_batches
 from ctlearn.methods.common.constraints import Constraints
 from ctlearn.methods.common.registry import register
 from ctlearn.methods.common.slabs import plan
-from ctlearn.methods.universal.pyramid import Level, enclosing, grids, initial_image, median_attenuation
+from ctlearn.methods.universal.pyramid import (
+    WHOLE,
+    Level,
+    enclosing,
+    grids,
+    initial_image,
+    median_attenuation,
+)
 from ctlearn.methods.universal.uncertainty import Uncertain, jackknife
 from ctlearn.methods.universal.update import CHANNELS, Iterate, orient, orient_features, update
 from ctlearn.nets import build
@@ -71,14 +78,14 @@ class Universal(LearnedMethod):
 
     def forward(self, scan: Scan) -> Reconstruction:
         boxes = self.constraints.boxes(scan)
-        larger = enclosing(scan) if self.constraints.support is None else (scan.grid, ())
+        grid, window = enclosing(scan) if self.constraints.support is None else (scan.grid, WHOLE)
 
         def reconstruct(batch: Scan) -> Reconstruction:
             box, photons = boxes(batch) or Box(), batch.photons
             photons = estimate_photons(batch) if photons is None else photons
-            wide = batch.replace(sinogram=batch.sinogram.float(), photons=photons, grid=larger[0])
+            wide = batch.replace(sinogram=batch.sinogram.float(), photons=photons, grid=grid)
             images = self._in_slabs(wide, box) if scan.grid.ndim == 3 else self._images(wide, box)
-            stages = {name: image[..., *larger[1]] for name, image in images.items()}
+            stages = {name: image[..., window[0], window[1]] for name, image in images.items()}
             return Reconstruction(stages.pop("image"), batch, stages)
 
         result = in_batches(reconstruct, scan)

@@ -19,6 +19,7 @@ from ctlearn.physics.noise import is_truncated, object_mean, typical_attenuation
 from ctlearn.preprocessing.extrapolation import pitch
 from ctlearn.solvers.consistency import DataConsistency
 
+WHOLE = (slice(None), slice(None))
 _COARSEST = 56  # pixels: the coarsest grid is from once to twice this wide
 _WIDEST_BIN = 0.75  # pixels: finer detector bins are averaged up to this width
 _MODEL_ERROR = 0.2  # what pixels cannot represent of a line integral, in pixels of typical attenuation
@@ -122,7 +123,7 @@ def enclosing(scan: Scan) -> tuple[Grid, tuple[slice, ...]]:
     ends = y[..., [0, -1]].mean(axes, keepdim=True) / y.amax(-1, keepdim=True).mean(axes, keepdim=True)
     edge = float(ends.where(is_truncated(scan), 0).max())
     if edge == 0 and float(beyond.max()) < _BEYOND:
-        return grid, ()
+        return grid, WHOLE
     radius = scan.geometry.field_radius * (1.25 / math.sqrt(1 - min(edge, 0.95) ** 2) if edge else 1)
     sides = list(zip(grid.shape[-2:], grid.spacing[-2:], grid.center[-2:], strict=True))
     margins = [

@@ -148,7 +148,8 @@ class PhaseDataModule(pl.LightningDataModule):
             preprocessed = self.phase.preprocess(
                 *truth.scan(rng := np.random.default_rng(k), self.data.device)
             )
-            return _Validation(*scans()[k], self.phase.validation_batch(preprocessed, rng))
+            scan, reference = scans()[k]
+            return _Validation(scan, reference, self.phase.validation_batch(preprocessed, rng))
 
         return Loader(lambda length: map(batch, range(length)), len(self.data.validation))
 
