@@ -11,7 +11,8 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor
 
-P, R = ParamSpec("P"), TypeVar("R")
+P = ParamSpec("P")
+R = TypeVar("R")
 _COPIES: WeakKeyDictionary[torch.UntypedStorage, dict[tuple[Any, ...], Tensor]] = WeakKeyDictionary()
 
 

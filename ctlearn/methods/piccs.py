@@ -67,7 +67,7 @@ def solve(
     for step in tqdm(steps, "piccs", iterations + 1, delay=2, leave=False, disable=None):
         objectives.append(step.objective)
     x = step.x if box is None else box.project(step.x)
-    return Solved(x[..., kept, *[slice(None)] * (scan.grid.ndim - 1)], torch.stack(objectives))
+    return Solved(x if scan.grid.ndim == 2 else x[..., kept, :, :], torch.stack(objectives))
 
 
 @torch.no_grad()

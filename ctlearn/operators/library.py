@@ -150,7 +150,7 @@ class _Linear(torch.autograd.Function):
         if of_frames is None:
             return tangent
         # Forward mode does not nest, but the transpose of the reverse mode is the same thing.
-        result, pull, *_ = torch.func.vjp(partial(_reference, data, ctx.transpose, ctx.plan), frames)
+        result, pull = torch.func.vjp(partial(_reference, data, ctx.transpose, ctx.plan), frames)[:2]
         return tangent + torch.func.vjp(pull, torch.zeros_like(result))[1]((of_frames,))[0]
 
     @staticmethod

@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -97,5 +98,5 @@ def _sample(scan: Scan) -> Tensor | None:
         return None
     total = math.prod(leading)
     count = min(total, 3, max(1, _READINGS // (views * bins)))
-    places = torch.unravel_index((2 * torch.arange(count) + 1) * total // (2 * count), (1, *leading))
+    places = np.unravel_index((2 * np.arange(count) + 1) * total // (2 * count), (1, *leading))
     return rows[None][places].cpu().float()

@@ -35,7 +35,7 @@ class TrainingConfig:
     passes: int = 3
     augment: bool = True
     validation_images: int = 16
-    workers: int | str = 0
+    workers: int | str = "auto"
     shares: list[float] | None = None
     only: list[str] | None = None
     init: str | None = None

@@ -169,7 +169,7 @@ def test_infer_stores_the_stages_the_completed_sinogram_and_the_field(tmp_path):
 
 def test_a_cone_beam_scan_is_refused_with_a_way_out():
     beam = ct.ConeBeam([0.0, 1.0], 2, 8, 1, 1, 100, 200)
-    with pytest.raises(ct.InputError, match="use extrapolation"):
+    with pytest.raises(ct.InputError, match="use universal or extrapolation"):
         ct.load("dual_net").reconstruct(ct.Scan(torch.zeros(beam.shape), beam))
 
 

@@ -106,7 +106,8 @@ class Phase(ReconstructionModule):
     def log_losses(self, part: str, terms: dict[str, Tensor], size: int = 1) -> Tensor:
         """Each phase also logs under its own name, since their losses do not compare."""
         loss = super().log_losses(part, terms, size)
-        self.log(f"{self.name}/{part}", loss, batch_size=size, sync_dist=part != "train")
+        own = {f"{self.name}/{part}_{name}": term for name, term in terms.items() if len(terms) > 1}
+        self.log_dict({f"{self.name}/{part}": loss, **own}, batch_size=size, sync_dist=part != "train")
         return loss
 
     def _prepared(self, batch: Any, choose: Callable[..., Any], seed: int) -> Any:
