@@ -158,7 +158,7 @@ def device(monkeypatch):
         monkeypatch.setitem(sys.modules, "torch_radon", torch_radon)
     yield "cpu" if sys.modules["torch_radon"] is torch_radon else "cuda"
     sys.modules.pop("ctlearn.operators.backends.torch_radon", None)
-    first_use._passes.cache_clear()
+    first_use._fault.cache_clear()
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")

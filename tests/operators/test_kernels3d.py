@@ -6,7 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ctlearn.geometry import ConeBeam, Grid
-from ctlearn.operators import FBP, Projector, fbp
+from ctlearn.operators import FBP, Projector
+from ctlearn.operators.fbp import layer
 from tests.exact import relative_error
 from tests.operators.cases import CASES, orbit, turn
 
@@ -78,5 +79,5 @@ def test_threads_and_parts_do_not_change_a_result(case, monkeypatch):
 
     expected = results(1)
     for name, value in {"_SAMPLES": 500, "_LEAST_SAMPLES": 1, "_LEAST_VIEWS": 3}.items():
-        monkeypatch.setattr(fbp, name, value)
+        monkeypatch.setattr(layer, name, value)
     assert max(map(relative_error, results(3), expected)) < 1e-5
