@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
 
-.PHONY: install test lint demo benchmarks
+.PHONY: install test lint docs demo benchmarks
 
 install: $(VENV)/.base
 
@@ -16,6 +16,9 @@ lint: $(VENV)/.test
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+docs: $(VENV)/.docs
+	NO_MKDOCS_2_WARNING=1 $(BIN)/python -m mkdocs build
+
 demo: $(VENV)/.base
 	$(BIN)/python examples/demo.py
 
@@ -27,6 +30,6 @@ $(VENV)/.base: pyproject.toml constraints.txt
 	$(BIN)/python -m pip install --quiet -c constraints.txt -e .
 	touch $@
 
-$(VENV)/.test $(VENV)/.benchmarks: $(VENV)/.%: $(VENV)/.base
+$(VENV)/.test $(VENV)/.docs $(VENV)/.benchmarks: $(VENV)/.%: $(VENV)/.base
 	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[$*]"
 	touch $@

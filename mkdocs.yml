@@ -1,0 +1,68 @@
+# `make docs` builds the manual into site/. Neither the build nor the pages use the network.
+site_name: ctlearn
+site_description: Learned, physics-guided CT reconstruction
+strict: true
+use_directory_urls: false # so that the pages can be opened as files
+
+theme:
+  name: material
+  font: false # no web fonts
+  features: [content.code.copy, navigation.footer, navigation.sections, search.highlight]
+  palette:
+    - { media: "(prefers-color-scheme: light)", scheme: default, primary: blue grey }
+    - { media: "(prefers-color-scheme: dark)", scheme: slate, primary: blue grey }
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_section_style: list
+            heading_level: 3
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            show_root_heading: true
+            show_source: false
+
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc: { permalink: true }
+
+validation:
+  anchors: warn
+  omitted_files: warn
+  unrecognized_links: warn
+
+nav:
+  - Home: index.md
+  - Guides:
+      - Correcting measured scans: measured-scans.md
+      - Scans larger than memory: large-scans.md
+      - Training: training.md
+      - Evaluation: evaluation.md
+      - The audit: audit.md
+      - GPUs: gpus.md
+  - Methods:
+      - universal: universal.md
+      - TV and PICCS: piccs.md
+      - DL-PICCS: dl-piccs.md
+      - Dual-Net: dual-net.md
+      - VSR-Net: vsr.md
+      - Spectral CT: spectral.md
+      - Micro-CT: micro-ct.md
+  - Measurements:
+      - Results: results.md
+      - Performance: performance.md
+  - Reference:
+      - Conventions: conventions.md
+      - File formats: formats.md
+      - Operators: operators.md
+      - Cone beam: cone-beam.md
+      - torch-radon: torch-radon.md
+      - API reference: api.md
+  - Contributing:
+      - Architecture: architecture.md
+      - Development: development.md
