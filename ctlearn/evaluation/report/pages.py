@@ -44,16 +44,13 @@ def write_comparison_report(
     more: Sequence[Table] = (),
     figures: Mapping[str, "Figure"] = {},
 ) -> None:
-    """The table, then each example's images with zooms and difference maps."""
-    sections = [*_plots(figures), *map(_example, comparison.examples)]
-    _write(
-        path,
-        title,
-        [tables.summary(comparison.rows), *more],
-        sections,
-        facts,
-        tables.per_patient(comparison.rows),
-    )
+    """The tables, then each example's images with zooms and difference maps.
+
+    Without a ground truth, the examples' `reference` is None, `rows` is empty, and `more` holds the tables.
+    """
+    sections, rows = [*_plots(figures), *map(_example, comparison.examples)], comparison.rows
+    leading = [tables.summary(rows), *more] if rows else list(more)
+    _write(path, title, leading, sections, facts, tables.per_patient(rows) if rows else None)
 
 
 def write_reconstruction_report(path: str | os.PathLike[str], result: Reconstruction, title: str) -> None:
@@ -106,19 +103,21 @@ def _example(example: Example) -> Section:
     def hu(image: Tensor) -> Tensor:
         return to_hu(image * seen, scan.water).reshape(-1, *image.shape[-2:])
 
-    reference = hu(example.reference)
+    known = example.reference is not None
+    reference = hu(example.reference if known else [*example.images.values()][-1])
     views = pictures.planes(reference.shape, (1.0, *scan.grid.spacing)[-3:])
     axial = views[0]
     window = pictures.window_for(axial.of(reference))
     zoom = pictures.busiest(axial.of(reference), window)
-    columns = {"reference": _views(reference, views, window, zoom)}
+    columns = {"reference": _views(reference, views, window, zoom)} if known else {}
     for label, image in example.images.items():
         shown = hu(image)
         difference = axial.of(shown) - axial.of(reference)
         columns[label] = _views(shown, views, window, zoom)
-        columns[label].append(
-            Picture("difference", pictures.signed(difference, _DIFFERENCE), axial.aspect(difference))
-        )
+        if known:
+            columns[label].append(
+                Picture("difference", pictures.signed(difference, _DIFFERENCE), axial.aspect(difference))
+            )
         found = audit(image.to(scan.sinogram.device), scan)
         deviations = axial.of(found.map.cpu().reshape(reference.shape))
         caption = f"audit: {_verdict(found)}"
