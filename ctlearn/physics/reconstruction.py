@@ -53,6 +53,13 @@ class Reconstruction:
         channels = enumerate(self.image, 1) if self._channels() > 1 else ()
         return {f"channel{k}": Reconstruction(image, self.scan).volume() for k, image in channels}
 
+    def overlays(self) -> dict[str, str]:
+        """Return the unit, such as "mg/mL", of each companion that the report lays over the image in colour.
+
+        The other companions are images in HU, and are shown in grey.
+        """
+        return {}
+
     def attachments(self) -> dict[str, bytes]:
         """Further files to store beside the image, by the ending of their names."""
         return {}

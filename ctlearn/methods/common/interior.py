@@ -26,6 +26,9 @@ class Interior(Reconstruction):
         mask = self.field.cpu().float().expand_as(image.hu)
         return super().companions() | {"field": Volume(mask, affine=image.affine, source=image.source)}
 
+    def overlays(self) -> dict[str, str]:
+        return {"field": ""}
+
 
 def interior(reconstruct: Callable[[Scan], Reconstruction], scan: Scan) -> Interior:
     """`in_batches`, with the measured field marked."""

@@ -42,6 +42,9 @@ class Uncertain(Reconstruction):
         hu = hu.reshape(-1, *image.hu.shape).mean(0)  # over a spectral scan's channels, as the image is
         return super().companions() | {"uncertainty": Volume(hu, affine=image.affine, source=image.source)}
 
+    def overlays(self) -> dict[str, str]:
+        return {"uncertainty": "HU"}
+
     def figures(self) -> dict[str, "Figure"]:
         from matplotlib.figure import Figure  # slow to import
 
