@@ -1,4 +1,4 @@
-"""Generated objects that are not torsos: foams, grains, fibres, machined parts, random shapes and shells."""
+"""Generated objects that are not torsos: foams, grains, fibres, machined parts, shells and rocks."""
 
 import math
 from collections.abc import Callable
@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
+from scipy.ndimage import gaussian_filter
 from torch import Tensor
 from torch.nn.functional import interpolate
 
@@ -28,10 +29,14 @@ class GeneratedObject:
         rng = np.random.default_rng(self.seed)
         space = Space(self.grid, rng)
         outline = space.outline()
-        density = _KINDS[rng.integers(len(_KINDS))](space, outline, rng) * space.inside(outline)
-        if rng.random() < 0.6:
+        kind = list(_KINDS)[rng.choice(len(_KINDS), p=list(_KINDS.values()))]
+        density = kind(space, outline, rng) * space.inside(outline)
+        if rng.random() < 0.45:
             grains = (space.pixel * rng.uniform(1.5, 5), rng.uniform(0.05, 0.5))
             density = density * (1 + sum(rng.uniform(0, 0.03) * space.noise(grain) for grain in grains))
+        if rng.random() < 0.45:  # as a focal spot and a scintillator blur a real scan
+            blurred = gaussian_filter(density.numpy(), rng.uniform(0.7, 2.5), axes=(-2, -1))
+            density = torch.from_numpy(blurred)
         spacing = (self.grid.spacing[-1], *self.grid.spacing)[-3:]
         return Volume(1000 * density.clamp_min(0).expand(space.shape) - 1000, spacing), None
 
@@ -166,11 +171,28 @@ def _shells(space: Space, outline: Tensor, rng: np.random.Generator) -> Tensor:
     return density
 
 
-_KINDS: tuple[Callable[[Space, Tensor, np.random.Generator], Tensor], ...] = (
-    _foam,
-    _grains,
-    _fibres,
-    _machined,
-    _overlapping,
-    _shells,
-)
+def _regions(space: Space, outline: Tensor, rng: np.random.Generator) -> Tensor:
+    """Return a few materials in large regions, at times cracked, as seeds, fossils and rocks have them."""
+
+    def border(grain: float) -> Tensor:
+        return (space.noise(grain) + rng.uniform(0, 0.15) * space.noise(grain / 5)) * grain / 1.5
+
+    density = torch.ones(space.shape)
+    for grain in rng.uniform(0.3, 1, rng.integers(1, 4)):
+        value = rng.choice([0, rng.uniform(0.05, 0.5), rng.uniform(0.5, 0.95), rng.uniform(1.1, 3)])
+        region = border(grain) + rng.uniform(0, 0.6) * grain
+        density = density.lerp(torch.tensor(value).float(), space.inside(region))
+    for width in rng.uniform(0.002, 0.015, rng.choice([0, 1, 3])):
+        density = density * (1 - space.inside(border(0.8).abs() - width) * space.noise(0.7).clamp(0, 1))
+    return density
+
+
+_KINDS: dict[Callable[[Space, Tensor, np.random.Generator], Tensor], float] = {  # with their chances
+    _foam: 0.12,
+    _grains: 0.1,
+    _fibres: 0.06,
+    _machined: 0.2,
+    _overlapping: 0.14,
+    _shells: 0.14,
+    _regions: 0.24,
+}

@@ -14,7 +14,7 @@ from ctlearn.data.simulated import Batch, augment, ground_truth
 from ctlearn.devices import send
 from ctlearn.geometry import Beam, ConeBeam, FanBeam, Grid, ParallelBeam
 from ctlearn.geometry.grid import bounds
-from ctlearn.operators import Projector
+from ctlearn.operators import FBP, Projector
 from ctlearn.physics import WATER, Acquisition, Scan, Volume, to_attenuation
 from ctlearn.physics.resample import resample
 
@@ -41,20 +41,23 @@ class RandomScans(NamedTuple):
 
     def draw(self, rng: np.random.Generator, device: torch.device | str = "cpu") -> Batch:
         """Return one scan on `device`, and its truth on the CPU."""
-        beam, grid, fine, truth = (self._volume if rng.random() < _CONES else self._slice)(rng)
+        generated = rng.random() < self.generated
+        beam, grid, fine, truth = (self._volume if rng.random() < _CONES else self._slice)(generated, rng)
         fine = truth if rng.random() < 0.12 else fine  # the inverse crime, which published protocols commit
         y = Projector(beam, grid.with_shape(fine.shape[1:]))(send(fine, device))
+        if grid.ndim == 2 and rng.random() < (0.35 if generated else 0.04):
+            y, truth = _harden(y, truth, grid, rng.uniform(0.03, 0.35))
         gain = min(1.0, rng.uniform(6, 9) / max(float(y.max()), 1e-6))  # dense objects are scanned when small
         scan = _detect(y * gain, beam, grid, rng)
         return Batch(
             scan.replace(mask=_missing_rays(scan, rng)) if rng.random() < 0.1 else scan, truth * gain
         )
 
-    def _slice(self, rng: np.random.Generator) -> tuple[Beam, Grid, Tensor, Tensor]:
+    def _slice(self, generated: bool, rng: np.random.Generator) -> tuple[Beam, Grid, Tensor, Tensor]:
         width = self._width(rng.choice(list(_WIDTHS), p=list(_WIDTHS.values())))
         grid = Grid((width, width), rng.uniform(200, 450) / width)
         finer = grid.with_shape((2 * width, 2 * width))
-        if rng.random() < self.generated:
+        if generated:
             fine = to_attenuation(GeneratedObject(int(rng.integers(2**62)), finer).read()[0].hu)
         else:
             chances = np.array([len(slices) for slices in self.patients]) ** 0.6  # neighbours are much alike
@@ -62,11 +65,11 @@ class RandomScans(NamedTuple):
             fine = _patient(slices[int(rng.integers(len(slices)))].read()[0], finer, rng)
         return _fan(grid, rng), grid, fine, resample(fine, finer, grid).clamp_min(0)
 
-    def _volume(self, rng: np.random.Generator) -> tuple[Beam, Grid, Tensor, Tensor]:
+    def _volume(self, generated: bool, rng: np.random.Generator) -> tuple[Beam, Grid, Tensor, Tensor]:
         width, pixel = self._width(rng.uniform(0.19, 0.25)), _log_uniform(rng, 0.8, 2.5)
         grid = Grid((8, width, width), (pixel * rng.choice([1, 1, 1, rng.uniform(0.7, 2.5)]), pixel, pixel))
         image: Image = GeneratedObject(int(rng.integers(2**62)), grid.with_shape((8, 2 * width, 2 * width)))
-        if self.volumes and rng.random() >= self.generated:
+        if self.volumes and not generated:
             image = self.volumes[int(rng.integers(len(self.volumes)))]
         acquisition, fine, truth = ground_truth([image], Acquisition(_cone(grid, rng), grid), rng)
         return acquisition.scanner, acquisition.grid, fine, truth
@@ -138,6 +141,19 @@ def _cone(grid: Grid, rng: np.random.Generator) -> Beam:
     return ConeBeam(angles, math.ceil(grid.size[0] / row * distance / (distance - width / 2)) + 3, **common)
 
 
+def _harden(integrals: Tensor, truth: Tensor, grid: Grid, strength: float) -> tuple[Tensor, Tensor]:
+    """Return the line integrals of a beam that hardens, and the cupped image that a full scan of it gives.
+
+    A network cannot know the spectrum, so it learns to keep that shading and not to explain it by detail.
+    """
+    width = grid.shape[-1]
+    full = ParallelBeam(torch.arange(width) * math.pi / width, 3 * width // 2, grid.spacing[-1])
+    linear = Projector(full, grid)(truth)
+    bend = strength / max(float(linear.max()), 1e-6)
+    shading = FBP(full, grid)(linear * (1 + strength) / (1 + bend * linear) - linear)
+    return integrals * (1 + strength) / (1 + bend * integrals), (truth + shading).clamp_min(0)
+
+
 def _detect(integrals: Tensor, beam: Beam, grid: Grid, rng: np.random.Generator) -> Scan:
     """Return the scan at a random dose, which it states rightly, wrongly or not at all."""
     if rng.random() < 0.22:
@@ -145,7 +161,8 @@ def _detect(integrals: Tensor, beam: Beam, grid: Grid, rng: np.random.Generator)
     most = 3e5 if len(beam) > 0.45 * grid.shape[-1] else 2e6
     photons = _log_uniform(rng, 2.5e3, most) if rng.random() < 0.7 else _log_uniform(rng, 5e4, 2e6)
     blur = rng.uniform(0.3, 1.0) if rng.random() < 0.25 else 0.0
-    scan = Acquisition(beam, grid, photons=photons, noise_blur=blur).detect(integrals, rng)
+    rings = min(0.02, rng.uniform(0.2, 1.5) / math.sqrt(photons)) if rng.random() < 0.15 else 0.0
+    scan = Acquisition(beam, grid, photons=photons, noise_blur=blur, gain_error=rings).detect(integrals, rng)
     stated = photons * math.exp(rng.normal(0, 0.25) * rng.integers(2))
     return scan.replace(photons=None if rng.random() < 0.3 else stated)
 
