@@ -10,7 +10,18 @@ from typing import Any
 
 
 class InputError(ValueError):
-    """Input that cannot be used. The message says what was found, what was expected and what to do."""
+    """An InputError reports input that cannot be used. The commands print it without a traceback.
+
+    Args:
+        message: What was found, what was expected and what to do.
+
+    >>> import ctlearn as ct
+    >>> try:
+    ...     ct.Grid((64, 64), spacing=-1)
+    ... except ct.InputError as error:
+    ...     print(error)
+    The grid's spacing must be above zero, but is -1.
+    """
 
     def __init__(self, message: object = "") -> None:
         text = str(message)  # which may quote a value of any length

@@ -1,7 +1,8 @@
 """Plain datasets: patients, their split and cache, phantoms, and the scans that are simulated of them."""
 
+from ctlearn.data.example import example_scan
 from ctlearn.data.patients import Patients
 from ctlearn.data.phantoms import Phantom
 from ctlearn.data.simulated import Batch, TrainingDataset
 
-__all__ = ["Batch", "Patients", "Phantom", "TrainingDataset"]
+__all__ = ["Batch", "Patients", "Phantom", "TrainingDataset", "example_scan"]

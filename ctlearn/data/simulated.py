@@ -22,10 +22,20 @@ _FIRST_SEED = 10**6  # beyond those of the phantoms that stand in for patients, 
 
 
 class Batch(NamedTuple):
-    """Scans, and the images that they should give."""
+    """A batch is a few scans together with their ground truth.
+
+    Args:
+        scan: A `Scan` with one leading axis.
+        truth: The attenuation in 1/mm, of shape (image, *scan.grid.shape).
+
+    >>> import ctlearn as ct
+    >>> full = ct.load("fbp").reconstruct(ct.data.example_scan())
+    >>> ct.training.Batch(ct.data.example_scan(views=15), full.image).truth.shape
+    torch.Size([1, 48, 48])
+    """
 
     scan: Scan
-    truth: Tensor  # (image, *scan.grid.shape), in 1/mm
+    truth: Tensor
 
 
 class GroundTruth(NamedTuple):

@@ -45,7 +45,10 @@ class Vectors(NamedTuple):
 
 
 class Beam(ABC):
-    """The base of the frozen dataclasses that describe a scan. Tensor fields hold one entry per view."""
+    """A beam describes a scan's geometry. This is the base class of the four kinds.
+
+    Beams are immutable. `len(beam)` is the number of views, and `beam[::8]` keeps every eighth.
+    """
 
     __dataclass_fields__: ClassVar[dict[str, Any]]
     ndim: ClassVar[int]
@@ -57,7 +60,7 @@ class Beam(ABC):
 
     @abstractmethod
     def default_grid(self) -> Grid:
-        """A grid that spans the field of view at the detector's resolution."""
+        """Return a grid that spans the field of view at the detector's resolution."""
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -65,7 +68,7 @@ class Beam(ABC):
         return (len(self), self.bins)
 
     def sees(self, grid: Grid) -> Tensor:
-        """A boolean image: the field of view, where enough is measured to reconstruct."""
+        """Return the field-of-view mask: a boolean image that is true where the scan determines the grid."""
         y, x = grid.positions()[-2:]
         return (torch.hypot(x, y) <= self.field_radius).expand(grid.shape)
 
@@ -91,6 +94,7 @@ class Beam(ABC):
         return float(self._values().get("source_to_center", math.inf))
 
     def replace(self, **changes: Any) -> Self:
+        """Return a copy with other values for some of the constructor's arguments."""
         return dataclasses.replace(self, **changes)
 
     def __len__(self) -> int:

@@ -17,10 +17,34 @@ from ctlearn.geometry.grid import Grid
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ConeBeam(Beam):
-    """A FanBeam with rows along +z. Source and detector are at z = start_z + feed * t / 2π.
+    """A cone-beam geometry describes a 3D scan on a circle or a helix about the z axis.
 
-    Clinical raw data adds two things per view. `table` (view,) is added to that z. `source_shift` (view, 3)
-    moves the source alone, as a flying focal spot does: along the bins, along the central ray and along z.
+    Seen along z, it is a `FanBeam`. The rows run along +z, and at the angle t, the source and the detector
+    are at z = start_z + feed * t / 2π.
+
+    Args:
+        angles: The angle of each view in radians, of shape (view,). In a helix they go on past 2π.
+        rows: The number of detector rows.
+        bins: The number of detector bins in each row.
+        row_size: The height of a row on the detector, in mm.
+        bin_size: The width of a bin on the detector, in mm. On an arc detector it is arc length.
+        source_to_center: The distance from the source to the rotation axis (SOD), in mm.
+        source_to_detector: The distance from the source to the detector (SDD), in mm.
+        detector: "flat", or "arc" for a cylindrical detector that is centred on the source.
+        offset: The detector's shift from the central ray toward higher bins, in bins.
+        row_offset: The detector's shift along +z, in rows.
+        feed: The table feed per turn, in mm. With 0, the orbit is a circle.
+        start_z: The source's z at the angle 0, in mm.
+        table: A further shift of source and detector along z in each view, in mm, of shape (view,).
+        source_shift: The shift of a flying focal spot in mm, of shape (view, 3): along the bins, along the
+            central ray and along z.
+
+    >>> import numpy as np
+    >>> import ctlearn as ct
+    >>> angles = np.deg2rad(np.arange(721))
+    >>> helix = ct.ConeBeam(angles, 16, 128, 2.0, 2.0, source_to_center=500, source_to_detector=1000, feed=16)
+    >>> helix.shape, round(helix.heights()[-1].item())
+    ((721, 16, 128), 32)
     """
 
     angles: Tensor

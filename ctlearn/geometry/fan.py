@@ -14,10 +14,26 @@ from ctlearn.geometry.grid import Grid
 
 @dataclass(frozen=True, eq=False, repr=False)
 class FanBeam(Beam):
-    """At angle t the source is at source_to_center * (sin t, -cos t), and the bins run along (cos t, sin t).
+    """A fan-beam geometry describes a 2D scan by a point source and a line of detectors on a circle.
 
-    `detector` is "flat", or "arc" for one centred on the source, where `bin_size` is arc length.
-    `offset` moves the detector along the bins, in bins.
+    At the angle t, the source is at (x, y) = source_to_center * (sin t, -cos t), and the bins run along
+    (cos t, sin t).
+
+    Args:
+        angles: The angle of each view in radians, of shape (view,), in any order.
+        bins: The number of detector bins.
+        bin_size: The width of a bin on the detector, in mm. On an arc detector it is arc length.
+        source_to_center: The distance from the source to the rotation axis (SOD), in mm.
+        source_to_detector: The distance from the source to the detector (SDD), in mm.
+        detector: "flat", or "arc" for a curved detector that is centred on the source.
+        offset: The detector's shift from the central ray toward higher bins, in bins.
+
+    >>> import numpy as np
+    >>> import ctlearn as ct
+    >>> angles = np.deg2rad(np.arange(360))
+    >>> beam = ct.FanBeam(angles, bins=736, bin_size=1.2, source_to_center=500, source_to_detector=1000)
+    >>> beam.magnification, beam[::8].shape
+    (2.0, (45, 736))
     """
 
     angles: Tensor

@@ -14,9 +14,19 @@ from ctlearn.errors import InputError, count, number, positive
 
 @dataclass(frozen=True, init=False)
 class Grid:
-    """Along each axis, position = center + (index - (n - 1) / 2) * spacing.
+    """A grid is the lattice of pixels or voxels on which an image is reconstructed.
 
-    All three are in array order, (y, x) or (z, y, x). One number serves every axis of `spacing` or `center`.
+    Along each axis, position = center + (index - (n - 1) / 2) * spacing.
+
+    Args:
+        shape: The number of pixels along (y, x), or of voxels along (z, y, x).
+        spacing: The pixel size in mm: one number for all axes, or one for each in the order of `shape`.
+        center: The position of the grid's middle in mm, in the same order. By default it is the origin.
+
+    >>> import ctlearn as ct
+    >>> grid = ct.Grid((512, 256), spacing=0.5)
+    >>> grid.size
+    (256.0, 128.0)
     """
 
     shape: tuple[int, ...]
@@ -43,12 +53,12 @@ class Grid:
 
     @property
     def size(self) -> tuple[float, ...]:
-        """Edge to edge, in array order."""
+        """The grid's extent from edge to edge along each axis, in mm."""
         return tuple(n * step for n, step in zip(self.shape, self.spacing, strict=True))
 
     @property
     def origin(self) -> tuple[float, ...]:
-        """The position of index zero, in array order."""
+        """The position of the first pixel's centre along each axis, in mm."""
         return tuple(
             c - (n - 1) / 2 * step for n, step, c in zip(self.shape, self.spacing, self.center, strict=True)
         )
@@ -60,7 +70,7 @@ class Grid:
 
     @on_host
     def positions(self) -> tuple[Tensor, ...]:
-        """Each axis's positions in array order, shaped to broadcast against an image."""
+        """Return the pixel centres in mm as (y, x) or (z, y, x), shaped to broadcast against an image."""
         return tuple(
             (self.origin[k] + self.spacing[k] * torch.arange(n, dtype=torch.float64)).reshape(
                 -1, *[1] * (self.ndim - 1 - k)
@@ -69,7 +79,7 @@ class Grid:
         )
 
     def with_shape(self, shape: tuple[int, ...]) -> "Grid":
-        """The same box, divided more finely or more coarsely."""
+        """Return a grid that divides the same box into another number of pixels."""
         return Grid(shape, [size / n for size, n in zip(self.size, shape, strict=True)], self.center)
 
     def part(self, window: Sequence[slice]) -> "Grid":

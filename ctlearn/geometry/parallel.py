@@ -13,9 +13,21 @@ from ctlearn.geometry.grid import Grid
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ParallelBeam(Beam):
-    """At angle t the rays run along (-sin t, cos t) and the bins along (cos t, sin t).
+    """A parallel-beam geometry describes a 2D scan with parallel rays, as at a synchrotron.
 
-    `offset` moves the detector along the bins, in bins.
+    At the angle t, the rays run along (x, y) = (-sin t, cos t) and the bins along (cos t, sin t).
+
+    Args:
+        angles: The angle of each view in radians, of shape (view,), in any order.
+        bins: The number of detector bins.
+        bin_size: The width of a bin, in mm.
+        offset: The detector's shift from the rotation axis toward higher bins, in bins.
+
+    >>> import numpy as np
+    >>> import ctlearn as ct
+    >>> beam = ct.ParallelBeam(np.deg2rad(np.arange(180)), bins=256, bin_size=0.5)
+    >>> beam.shape, beam.field_radius
+    ((180, 256), 64.0)
     """
 
     angles: Tensor

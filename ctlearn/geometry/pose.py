@@ -21,9 +21,22 @@ _STEADY = 0.95  # the mean cosine between a side of the panel and an axis that i
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PoseBeam(Beam):
-    """Each pose is (view, 3), as x, y, z. The steps lead from one cell of the panel to the next.
+    """A free-pose geometry places a point source and a flat panel anew in every view, as a robot arm does.
 
-    Poses that require gradients get them from a Projector built on this beam.
+    Poses that require gradients get them from a `Projector` that is built on this beam.
+
+    Args:
+        source: The source's position as (x, y, z) in mm, of shape (view, 3).
+        detector_center: The position of the panel's middle, likewise.
+        bin_step: The vector from one bin of the panel to the next, likewise.
+        row_step: The vector from one row of the panel to the next, likewise.
+        rows: The number of detector rows.
+        bins: The number of detector bins in each row.
+
+    >>> import ctlearn as ct
+    >>> beam = ct.PoseBeam([[0, -200, 0]], [[0, 200, 0]], [[0.1, 0, 0]], [[0, 0, 0.1]], rows=480, bins=640)
+    >>> beam.shape
+    (1, 480, 640)
     """
 
     source: Tensor

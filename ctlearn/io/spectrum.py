@@ -13,10 +13,18 @@ from ctlearn.physics import Spectrum
 
 
 def read_spectrum(path: str | os.PathLike[str]) -> Spectrum:
-    """From a text table with a column of energies in keV, and a column of weights for each channel.
+    """Read an X-ray spectrum from a text table.
 
-    The energies are the first column, unless the header names another one "keV" or "energy". Row numbers
-    before them are left out.
+    Args:
+        path: A table with a column of energies in keV, and a column of weights for each channel. The
+            energies are the first column, unless the header names another one "keV" or "energy". Row numbers
+            before them are left out.
+
+    >>> import numpy as np
+    >>> import ctlearn as ct
+    >>> np.savetxt("tube.csv", [[40, 1], [60, 2], [80, 1]], delimiter=",", header="keV,signal")
+    >>> ct.read_spectrum("tube.csv").mean_kev().tolist()
+    [60.0]
     """
     names, values = read_table(path, complete=True)
     with about(path):

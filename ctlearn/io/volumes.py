@@ -54,13 +54,18 @@ class Slabs(NamedTuple):
 def read_volume(
     path: str | os.PathLike[str], *, series: int | str | None = None, spacing: Any = None
 ) -> Volume:
-    """Read a volume in HU and in LPS order: DICOM, NIfTI, NRRD, MetaImage, NumPy, MAT, TIFF or HDF5.
+    """Read a volume in HU and in LPS order from DICOM, NIfTI, NRRD, MetaImage, NumPy, MAT, TIFF or HDF5.
 
     Args:
         path: A file, a folder of DICOM or TIFF slices, or a pattern of TIFF slices with *.
-        series: Chooses among several: by DICOM's series number, a part of the description, the UID, or "@2"
-            for the second that the error lists.
-        spacing: (z, y, x) in mm, for files that do not record their own.
+        series: Which one of several to read: DICOM's series number, a part of the description, the UID, or
+            "@2" for the second that the error lists.
+        spacing: The voxel size as (z, y, x) in mm, for files that do not record their own.
+
+    >>> import ctlearn as ct
+    >>> from pydicom.data import get_testdata_file
+    >>> ct.read_volume(get_testdata_file("CT_small.dcm")).hu.shape
+    torch.Size([1, 128, 128])
     """
     path = Path(path).expanduser()
     if not path.exists() and "*" in path.name and tiff_files(path):
@@ -110,15 +115,20 @@ def write_volume(
     water: float = WATER,
     overwrite: bool = False,
 ) -> None:
-    """Write a volume in the format that its name ends in, or else as a folder of DICOM.
+    """Write a volume in the format that the path's ending names, or else as a folder of DICOM files.
 
     Args:
-        volume: In HU.
-        path: Ends in .nii, .nii.gz, .nrrd, .nhdr, .mha, .mhd, .npy, .tif or .h5, or names a folder.
-        description: Names the method.
+        volume: The volume, in HU.
+        path: A name that ends in .nii, .nii.gz, .nrrd, .nhdr, .mha, .mhd, .npy, .tif or .h5, or a folder.
+        description: Text for the file's header, such as the method's name.
         units: "hu", or "attenuation" to store 1/mm.
         water: The attenuation of 0 HU, in 1/mm.
         overwrite: Whether an existing result may be replaced.
+
+    >>> import ctlearn as ct
+    >>> ct.write_volume(ct.load("fbp").reconstruct(ct.data.example_scan()).volume(), "image.nii.gz")
+    >>> ct.read_volume("image.nii.gz")
+    Volume(1 × 48 × 48 voxels of 4 × 4 × 4 mm)
     """
     write_slabs(as_slabs(volume), Path(path).expanduser(), description, units, water, overwrite)
 

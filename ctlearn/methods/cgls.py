@@ -10,10 +10,16 @@ from ctlearn.solvers.stopping import Stopping
 
 @register("cgls")
 class CGLS(Method):
-    """Least squares by conjugate gradients, for any geometry.
+    """The method `cgls` solves the least-squares problem by conjugate gradients, for any geometry.
 
-    It stops when an iteration changes the image by less than `tolerance` of its norm. More iterations give a
-    sharper and noisier image.
+    Args:
+        iterations: The most iterations. More give a sharper and noisier image.
+        tolerance: It stops once two iterations in a row each change the image by less than this fraction of
+            its norm. With 0, it never stops early.
+
+    >>> import ctlearn as ct
+    >>> ct.load("cgls", iterations=10, tolerance=0).reconstruct(ct.data.example_scan()).info["iterations"]
+    10
     """
 
     working_copies = (4, 3)

@@ -19,13 +19,27 @@ from ctlearn.physics import Reconstruction, Scan
 
 @register("dl_piccs")
 class DLPICCS(LearnedMethod):
-    """DL-PICCS: a U-Net prior (U1), then PICCS, then a denoiser (U2).
+    """The method `dl_piccs` is DL-PICCS: a U-Net prior (U1), then PICCS, then a denoiser (U2).
 
-    Its stages are `fbp`, `u1`, `piccs` and `u2`, and `tv` if it starts from that.
-    `start` is what U1 is fed: `fbp` as in the paper, or a quick `tv` image. `rounds` repeats U1 and PICCS,
-    each time with its own U1. `unrolled` trains end to end, through PICCS; without it, U2 is trained
-    alone, as in the paper. `u1` and `u2` choose the networks, and `alpha`, `strength` and `iterations` are
-    those of PICCS.
+    Its stages are `fbp`, `u1`, `piccs` and `u2`, and also `tv` if it starts from that.
+
+    Args:
+        start: The input of U1: a quick "tv" image, or "fbp" as in the paper.
+        rounds: How often U1 and PICCS are repeated, each time with a U1 of its own.
+        unrolled: Whether training goes end to end, through PICCS. If false, U2 is trained alone, as in the
+            paper.
+        u1: The first network: the U-Net's arguments, a registered name with its arguments, or an `nn.Module`.
+        u2: The second network, likewise.
+        alpha: The prior's share of the PICCS penalty, from 0 to 1.
+        strength: The relative weight of the PICCS penalty.
+        iterations: The iterations of PICCS.
+        start_strength: The `strength` of the initial TV image.
+        start_iterations: The iterations of the initial TV image.
+
+    >>> import ctlearn as ct
+    >>> method = ct.create("dl_piccs", u1={"width": 8})  # untrained; ct.load("dl_piccs") is pretrained
+    >>> list(method.reconstruct(ct.data.example_scan(views=20)).stages)
+    ['fbp', 'tv', 'u1', 'piccs', 'u2']
     """
 
     working_copies = (20, 5)  # PICCS's

@@ -25,12 +25,27 @@ _WRAP = 12  # views from the other end of the turn, on either side
 
 @register("dual_net")
 class DualNet(LearnedMethod):
-    """Dual-Net: a projection network, then FBP, then an image network.
+    """The method `dual_net` reconstructs truncated scans by a projection network, FBP and an image network.
 
-    Its stages are the completed `sinogram`, and its FBP, `first`. Without `refine`, that is the result.
-    The paper's projection network sees the scan alone, and extrapolates from nothing. A `guided` one corrects
-    a cosine extrapolation, also sees the measured region and the scan's fine detail, and lets the image's
-    loss train its noise head. The other options are PlainUNet's; `fold` is for the projection network.
+    Its stages are the completed `sinogram` and the FBP of that, `first`.
+
+    Args:
+        width: The channels of each U-Net's first level. Each further level has twice as many.
+        levels: The number of resolutions.
+        widest: The most channels of any level, or None for no limit.
+        fold: The side of the squares of rays that the projection network moves into channels, to save time.
+        norm: The normalisation layers, "none" or "batch".
+        guided: If true, the projection network corrects a cosine extrapolation, also sees the measured
+            region and the scan's fine detail, and has its noise head trained by the image's loss too. If
+            false, it sees the scan alone and extrapolates from zeros, as in the paper.
+        refine: Whether to apply the image network. Without it, `first` is the result.
+
+    >>> import ctlearn as ct
+    >>> full = ct.data.example_scan()
+    >>> interior = ct.Acquisition(full.geometry, full.grid, truncation=0.5)
+    >>> method = ct.create("dual_net", interior, width=4, levels=2)  # ct.load("dual_net") is pretrained
+    >>> method.reconstruct(ct.data.example_scan(truncation=0.5)).stages["sinogram"].shape  # from 32 bins
+    torch.Size([1, 60, 64])
     """
 
     working_copies = (2, 6)

@@ -14,7 +14,18 @@ from ctlearn.preprocessing.extrapolation import REACH, pitch, widen
 
 @register("extrapolation")
 class Extrapolation(Method):
-    """Each projection falls to zero over `reach` times its last ray's path through water."""
+    """The method `extrapolation` is FBP of a truncated scan whose projections are continued as cosines.
+
+    Args:
+        reach: The length over which each projection falls to zero, as a multiple of the thickness of water
+            that would attenuate as much as its outermost ray.
+        filter: The filter of FBP.
+
+    >>> import ctlearn as ct
+    >>> image = ct.load("extrapolation").reconstruct(ct.data.example_scan(truncation=0.5)).image
+    >>> round(image[0, 20:28, 20:28].mean().item(), 2)  # water is 0.0192/mm
+    0.02
+    """
 
     working_copies = (2, 4)
 

@@ -18,7 +18,16 @@ def fbp_image(scan: Scan, filter: str = "ramp") -> Tensor:
 
 @register("fbp")
 class FilteredBackProjection(Method):
-    """FBP, FDK or helical FBP, as the geometry calls for."""
+    """The method `fbp` is filtered back-projection: FBP, FDK or helical FBP, as the geometry calls for.
+
+    Args:
+        filter: From sharp to smooth, "ramp", "shepp-logan", "cosine", "hamming" or "hann".
+
+    >>> import ctlearn as ct
+    >>> image = ct.load("fbp", filter="hann").reconstruct(ct.data.example_scan()).image
+    >>> round(image[0, 20:28, 20:28].mean().item(), 4)  # water, in 1/mm
+    0.0192
+    """
 
     def __init__(self, filter: str = "ramp") -> None:
         super().__init__()

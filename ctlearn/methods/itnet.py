@@ -15,12 +15,18 @@ from ctlearn.physics import Reconstruction, Scan
 
 @register("itnet")
 class ItNet(LearnedMethod):
-    """ItNet: from FBP, one shared U-Net alternates with the data-consistency step x ← x − λ FBP(Ax − y).
+    """The method `itnet` is ItNet: one shared U-Net alternates with the step x ← x − λ FBP(Ax − y).
+
+    It starts from FBP, and has no pretrained weights.
 
     Args:
-        iterations: The rounds of both, each with a learned λ of its own.
+        iterations: The rounds of network and data-consistency step, each with a learned λ of its own.
         network: An `nn.Module` from (batch, 1, y, x) to a correction, or a registered name and its arguments.
-        filter: FBP's filter.
+        filter: The filter of FBP.
+
+    >>> import ctlearn as ct
+    >>> ct.create("itnet", iterations=2).reconstruct(ct.data.example_scan(views=20))
+    Reconstruction(image (1, 48, 48), stages ['fbp'])
     """
 
     def __init__(

@@ -11,14 +11,19 @@ from ctlearn.physics import Reconstruction, Scan
 
 @register("lpd")
 class LearnedPrimalDual(LearnedMethod):
-    """Learned primal-dual: small networks update a sinogram and an image in turn, joined by the projector.
+    """The method `lpd` is learned primal-dual: small networks update a sinogram and an image in turn.
 
-    The defaults are the paper's. It starts from FBP rather than from zero, which shortens training.
+    The defaults are the paper's. It starts from FBP rather than from zero, which shortens training. It takes
+    2D scans, and has no pretrained weights.
 
     Args:
         iterations: The unrolled iterations, each with networks of its own.
         width: The hidden channels of each network.
         memory: The channels of the primal and of the dual variable.
+
+    >>> import ctlearn as ct
+    >>> ct.create("lpd", iterations=2, width=8).reconstruct(ct.data.example_scan(views=20))
+    Reconstruction(image (1, 48, 48), stages ['fbp'])
     """
 
     def __init__(self, iterations: int = 10, width: int = 32, memory: int = 5) -> None:

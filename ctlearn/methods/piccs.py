@@ -116,11 +116,21 @@ def reconstruct(
 
 @register("piccs")
 class PICCS(Method):
-    """Statistically weighted PICCS, for any geometry.
+    """The method `piccs` is prior image constrained compressed sensing, for any geometry.
 
-    `prior` is an image of the same anatomy: a volume's path, a Volume, or an array of attenuation on the
-    scan's grid. `alpha` is the prior's share of the penalty, and `strength` scales all of the penalty.
-    `series` and `spacing` are those of `read_volume`, for a path that needs them.
+    Args:
+        prior: A registered image of the same anatomy: a volume's path, a `Volume`, or an array of
+            attenuation in 1/mm on the scan's grid.
+        alpha: The prior's share of the penalty, from 0 to 1.
+        strength: The whole penalty's weight, relative to a default that follows the dose and the geometry.
+        iterations: The number of iterations.
+        series: Which series to read, if the prior's path holds several, as in `read_volume`.
+        spacing: The prior's voxel size as (z, y, x) in mm, if its file records none.
+
+    >>> import ctlearn as ct
+    >>> earlier = ct.load("fbp").reconstruct(ct.data.example_scan()).volume()
+    >>> ct.load("piccs", prior=earlier).reconstruct(ct.data.example_scan(views=10))
+    Reconstruction(image (1, 48, 48), stages ['prior'])
     """
 
     working_copies = (20, 5)

@@ -16,11 +16,20 @@ from ctlearn.solvers.stopping import Stopping
 
 @register("sirt")
 class SIRT(Method):
-    """SIRT with ordered subsets, for any geometry.
+    """The method `sirt` is the simultaneous iterative reconstruction technique, with ordered subsets.
 
-    An iteration is one pass over all views. It stops when a pass changes the image by less than `tolerance`
-    of its norm. By default the number of subsets follows the number of views; 1 gives plain SIRT.
-    `bounds` is [low, high] in 1/mm, and `support` says where the object is, as in `Constraints`.
+    Args:
+        iterations: The most passes over all views. More give a sharper and noisier image.
+        subsets: The number of ordered subsets. By default it follows the number of views; 1 is plain SIRT.
+        tolerance: It stops once two passes in a row each change the image by less than this fraction of its
+            norm. With 0, it never stops early.
+        nonnegative: Whether the attenuation is clamped at zero after each step.
+        bounds: The lowest and highest attenuation as [low, high], in 1/mm.
+        support: Where the object may be: a boolean image, its file, or a cylinder's diameter in mm.
+
+    >>> import ctlearn as ct
+    >>> ct.load("sirt", bounds=[0, 0.03]).reconstruct(ct.data.example_scan()).image.max()
+    tensor(0.0300)
     """
 
     working_copies = (3, 3)

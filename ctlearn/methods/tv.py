@@ -12,10 +12,19 @@ from ctlearn.physics import Reconstruction, Scan
 
 @register("tv")
 class TotalVariation(Method):
-    """Statistically weighted least squares with a total-variation penalty: PICCS without a prior.
+    """The method `tv` is penalised weighted least squares with a total-variation (TV) penalty.
 
-    `strength` follows the dose, the views and the voxel size. Above 1 the image is smoother.
-    `bounds` is [low, high] in 1/mm, and `support` says where the object is, as in `Constraints`.
+    Args:
+        strength: The penalty's weight, relative to a default that follows the dose, the views and the voxel
+            size. Above 1, the image is smoother.
+        iterations: The number of iterations. Limited-angle and truncated scans need 100 or more.
+        bounds: The lowest and highest attenuation as [low, high], in 1/mm.
+        support: Where the object may be: a boolean image, its file, or a cylinder's diameter in mm.
+
+    >>> import ctlearn as ct
+    >>> image = ct.load("tv").reconstruct(ct.data.example_scan(views=15, photons=1e5)).image
+    >>> round(image[0, 20:28, 20:28].mean().item(), 3)  # water, in 1/mm
+    0.019
     """
 
     working_copies = (20, 5)

@@ -14,9 +14,20 @@ from ctlearn.physics import Reconstruction, Scan
 
 @register("unet")
 class PostProcessing(LearnedMethod):
-    """A U-Net that removes noise, streaks or cupping from the FBP image, which is the stage `fbp`.
+    """The method `unet` is FBP followed by a residual U-Net, which removes noise, streaks or cupping.
 
-    `network` takes the place of ours: any nn.Module, or a registered one, like {name: plain_unet, width: 64}.
+    Args:
+        width: The channels of the U-Net's first level. Each further level has twice as many.
+        levels: The number of resolutions.
+        blocks: The residual blocks of each level.
+        filter: The filter of the FBP image, which the result keeps as the stage `fbp`.
+        network: A network in place of the U-Net: any `nn.Module` from (batch, 1, y, x) to a correction of
+            that shape, or a registered one, such as {"name": "plain_unet", "width": 64}.
+
+    >>> import ctlearn as ct
+    >>> method = ct.create("unet", width=8)  # untrained; ct.load("unet") is pretrained
+    >>> method.reconstruct(ct.data.example_scan(views=20))
+    Reconstruction(image (1, 48, 48), stages ['fbp'])
     """
 
     def __init__(

@@ -11,7 +11,21 @@ from ctlearn.physics import Reconstruction, Scan
 
 @register("wnet")
 class WNet(LearnedMethod):
-    """W-Net: FBP, then two U-Nets. The stage `first` lies between them. The options are PlainUNet's."""
+    """The method `wnet` is W-Net, a baseline for truncated scans: FBP followed by two U-Nets.
+
+    The stage `first` is the image between the two networks.
+
+    Args:
+        width: The channels of each U-Net's first level. Each further level has twice as many.
+        levels: The number of resolutions.
+        widest: The most channels of any level, or None for no limit.
+        norm: The normalisation layers, "none" or "batch".
+
+    >>> import ctlearn as ct
+    >>> method = ct.create("wnet", width=4, levels=2)  # untrained; ct.load("wnet") is pretrained
+    >>> list(method.reconstruct(ct.data.example_scan(truncation=0.5)).stages)
+    ['fbp', 'first']
+    """
 
     def __init__(self, width: int = 16, levels: int = 5, widest: int | None = 48, norm: str = "none") -> None:
         super().__init__()

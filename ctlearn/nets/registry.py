@@ -23,7 +23,22 @@ _CHANNELS = {2: 1, 3: 4}
 
 
 def register_network(name: str, network: Callable[..., nn.Module], ndim: int = 2) -> None:
-    """Let `name` stand for a class from (batch, 1, y, x) or (batch, 4, z, y, x) to one channel."""
+    """Give a network's class a name, so that configs can choose it and `ct.load` can rebuild it.
+
+    Args:
+        name: The name, as in `network={"name": name, ...}`. The other keys are the class's arguments.
+        network: A class that maps from (batch, 1, y, x), or in 3D from (batch, 4, z, y, x), to one channel.
+        ndim: 2, or 3 for a prior of `vsr`.
+
+    >>> import torch
+    >>> import ctlearn as ct
+    >>> class Smoother(torch.nn.Conv2d):
+    ...     def __init__(self, size=3):
+    ...         super().__init__(1, 1, size, padding="same")
+    >>> ct.nets.register_network("smoother", Smoother)
+    >>> ct.nets.build({"name": "smoother", "size": 5}).kernel_size
+    (5, 5)
+    """
     _NETWORKS[ndim][name] = network
     if isinstance(network, type):
         record_arguments(network)

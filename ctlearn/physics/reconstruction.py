@@ -18,10 +18,22 @@ if TYPE_CHECKING:
 
 @dataclass(eq=False, repr=False)
 class Reconstruction:
-    """`image` is attenuation in 1/mm on `scan.grid`, with the scan's leading axes.
+    """A reconstruction is what a method returns: an image, with its scan and its intermediate images.
 
-    `stages` holds the steps on the way to it, by name. `info` holds plain numbers, lists and text, which the
-    report lists. A method with more to show returns a subclass that overrides `companions` and `figures`.
+    A method with more to show returns a subclass that overrides `companions` and `figures`.
+
+    Args:
+        image: The attenuation in 1/mm, of shape (*scan.leading, *scan.grid.shape).
+        scan: The scan that was reconstructed.
+        stages: The intermediate images or sinograms, by name.
+        info: Plain numbers, lists and text about the run, which the report lists.
+
+    >>> import ctlearn as ct
+    >>> result = ct.load("tv").reconstruct(ct.data.example_scan(photons=1e5))
+    >>> result.volume()  # in HU, for ct.write_volume
+    Volume(1 × 48 × 48 voxels of 4 × 4 × 4 mm)
+    >>> sorted(result.audit.summary())
+    ['flagged_regions', 'largest_deviation', 'residual']
     """
 
     image: Tensor
@@ -31,13 +43,13 @@ class Reconstruction:
 
     @cached_property
     def audit(self) -> Audit:
-        """Whether the measurements support the image, and where they do not."""
+        """The data-consistency audit, which tells whether and where the measurements support the image."""
         return audit(self.image, self.scan)
 
     def volume(self, stage: str | None = None) -> Volume:
-        """The image or a stage, in HU and in the patient's frame. Leading axes are stacked along z.
+        """Return the image, or the named stage, in HU and in the patient's frame.
 
-        A spectral scan's channels are averaged, and `companions` holds each one.
+        Leading axes are stacked along z. Energy channels are averaged, and `companions` holds each one.
         """
         image = self.image if stage is None else self.stages[choice("stage", stage, self.image_stages())]
         image = image.mean(0) if self._channels() else image
@@ -45,11 +57,11 @@ class Reconstruction:
         return Volume(hu, affine=self.scan.affine(), source=self.scan.source)
 
     def image_stages(self) -> dict[str, Tensor]:
-        """The stages that are images like the final one, and not sinograms, say."""
+        """Return the stages that are images like the final one, which leaves out sinograms."""
         return {name: stage for name, stage in self.stages.items() if stage.shape == self.image.shape}
 
     def companions(self) -> dict[str, Volume]:
-        """Further volumes to store beside the image, by the suffix of their file names."""
+        """Return further volumes to store beside the image, by the suffix of their file names."""
         channels = enumerate(self.image, 1) if self._channels() > 1 else ()
         return {f"channel{k}": Reconstruction(image, self.scan).volume() for k, image in channels}
 
@@ -61,11 +73,11 @@ class Reconstruction:
         return {}
 
     def attachments(self) -> dict[str, bytes]:
-        """Further files to store beside the image, by the ending of their names."""
+        """Return further files to store beside the image, by the ending of their names."""
         return {}
 
     def figures(self) -> dict[str, "Figure"]:
-        """Further pictures for the report, by caption."""
+        """Return further pictures for the report, by caption."""
         return {}
 
     def _channels(self) -> int:

@@ -27,18 +27,33 @@ _LARGEST_KEPT_FIELD = 1 << 24  # voxels
 
 @dataclass(frozen=True, eq=False, init=False)
 class Scan:
-    """`sinogram` holds line integrals, -log(counts / photons), with any leading axes.
+    """A scan is a sinogram together with everything that is needed to reconstruct it.
 
-    `photons` is the unattenuated count per ray: a number, or an array that broadcasts against the sinogram.
-    `electronic_noise` is the detector's standard deviation, in counts. `water` is the attenuation of 0 HU.
-    `placement` maps the scanner's (x, y, z, 1) to LPS millimetres; in a stack of 2D scans, z is the slice's
-    index. `source` is that of the Volume that was scanned. With a `spectrum`, the first axis is the channel.
+    Args:
+        sinogram: The line integrals, -log(counts / photons), of shape (..., view, bin) or
+            (..., view, row, bin). Leading axes hold slices or energy channels.
+        geometry: The beam that measured it.
+        grid: The grid to reconstruct on. By default it spans the field of view at the detector's resolution.
+        photons: The unattenuated count per ray: a number, or an array that broadcasts against the sinogram.
+            Without it, methods estimate the dose from the noise.
+        spectrum: The `Spectrum` of a polychromatic scan. The sinogram's first axis is then the channel.
+        water: The attenuation of 0 HU, in 1/mm.
+        electronic_noise: The standard deviation of the detector's read-out noise, in counts.
+        placement: The 4 × 4 matrix from the scanner's (x, y, z, 1) to the patient's LPS millimetres. In a
+            stack of 2D scans, z is the slice's index.
+        source: The DICOM attributes of the `Volume` that was scanned.
+        mask: A boolean array that broadcasts against the sinogram, and is true for the rays to use. The
+            others may hold anything, even NaN, since the scan replaces them by interpolation. FBP uses the
+            interpolated values, while solvers and the audit give those rays no weight.
+        validate: Whether to check the values of a tensor on a GPU, which waits for the GPU.
 
-    `mask` is boolean, broadcasts against the sinogram, and is true for the rays to use. The others may hold
-    anything, even NaN: the scan keeps values interpolated from their neighbours in their place. FBP uses
-    those, and solvers and the audit give them no weight.
-
-    Checking the values of a tensor on a GPU waits for it. `validate=False` takes them on trust.
+    >>> import numpy as np
+    >>> import ctlearn as ct
+    >>> beam = ct.ParallelBeam(np.deg2rad(np.arange(180)), bins=64, bin_size=0.5)
+    >>> counts = np.full((3, 180, 64), 9000.0)  # three slices
+    >>> scan = ct.Scan(-np.log(counts / 1e4), beam, photons=1e4)
+    >>> scan.leading, scan.grid.shape
+    ((3,), (64, 64))
     """
 
     sinogram: Tensor
@@ -96,19 +111,19 @@ class Scan:
 
     @property
     def leading(self) -> tuple[int, ...]:
-        """The sinogram's axes before the view's: slices, channels or none."""
+        """The batch shape: the lengths of the sinogram's axes before the view's, which may be none."""
         return tuple(self.sinogram.shape[: -self.geometry.ndim])
 
     @property
     def field(self) -> Tensor:
-        """Boolean, on the grid and on the sinogram's device: the voxels in the field of view."""
+        """The field-of-view mask: a boolean image on the scan's grid and on the sinogram's device."""
         device = self.sinogram.device
         if device.type == "cpu" or math.prod(self.grid.shape) > _LARGEST_KEPT_FIELD:
             return send(self.geometry.sees(self.grid), device)
         return resident(_field(self.geometry, self.grid), device).clone()
 
     def affine(self, grid: Grid | None = None) -> Tensor:
-        """From an (x, y, z, 1) index on the scan's grid, or on another in its frame, to LPS millimetres."""
+        """Return the matrix from an (x, y, z, 1) index on `grid`, by default the scan's, to LPS mm."""
         affine = grid_affine(grid := grid or self.grid)
         if self.placement is not None:
             return self.placement @ affine
@@ -143,9 +158,9 @@ class Scan:
         return self.replace(sinogram=sinogram, photons=photons, spectrum=None)
 
     def batches(self, size: int) -> Iterator["Scan"]:
-        """The scan in parts with one leading axis of at most `size`.
+        """Yield the scan in parts that each have one leading axis, of at most `size` slices or volumes.
 
-        Channels become plain slices, corrected for the hardening of the beam in water.
+        Energy channels become plain slices, corrected for beam hardening in water.
         """
         if self.spectrum is not None:
             yield from self.water_corrected().batches(size)

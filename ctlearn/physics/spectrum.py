@@ -14,10 +14,17 @@ KEV_RANGE = (0.1, 800.0)  # that of the attenuation tables
 
 @dataclass(frozen=True, eq=False, init=False)
 class Spectrum:
-    """`weights` is (channel, energy) or (channel, bin, energy): each energy's share of the open beam.
+    """A spectrum says which X-ray energies make up the signal of each channel of a scan.
 
-    The weights may have any scale, and are stored with a sum of one. One list of weights is one channel. They
-    are shares of the signal, which in an integrating detector is the photon count times the energy.
+    Args:
+        kev: The energies in keV, of shape (energy,).
+        weights: Each energy's share of the open beam's signal, of shape (energy,), (channel, energy) or
+            (channel, bin, energy). They may have any scale, and are stored with a sum of one. In an
+            energy-integrating detector, the signal is the photon count times the energy.
+
+    >>> import ctlearn as ct
+    >>> ct.Spectrum(kev=[40, 60, 80], weights=[[1, 1, 0], [0, 1, 1]]).mean_kev().tolist()
+    [50.0, 70.0]
     """
 
     kev: Tensor
@@ -48,7 +55,7 @@ class Spectrum:
         return len(self.weights)
 
     def mean_kev(self) -> Tensor:
-        """The mean energy of the unattenuated signal: (channel,) or (channel, bin)."""
+        """Return the mean energy of the open beam's signal in keV, of shape (channel,) or (channel, bin)."""
         return self.weights @ self.kev
 
     def __eq__(self, other: object) -> bool:

@@ -15,10 +15,19 @@ from ctlearn.operators.library import as_tensor
 
 @dataclass(frozen=True, eq=False, init=False)
 class Volume:
-    """`hu` is (z, y, x), and `affine` maps an (x, y, z, 1) index to LPS millimetres.
+    """A volume is a CT image in Hounsfield units, together with its position in the patient.
 
-    Give either `affine` or a (z, y, x) `spacing`, which centres the volume on the origin. `source` holds the
-    DICOM attributes, by keyword, that tie a derived series to its study. It never reaches a checkpoint.
+    Args:
+        hu: The values in HU, of shape (z, y, x), or (y, x) for one slice.
+        spacing: The voxel size as (z, y, x) in mm, which centres the volume on the origin.
+        affine: In place of `spacing`, the 4 × 4 matrix from an (x, y, z, 1) index to LPS millimetres.
+        source: The DICOM attributes, by keyword, that tie a derived series to its study. They never reach a
+            checkpoint.
+
+    >>> import numpy as np
+    >>> import ctlearn as ct
+    >>> ct.Volume(np.zeros((10, 64, 64)), spacing=(2.5, 0.7, 0.7))
+    Volume(10 × 64 × 64 voxels of 2.5 × 0.7 × 0.7 mm)
     """
 
     hu: Tensor
@@ -41,7 +50,7 @@ class Volume:
 
     @property
     def spacing(self) -> tuple[float, ...]:
-        """(z, y, x), in mm."""
+        """The voxel size as (z, y, x), in mm."""
         return tuple(self.affine[:3, :3].norm(dim=0).flip(0).tolist())
 
     def __repr__(self) -> str:

@@ -16,9 +16,31 @@ _OPTIMIZERS = {"adam": torch.optim.AdamW, "muon": Muon}
 
 @dataclass(frozen=True)
 class TrainingConfig:
-    """The options of the `training` config, which conf/train.yaml explains.
+    """A training config holds the `training.` options of `ctlearn-train`, from which each phase is set up.
 
-    `loss`, `optimizer` and `schedule` are words, or functions as ReconstructionModule takes them.
+    Args:
+        optimizer: "muon", "adam", or a function of the parameters, as `ReconstructionModule` takes it.
+        learning_rate: The peak learning rate. Adam needs about a third of Muon's.
+        beta1: The optimiser's momentum.
+        weight_decay: The decoupled weight decay, as in AdamW.
+        schedule: "cosine", "step", "plateau", None for a constant rate, or a function of the optimiser.
+        interval: Whether a scheduler of your own steps once an "epoch" or once a "step".
+        loss: "l2" for the root of the mean squared error, "mse", "l1", or a function of image and truth.
+        batch_size: The patches or whole scans in a batch.
+        patch_size: The side of a patch in pixels, or None for whole images.
+        images: The images that are scanned at a time.
+        reuse: The batches that are sampled from those scans.
+        passes: The noise draws that are cached of each image, where a network's input needs a solver.
+        augment: Whether each image is flipped, rotated and shifted before it is scanned.
+        validation_images: The most images that are validated.
+        workers: The processes that read and augment. "auto" is a few beside a GPU, and none on a CPU.
+        shares: Each phase's share of the steps and the time. By default they are the method's own.
+        only: The names of the phases to train. By default, all are trained.
+        init: The weights to start from: a checkpoint's path, or a method's name for its pretrained weights.
+
+    >>> import ctlearn as ct
+    >>> ct.training.TrainingConfig(shares=[3, 1]).budgets({"first": 1, "second": 1})
+    {'first': 0.75, 'second': 0.25}
     """
 
     optimizer: Any = "muon"

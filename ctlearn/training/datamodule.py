@@ -24,7 +24,7 @@ _FINGERPRINTS = 32  # per patient; enough to know a copy, or a good part of one,
 
 
 class SimulatedDataModule(pl.LightningDataModule):
-    """Yields a `Batch` of simulated scans and their truth, with or without a Trainer.
+    """This datamodule simulates scans of CT volumes, and yields each `Batch` with or without a Trainer.
 
     A training batch depends on the seed, the rank and the step alone, so resuming a run does not change it.
     The other parts are scanned one image at a time, with the same noise each time and on every rank.
@@ -38,6 +38,14 @@ class SimulatedDataModule(pl.LightningDataModule):
         workers: The processes that read and augment. "auto" is a few beside a GPU, and none on a CPU.
         training_seed: The seed of the order, the augmentation and the noise.
         options: Those of the `data` config, such as `test=["a", "b"]`, `split`, `seed` and `cache`.
+
+    >>> import ctlearn as ct
+    >>> full = ct.data.example_scan()
+    >>> acquisition = ct.Acquisition(full.geometry, full.grid, views=20, photons=1e5)
+    >>> data = ct.training.SimulatedDataModule(None, acquisition, batch_size=2, phantoms=4)
+    >>> batch = next(iter(data.train_dataloader()))
+    >>> batch.scan.sinogram.shape, batch.truth.shape
+    (torch.Size([2, 20, 64]), torch.Size([2, 48, 48]))
     """
 
     def __init__(

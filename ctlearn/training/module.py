@@ -24,7 +24,7 @@ LOSSES, SCHEDULES = ("l1", "l2", "mse"), ("cosine", "step", "plateau")
 
 
 class ReconstructionModule(pl.LightningModule):
-    """Trains a learned method end to end, on batches that have a `scan` and its `truth`.
+    """This LightningModule trains a learned method end to end, on batches of a `scan` and its `truth`.
 
     It logs `train/loss`, and the `loss`, `psnr` and `ssim` of `val` and `test`. Override `losses` to minimise
     other terms. Its checkpoints hold the method too, so `ct.load` opens them.
@@ -38,6 +38,17 @@ class ReconstructionModule(pl.LightningModule):
             "plateau", of which the first two follow the Trainer's limits. The default is a constant rate.
         interval: Whether a scheduler of your own steps once an "epoch" or once a "step".
         learning_rate: If given, it replaces the optimiser's own. Lightning's `lr_find` sets it.
+
+    >>> import pytorch_lightning as pl
+    >>> import torch
+    >>> import ctlearn as ct
+    >>> full = ct.load("fbp").reconstruct(ct.data.example_scan())
+    >>> batches = [ct.training.Batch(ct.data.example_scan(views=15), full.image)]
+    >>> module = ct.training.ReconstructionModule(ct.create("unet", width=8), loss="l1")
+    >>> trainer = pl.Trainer(max_epochs=2, enable_progress_bar=False, enable_model_summary=False)
+    >>> trainer.fit(module, torch.utils.data.DataLoader(batches, batch_size=None))
+    >>> trainer.global_step
+    2
     """
 
     def __init__(

@@ -11,10 +11,24 @@ from torch.optim.lr_scheduler import LambdaLR, LRScheduler, ReduceLROnPlateau
 
 
 class Muon(torch.optim.AdamW):
-    """Muon (Jordan et al., 2024) for convolutions and matrices, with AdamW for the other weights.
+    """Muon (Jordan et al., 2024) is the default optimiser. Weights that are not matrices get AdamW.
 
     It steps along the orthogonalised momentum, scaled to the size of Adam's step, so both share one rate.
     torch's own Muon takes only matrices, and works in bfloat16, which most CPUs emulate slowly.
+
+    Args:
+        params: The parameters, or groups of them.
+        lr: The learning rate.
+        betas: The decay of the momentum, and that of AdamW's second moment.
+        weight_decay: The decoupled weight decay.
+
+    >>> import torch
+    >>> import ctlearn as ct
+    >>> weights = torch.nn.Parameter(torch.eye(4))
+    >>> weights.square().sum().backward()
+    >>> ct.training.Muon([weights], lr=0.1).step()
+    >>> bool(weights.norm() < 2)
+    True
     """
 
     def __init__(

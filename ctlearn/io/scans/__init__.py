@@ -22,14 +22,23 @@ __all__ = ["check_scan_output", "read_scan", "write_scan"]
 
 @on_host
 def read_scan(path: str | os.PathLike[str], geometry: Any = None, **options: Any) -> Scan:
-    """Read a scan as line integrals.
+    """Read a scan from a file or a folder, and return its line integrals and geometry as a `Scan`.
 
     Args:
-        path: Our own .h5 file; a NumPy, MAT, HDF5, NeXus or TIFF file; a scanner's .xtekct, .log or .pca; a
+        path: A ctlearn .h5 file; a NumPy, MAT, HDF5, NeXus or TIFF file; a scanner's .xtekct, .log or .pca; a
             folder of TIFF or DICOM-CT-PD files; or a pattern of TIFF files with *.
         geometry: For a file that has none: a scanner's name, a YAML file, a dict like it, a beam or an
             Acquisition.
-        options: The YAML file's options, which they override. docs/formats.md lists them.
+        options: Any keys of that YAML file, which they override: the beam's arguments in mm, `angles` and
+            `angle_unit`, `flats` and `darks` for raw counts, `rotation_axis`, `grid`, and the corrections
+            `rings`, `zingers`, `tilt` and `hardening`. docs/formats.md lists them all.
+
+    >>> import numpy as np
+    >>> import ctlearn as ct
+    >>> np.save("sinogram.npy", ct.data.example_scan().sinogram[0])
+    >>> fan = {"type": "fan", "bin_size": 6, "source_to_center": 600, "source_to_detector": 1000}
+    >>> ct.read_scan("sinogram.npy", fan, arc_degrees=360).geometry.shape
+    (60, 64)
     """
     file = open_scan(Path(path).expanduser(), collect(geometry, options))
     with about(file.path):

@@ -37,7 +37,19 @@ def check_scan_output(path: str | os.PathLike[str], overwrite: bool = False) -> 
 
 
 def write_scan(scan: Scan, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-    """Store a scan as a .h5 file, from which `read_scan` rebuilds it bit for bit."""
+    """Write a scan to an HDF5 file, from which `read_scan` rebuilds it bit for bit.
+
+    Args:
+        scan: The scan to store.
+        path: A file name that ends in .h5.
+        overwrite: Whether an existing file may be replaced.
+
+    >>> import ctlearn as ct
+    >>> scan = ct.data.example_scan()
+    >>> ct.write_scan(scan, "scan.h5")
+    >>> ct.read_scan("scan.h5").sinogram.equal(scan.sinogram)
+    True
+    """
     if not isinstance(scan, Scan):
         raise InputError(f"write_scan takes a Scan and then a path, but got a {type(scan).__name__} first.")
     contents = {

@@ -20,9 +20,13 @@ from ctlearn.physics.simulation.distribution_shift import differences
 
 
 class Method(nn.Module):
-    """A reconstruction method: an nn.Module from a Scan to a Reconstruction.
+    """A reconstruction method is an `nn.Module` that maps a `Scan` to a `Reconstruction`.
 
-    Its options, with their defaults, are its constructor's.
+    A subclass implements `forward`. Its constructor's arguments, with their defaults, are its options.
+
+    >>> import ctlearn as ct
+    >>> ct.load("cgls", iterations=10).options
+    {'iterations': 10, 'tolerance': 0.001}
     """
 
     name: ClassVar[str]  # set by `register`
@@ -58,7 +62,15 @@ class Method(nn.Module):
 
 
 class LearnedMethod(Method, TrainingStages):
-    """A method with weights, which runs on their device. A subclass needs only `forward` to be trained."""
+    """A learned method is a `Method` with weights, and runs on their device.
+
+    A subclass needs only a differentiable `forward` to be trained. Its attribute `acquisition` is the
+    `Acquisition` that it was trained for, and `reconstruct` warns of scans that are unlike it.
+
+    >>> import ctlearn as ct
+    >>> print(ct.load("unet").acquisition)
+    123 views, 500000 photons
+    """
 
     acquisition: Any = None  # the Acquisition that it is trained for
 
@@ -102,7 +114,20 @@ class LearnedMethod(Method, TrainingStages):
 def in_batches(
     reconstruct: Callable[[Scan], Reconstruction], scan: Scan, size: int = SLICE_BATCH
 ) -> Reconstruction:
-    """Reconstruct a few slices, or one volume, at a time. `info` is that of the last batch."""
+    """Reconstruct a scan a few slices, or one volume, at a time, and join the results.
+
+    Args:
+        reconstruct: A function from a `Scan` with one leading axis to its `Reconstruction`. The result's
+            `info` is that of the last batch.
+        scan: The whole scan, with any leading axes.
+        size: The most slices in a batch of 2D scans.
+
+    >>> import ctlearn as ct
+    >>> scan = ct.data.example_scan()
+    >>> fbp = ct.FBP(scan.geometry, scan.grid)
+    >>> ct.methods.in_batches(lambda batch: ct.Reconstruction(fbp(batch.sinogram), batch), scan)
+    Reconstruction(image (1, 48, 48), stages [])
+    """
     total, size = math.prod(scan.leading), size if scan.geometry.ndim == 2 else 1
     outputs: dict[str | None, torch.Tensor] = {}
     with tqdm(total=total, unit="image", delay=2, leave=False, disable=None) as bar:

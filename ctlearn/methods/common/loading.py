@@ -19,9 +19,17 @@ STARTER_WEIGHTS = Path(__file__).parents[2] / "weights"
 
 
 def load(method: str | os.PathLike[str], /, **options: Any) -> Method:
-    """Return a method by its name, or from a checkpoint's path. Keywords override its options.
+    """Return a reconstruction method by its name, or a trained model from its checkpoint.
 
-    A learned method that is loaded by name has the starter weights.
+    Args:
+        method: A method's name, a checkpoint's path or a training run's folder. A learned method that is
+            loaded by name has the pretrained weights that ship with ctlearn.
+        options: The method's options, which override its defaults or the checkpoint's values.
+
+    >>> import ctlearn as ct
+    >>> method = ct.load("tv", strength=2)
+    >>> method.reconstruct(ct.data.example_scan(views=20)).image.shape
+    torch.Size([1, 48, 48])
     """
     named = isinstance(method, str) and method.isidentifier()
     if named and (not Path(method).exists() or method in registry.names()):
@@ -40,6 +48,15 @@ def save(method: LearnedMethod, path: str | os.PathLike[str]) -> None:
 
     A checkpoint holds no code. If a network's class is not registered, `load` needs an instance of it again,
     as in `ct.load(path, network=MyNet())`.
+
+    Args:
+        method: The learned method. Of a `ReconstructionModule`, give its `.method`.
+        path: The checkpoint's file name.
+
+    >>> import ctlearn as ct
+    >>> ct.save(ct.create("unet", width=8), "model.ckpt")
+    >>> ct.load("model.ckpt").options["width"]
+    8
     """
     if not isinstance(method, LearnedMethod):
         raise InputError(f"A {type(method).__name__} has no weights to save. Of a module, give its .method.")

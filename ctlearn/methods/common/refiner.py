@@ -13,7 +13,20 @@ _GAIN = 4.0  # brings soft-tissue contrasts nearer to the size that a network's 
 
 
 class Refiner(nn.Module):
-    """Adds a network's output to images of any size, slice by slice. What the scan cannot see becomes air."""
+    """A refiner applies a 2D network to CT images of any size, slice by slice, as a residual correction.
+
+    `refiner(image, scan)` takes and returns attenuation in 1/mm, of shape (..., y, x). It scales and pads the
+    network's input, and sets the pixels outside the scan's field of view to air.
+
+    Args:
+        network: An `nn.Module` from (batch, 1, y, x) to a correction of the same shape.
+
+    >>> import ctlearn as ct
+    >>> scan = ct.data.example_scan()
+    >>> refiner = ct.methods.Refiner(ct.nets.UNet(width=8))
+    >>> refiner(ct.FBP(scan.geometry, scan.grid)(scan.sinogram), scan).shape
+    torch.Size([1, 48, 48])
+    """
 
     def __init__(self, network: nn.Module) -> None:
         super().__init__()

@@ -16,7 +16,19 @@ _METHODS: dict[str, type[Method]] = {}
 
 
 def register(name: str) -> Callable[[M], M]:
-    """Make a Method known to `load`, to checkpoints and to the command line."""
+    """Return a class decorator that makes a `Method` known to `load`, to checkpoints and to the commands.
+
+    Args:
+        name: The name by which users choose the method.
+
+    >>> import ctlearn as ct
+    >>> @ct.methods.register("clipped_fbp")
+    ... class ClippedFBP(ct.methods.Method):
+    ...     def forward(self, scan):
+    ...         return ct.Reconstruction(ct.FBP(scan.geometry, scan.grid)(scan.sinogram).relu(), scan)
+    >>> ct.load("clipped_fbp").reconstruct(ct.data.example_scan()).image.min()
+    tensor(0.)
+    """
 
     def decorate(cls: M) -> M:
         cls.name, _METHODS[name] = name, cls
@@ -40,12 +52,18 @@ def find(name: str) -> type[Method]:
 
 
 def create(name: str, /, acquisition: Acquisition | None = None, **options: Any) -> Any:
-    """Return a method with fresh weights.
+    """Return a method with fresh, untrained weights.
 
     Args:
         name: The method's registered name, such as "unet".
         acquisition: The scans that it is to be trained for. Training sets it from its datamodule.
         options: The method's options. A network may be any `nn.Module`.
+
+    >>> import torch
+    >>> import ctlearn as ct
+    >>> method = ct.create("unet", network=torch.nn.Conv2d(1, 1, 3, padding=1))
+    >>> sum(weights.numel() for weights in method.parameters())
+    10
     """
     method = call(name, find(name), options)
     if acquisition is not None and not (

@@ -27,12 +27,26 @@ _ASSUMED = "mostly assumed: one spectrum cannot tell them apart, and dense matte
 
 @register("framelet")
 class Framelet(Method):
-    """Maximises the polychromatic Poisson likelihood under a framelet prior, for any geometry.
+    """The method `framelet` decomposes a polychromatic scan into a photoelectric and a Compton image.
 
-    `thresholds` are those of φ and θ, in 1/mm. `dense` is what the first guess takes dense matter for: "bone"
-    or "water". The image shows `kev`, and `energies` are stored beside it. `points` are where the spectral
-    curves are drawn, each as [x, y] or [x, y, z] in the patient's millimetres. `spectral` holds the options
-    of a Polychromatic, for a scan that has no spectrum.
+    It maximises the Poisson likelihood under a framelet prior, for any geometry. The result's `at(kev)` is
+    the virtual monoenergetic image at any energy.
+
+    Args:
+        iterations: The passes over all views.
+        subsets: The ordered subsets in each pass.
+        thresholds: The soft thresholds of the photoelectric and the Compton image, in 1/mm.
+        dense: What the initial estimate takes matter above 100 HU for, "bone" or "water".
+        kev: The energy of the result's image, in keV.
+        energies: The energies of the further images that are stored beside it, in keV.
+        points: Where the spectral curves are drawn, each as [x, y] or [x, y, z] in the patient's millimetres.
+        spectral: The tube and detector, such as {"kvp": 120}, for a scan that has no spectrum.
+
+    >>> import ctlearn as ct
+    >>> scan = ct.data.example_scan(spectral={"kvp": [80, 140]})
+    >>> result = ct.load("framelet", subsets=4).reconstruct(scan)
+    >>> round(result.at(40)[0, 20:28, 20:28].mean().item(), 3)  # water at 40 keV, in 1/mm
+    0.027
     """
 
     def __init__(

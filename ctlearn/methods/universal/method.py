@@ -37,7 +37,7 @@ _PER_VOXEL, _PER_RAY, _PER_SLICE_PIXEL = 20, 8, 600  # the float32 values that a
 
 @register("universal")
 class Universal(LearnedMethod):
-    """One learned method for any scanner, dose and material.
+    """The method `universal` is one learned reconstruction for any scanner, dose and material.
 
     A data-consistency step alternates with one shared network, first on a coarse grid and then on each finer
     one. The stage `coarse` is the image before the last grid's steps.
@@ -50,6 +50,11 @@ class Universal(LearnedMethod):
         uncertainty: Whether to estimate each pixel's error, as `result.uncertainty`, from four further runs.
         memory: What a volume may take, in GB. By default, half of the device's memory.
         network: Changes to the U-Net, such as {width: 64}, or an nn.Module from 20 channels to 3.
+
+    >>> import ctlearn as ct
+    >>> image = ct.load("universal").reconstruct(ct.data.example_scan(views=15, photons=1e5)).image
+    >>> round(image[0, 20:28, 20:28].mean().item(), 3)  # water, in 1/mm
+    0.019
     """
 
     working_copies = (20, 8)

@@ -32,12 +32,26 @@ _ODD_SCALE = 0.02
 
 @register("voi")
 class VolumeOfInterest(Method):
-    """A fine image from a truncated local scan, with the rest of the patient taken from a coarse `prior`.
+    """The method `voi` reconstructs a fine volume of interest from a truncated scan and a coarse prior.
 
-    `prior` is a global Scan, a Volume or the path of either. `voi` is the grid to reconstruct on, by default
-    the scan's. The scan's first pose in the prior comes from a `transform` or from `landmarks`, and then from
-    an optical `surface`; `refine` fits it to the scan. `solver` is a method's name, or its name and options.
-    `bias` is "prior" or a known region, {center, radius, hu}. docs/micro-ct.md has the details.
+    It registers the prior to the local scan, and subtracts the projection of everything outside the volume of
+    interest. docs/micro-ct.md has the details.
+
+    Args:
+        prior: The whole patient at a low resolution: a global `Scan`, a `Volume` or the path of either.
+        voi: The grid to reconstruct on, in the local scanner's frame. By default it is the scan's.
+        transform: The initial pose: a 4 × 4 matrix from the local scanner's (x, y, z, 1) to the prior's mm.
+        landmarks: In its place, rows of (x, y, z) in the local scanner and then in the prior, in mm.
+        surface: An optical scan of the skin to register by: rows of (x, y, z) in the local scanner, in mm.
+        refine: Whether the pose, scale and gain are then fitted to the local scan.
+        solver: The method for the compensated scan: its name, or a dict of its name and options.
+        bias: How a constant error is found: from the "prior", or from a known region {center, radius, hu}.
+
+    >>> import ctlearn as ct
+    >>> method = ct.load("voi", prior=ct.data.example_scan(), voi=ct.Grid((24, 24), 2.0), refine=False)
+    >>> image = method.reconstruct(ct.data.example_scan(truncation=0.5)).image
+    >>> round(image[0, 8:16, 8:16].mean().item(), 3)  # water, in 1/mm
+    0.019
     """
 
     @on_host

@@ -28,12 +28,24 @@ _MODEL_ERROR = 0.4  # what voxels cannot represent of a line integral, in pixels
 
 @register("vsr")
 class VSR(LearnedMethod):
-    """VSR-Net as the prior of ADMM, then RFCAN for texture, on a cone-beam volume of any size.
+    """The method `vsr` reconstructs 3D scans by ADMM with VSR-Net as its prior, then adds texture by RFCAN.
 
-    Its stages are `fbp`, `admm` and `rfcan`. With no `iterations`, `admm` is the network applied once.
-    `strength` is ADMM's ρ, and `steps` are those of each data step. `blend` is the share of RFCAN's texture.
-    With `guide`, the image of the summed counts guides each energy channel. `memory` is in GB. `prior`
-    chooses the 3D network, and `rfcan` holds RFCAN's options.
+    Its stages are `fbp`, `admm` and `rfcan`. A volume of any size is reconstructed in slabs.
+
+    Args:
+        iterations: The iterations of ADMM. With 0, the stage `admm` is the network applied once.
+        strength: ADMM's penalty parameter ρ.
+        steps: The conjugate-gradient iterations in each data-consistency step.
+        blend: The share of RFCAN's noise texture in the result, from 0 to 1.
+        guide: Whether the image of the summed counts guides each energy channel.
+        memory: What the reconstruction may take, in GB. By default, half of the device's memory.
+        prior: The 3D network: VSR-Net's arguments, a registered name with its arguments, or an `nn.Module`.
+        rfcan: RFCAN's arguments, or an `nn.Module` in its place.
+
+    >>> import ctlearn as ct
+    >>> method = ct.create("vsr", iterations=1)  # untrained; ct.load("vsr") is pretrained
+    >>> method.reconstruct(ct.data.example_scan(cone=True))
+    Reconstruction(image (8, 48, 48), stages ['fbp', 'admm', 'rfcan'])
     """
 
     def __init__(

@@ -24,10 +24,22 @@ _MOST_PARTS, _LEAST_SAMPLES, _LEAST_VIEWS = 8, 1 << 21, 32
 
 
 class FBP(nn.Module):
-    """Attenuation from line integrals, as a differentiable layer.
+    """Filtered back-projection is a differentiable layer from line integrals to attenuation in 1/mm.
 
-    Cones get FDK on a circle and a weighted FBP on a helix. Full, short and offset-detector scans are
-    weighted from their geometry alone. `filter` is one of ramp, shepp-logan, cosine, hamming and hann.
+    It maps (..., *geometry.shape) to (..., *grid.shape). A cone beam gets FDK on a circle and a weighted FBP
+    on a helix. The redundancy weights of full, short and offset-detector scans follow from the geometry.
+
+    Args:
+        geometry: A `ParallelBeam`, `FanBeam` or `ConeBeam`, or a `PoseBeam` that is near a circle.
+        grid: The grid to reconstruct on. The source must lie outside it.
+        filter: From sharp to smooth, "ramp", "shepp-logan", "cosine", "hamming" or "hann".
+        backend: The kernels to use, as for `Projector`.
+
+    >>> import ctlearn as ct
+    >>> scan = ct.data.example_scan()
+    >>> image = ct.FBP(scan.geometry, scan.grid, filter="hann")(scan.sinogram)
+    >>> round(image[0, 20:28, 20:28].mean().item(), 4)  # water
+    0.0192
     """
 
     def __init__(self, geometry: Beam, grid: Grid, filter: str = "ramp", backend: str | None = None) -> None:

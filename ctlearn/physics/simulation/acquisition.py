@@ -46,30 +46,57 @@ _DETECTOR = ("photons", "electronic_noise", *_FLAWS)
 
 @dataclass(frozen=True)
 class Acquisition:
-    """A scanner, the grid to reconstruct on, and what is left out of its full scan.
+    """An acquisition is a scan protocol to simulate: a scanner, a grid, the views that are kept and the dose.
 
-    The settings from `views` to `pixel_size`, and from `voxel_size` on, are each a number, [low, high] or
-    [low, nominal, high].
+    Those settings that are marked "range" take a number, [low, high] or [low, nominal, high]. Training draws
+    from the range, while simulation and evaluation use the nominal value, by default the middle.
+
+    Args:
+        scanner: The geometry of the scanner's full scan.
+        grid: The grid to reconstruct on.
+        views: The number of evenly spread views that are kept, for a sparse-view scan (range).
+        photons: The unattenuated count per ray, or None for no noise (range, drawn on a log scale).
+        electronic_noise: The standard deviation of the read-out noise, in counts (range).
+        arc_degrees: The arc of a limited-angle scan from the first view on, in degrees (range).
+        truncation: The fraction of the bins that is cut off, half at each end of the detector (range).
+        pixel_size: The in-plane pixel sizes in mm that may replace the grid's own (range).
+        water: The attenuation of 0 HU, in 1/mm.
+        spectral: The tube and detector of a polychromatic scan, such as {"kvp": 120}. None is one energy.
+        focal_spot: The focal spot's full width at half maximum, in mm.
+        detector_blur: The full width at half maximum of the detector's blur before the noise, in mm.
+        slice_width: If given, every image is enlarged or shrunk to this width, in mm.
+        voxel_size: The voxel size in mm to which a cone beam and its grid are scaled together (range).
+        noise_blur: The standard deviation of a scintillator's blur after the noise, in bins (range).
+        gain_error: The relative standard deviation of the pixels' gains, which causes rings (range).
+        zingers: The fraction of the readings that a stray photon hits (range).
+        dead_pixels: The fraction of the detector's pixels that count nothing (range).
+
+    >>> import numpy as np
+    >>> import ctlearn as ct
+    >>> scanner = ct.ParallelBeam(np.deg2rad(np.arange(180)), bins=48, bin_size=1.0)
+    >>> acquisition = ct.Acquisition(scanner, ct.Grid((32, 32), 1.0), views=[20, 40], photons=1e5)
+    >>> acquisition.simulate(ct.Volume(np.zeros((2, 32, 32)), spacing=1.0)).sinogram.shape
+    torch.Size([2, 30, 48])
     """
 
     scanner: Beam
     grid: Grid
-    views: Any = None  # how many are kept, evenly spread
-    photons: Any = None  # per unattenuated ray; none for no noise
-    electronic_noise: Any = 0.0  # standard deviation, in counts
-    arc_degrees: Any = None  # limited angle: only the views this near to the first are kept
-    truncation: Any = 0.0  # the share of the bins that is cut off, half at each end
-    pixel_size: Any = None  # in-plane sizes that may stand in for the grid's
+    views: Any = None
+    photons: Any = None
+    electronic_noise: Any = 0.0
+    arc_degrees: Any = None
+    truncation: Any = 0.0
+    pixel_size: Any = None
     water: float = WATER
-    spectral: Any = None  # a Polychromatic, or its options; none for a single energy
-    focal_spot: float = 0.0  # this and the next are full widths at half maximum, in mm
+    spectral: Any = None
+    focal_spot: float = 0.0
     detector_blur: float = 0.0
-    slice_width: float | None = None  # in mm: every image is enlarged or shrunk to this, whatever its own
-    voxel_size: Any = None  # a cone beam and its grid are scaled together, to voxels this wide
-    noise_blur: Any = 0.0  # a blur after the noise, as by a scintillator: its standard deviation, in bins
-    gain_error: Any = 0.0  # the relative standard deviation of the pixels' gains, which makes rings
-    zingers: Any = 0.0  # the share of the readings that a stray photon hits
-    dead_pixels: Any = 0.0  # the share of the pixels that count nothing
+    slice_width: float | None = None
+    voxel_size: Any = None
+    noise_blur: Any = 0.0
+    gain_error: Any = 0.0
+    zingers: Any = 0.0
+    dead_pixels: Any = 0.0
 
     def __post_init__(self) -> None:
         check_pair(self.scanner, self.grid)
@@ -186,7 +213,10 @@ class Acquisition:
         )
 
     def simulate(self, volume: Volume, seed: int = 0) -> Scan:
-        """The nominal scan of a volume, made on a finer grid so that no solver inverts its own model."""
+        """Return the nominal scan of a volume, with noise that is drawn from `seed`.
+
+        The volume is projected on a grid of half the pixel size, which avoids the inverse crime.
+        """
         fitted, rng = self.nominal().fit(volume), np.random.default_rng(count("seed", seed, low=0))
         fitted.check_memory(len(volume.hu) if self.grid.ndim == 2 else 1)
         if self.spectral:

@@ -19,9 +19,18 @@ from ctlearn.training.phases.universal import UniversalPhase
 
 @singledispatch
 def training_phases(method: LearnedMethod, config: TrainingConfig) -> list[Phase]:
-    """Return the phases that train a method, in order. By default, there is one, which trains end to end.
+    """Return the phases in which `ctlearn-train` trains a method. By default, one phase trains end to end.
 
     Give a method of your own other phases with `@training_phases.register(MyMethod)`.
+
+    Args:
+        method: The learned method, with its `acquisition` set.
+        config: The loss, optimiser, schedule and batch sizes.
+
+    >>> import ctlearn as ct
+    >>> phases = ct.training.training_phases(ct.load("dl_piccs"), ct.training.TrainingConfig())
+    >>> [phase.name for phase in phases]
+    ['u1', 'u2']
     """
     return [Phase(method, method.name, method, config)]
 

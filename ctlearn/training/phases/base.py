@@ -24,7 +24,7 @@ Tensors = dict[str, Any]
 
 
 class Phase(ReconstructionModule):
-    """A ReconstructionModule that trains one part of a method, with its settings from a TrainingConfig.
+    """A phase is a ReconstructionModule that trains one part of a method, as a TrainingConfig says.
 
     As it stands, it trains end to end. A subclass says how scans are `preprocess`ed, how a batch is `sample`d
     from the result, and what its `losses` are. Its `datamodule` then samples many batches from each scan.
@@ -37,6 +37,12 @@ class Phase(ReconstructionModule):
         budget: Its share of the run's steps and time, relative to the other phases.
         cached: Preprocessing that needs a solver is stored, for this share of `config.passes`.
         rate: The factor on the learning rate.
+
+    >>> import ctlearn as ct
+    >>> method = ct.create("dl_piccs")
+    >>> phase = ct.training.Phase(method, "denoiser", trained=method.u2, rate=0.1)
+    >>> round(phase.optimizer(method.u2.parameters()).defaults["lr"], 4)
+    0.0003
     """
 
     def __init__(
@@ -181,7 +187,25 @@ class PhaseDataModule(pl.LightningDataModule):
 
 
 class ImagePhase(Phase):
-    """Trains `refiner` on patches of the images that `source` makes of scans. `options` are Phase's."""
+    """An image phase trains a network that corrects images, on patches of them.
+
+    Args:
+        method: The whole method, which the phase's checkpoints hold.
+        name: What the logs and `training.only` call this phase.
+        refiner: The part of the method that learns.
+        source: A function from a scan to the refiner's input in 1/mm, of shape (image, *grid.shape).
+        options: The further arguments of `Phase`.
+
+    >>> import numpy as np
+    >>> import ctlearn as ct
+    >>> method, scan = ct.create("unet"), ct.data.example_scan()
+    >>> def fbp(scan):
+    ...     return ct.FBP(scan.geometry, scan.grid)(scan.sinogram)
+    >>> config = ct.training.TrainingConfig(batch_size=5, patch_size=16)
+    >>> phase = ct.training.ImagePhase(method, "denoiser", method.refiner, fbp, config=config)
+    >>> phase.sample(phase.preprocess(scan, fbp(scan)), np.random.default_rng(0))["input"].shape
+    torch.Size([5, 16, 16])
+    """
 
     def __init__(
         self,
