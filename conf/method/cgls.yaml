@@ -1,2 +1,2 @@
+# Least squares by conjugate gradients. Options: iterations, tolerance.
 name: cgls
-# Options: iterations, tolerance.

@@ -1,2 +1,2 @@
-# A projection network that denoises and extrapolates, FBP, and an image network.
+# Learned. A projection network that denoises and extrapolates, FBP, and an image network.
 name: dual_net

@@ -1,2 +1,2 @@
+# FBP of a truncated scan, after extrapolating its projections. Options: reach, filter.
 name: extrapolation
-# Options: reach, filter.

@@ -1,1 +1,2 @@
+# Filtered back-projection, FDK or helical FBP. Options: filter.
 name: fbp

@@ -1,2 +1,2 @@
-# Learned primal-dual, unrolled and trained end to end. It has no starter weights.
+# Learned. The primal-dual method, unrolled and trained end to end. It has no starter weights.
 name: lpd

@@ -1,2 +1,2 @@
+# TV with a prior image. Needs prior. Options: alpha, strength, iterations, series, spacing.
 name: piccs
-# Options: prior (a volume of the same anatomy; required), alpha, strength, iterations, series, spacing.

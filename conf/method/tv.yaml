@@ -1,2 +1,2 @@
+# Total-variation regularisation. Options: strength, iterations, bounds, support.
 name: tv
-# Options: strength, iterations, bounds, support.

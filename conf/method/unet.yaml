@@ -1,2 +1,2 @@
-# FBP, then a residual U-Net.
+# Learned. FBP, then a residual U-Net.
 name: unet

@@ -1,2 +1,2 @@
-# One learned method for any scanner, dose and material. Start here.
+# Learned. One model for any scanner, dose and material. Start here.
 name: universal

@@ -1,2 +1,2 @@
+# A fine volume of interest. Needs prior. Options: voi, transform, landmarks, surface, refine, solver, bias.
 name: voi
-# Needs prior. Options: voi, transform, landmarks, surface, refine, solver, bias.

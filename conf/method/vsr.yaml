@@ -1,2 +1,2 @@
-# ADMM with VSR-Net as its prior, then RFCAN for the texture of a full dose. For 3D scans.
+# Learned. ADMM with VSR-Net as its prior, then RFCAN for the texture of a full dose. For 3D scans.
 name: vsr

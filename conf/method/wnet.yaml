@@ -1,2 +1,2 @@
-# FBP, then two U-Nets.
+# Learned. FBP, then two U-Nets.
 name: wnet

@@ -128,7 +128,10 @@ def _help(command: str) -> str:
         lines.append(f"\n{group}=" + ("" if default == "null" else f"  (default: {default})"))
         for file in sorted((CONF / group).glob("*.yaml")):
             comment = re.search(r"^# (?!@)(.*)", file.read_text("utf-8"), re.MULTILINE)
-            lines.append(f"  {file.stem:18}{comment[1] if comment else ''}")
+            summary = comment[1] if comment else ""
+            # Asking the method's class whether it is learned would load torch.
+            if (command, group) != ("train", "method") or summary.startswith("Learned. "):
+                lines.append(f"  {file.stem:20} {summary}")
     lines += ["\nOptions, given as key=value (??? marks those that are required):\n", options.strip()]
     lines.append(
         "\n--cfg job shows the composed config, --config-dir DIR adds configs of your own, -m sweeps."

@@ -96,7 +96,8 @@ class Inference:
         try:
             return open_scan(path, collect(self.geometry, self.options))
         except MissingGeometry:
-            if self.geometry is not None or not getattr(self.method, "acquisition", None):
+            trained = getattr(self.method, "acquisition", None) and not self.method.any_scanner
+            if self.geometry is not None or not trained:
                 raise
         warnings.warn(
             f"{path}: It has no geometry, so it gets the one that the model was trained for.", stacklevel=1

@@ -1,4 +1,5 @@
 import os
+import re
 import subprocess
 import sys
 
@@ -52,6 +53,20 @@ def test_help_shows_examples_and_loads_nothing_heavy(command):
     shown = subprocess.check_output([sys.executable, "-c", code, "--help"], env=environment, encoding="utf-8")
     assert f"  ctlearn-{command} " in shown
     assert "few_view" in shown
+
+
+def test_the_help_of_training_offers_just_the_methods_that_can_be_trained(capsys):
+    run("train", "--help")
+    offered = re.findall(r"^  (\w+) ", capsys.readouterr().out.split("\nmethod=")[1].split("\n\n")[0], re.M)
+    ours = [file.stem for file in (ROOT / "conf/method").glob("*.yaml")]
+    learned = {name for name in ours if issubclass(registry.find(name), ct.methods.LearnedMethod)}
+    assert set(offered) == learned, 'The comment in conf/method of a learned method begins with "Learned. ".'
+
+
+def test_universal_does_not_guess_a_missing_geometry(tmp_path):
+    np.save(tmp_path / "sinogram.npy", np.zeros(ct.load("universal").acquisition.measured.shape))
+    arguments = f"input={tmp_path / 'sinogram.npy'}", "method=universal", f"output={tmp_path / 'image.nii'}"
+    assert "Set geometry=" in failure("infer", *arguments)
 
 
 def test_inference_loads_no_training_library_and_keeps_the_users_warning_filters(tmp_path):

@@ -73,6 +73,7 @@ class LearnedMethod(Method, TrainingStages):
     """
 
     acquisition: Any = None  # the Acquisition that it is trained for
+    any_scanner = False  # whether it is trained on scanners of every kind, whatever its acquisition
 
     @cached_property
     def history(self) -> dict[str, Any]:
@@ -97,7 +98,7 @@ class LearnedMethod(Method, TrainingStages):
 
     def distribution_shift(self, scan: Scan) -> list[str]:
         """Return a phrase for each way in which a scan lies outside what the method was trained for."""
-        return differences(scan, self.acquisition) if self.acquisition else []
+        return differences(scan, self.acquisition) if self.acquisition and not self.any_scanner else []
 
     def histories(self) -> list[dict[str, Any]]:
         """Return this model's training history and its ancestors'."""

@@ -58,6 +58,7 @@ class Universal(LearnedMethod):
     """
 
     working_copies = (20, 8)
+    any_scanner = True
 
     def __init__(
         self,
@@ -77,9 +78,6 @@ class Universal(LearnedMethod):
         if isinstance(network, Mapping):
             network = (_NETWORK if network.get("name", "unet") == "unet" else {}) | CHANNELS | dict(network)
         self.network = build(network).to(memory_format=torch.channels_last)  # type: ignore[call-overload]
-
-    def distribution_shift(self, scan: Scan) -> list[str]:
-        return []  # it was trained on scanners of every kind
 
     def forward(self, scan: Scan) -> Reconstruction:
         boxes = self.constraints.boxes(scan)
