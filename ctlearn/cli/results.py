@@ -13,6 +13,7 @@ import numpy as np
 from ctlearn.cli.common import Config
 from ctlearn.errors import InputError, choice, flag
 from ctlearn.evaluation.report import write_reconstruction_report
+from ctlearn.evaluation.report.scenes import Streamed
 from ctlearn.io import check_output
 from ctlearn.io.atomic import atomic
 from ctlearn.io.volumes import FORMATS, Slabs, as_slabs, write_slabs
@@ -79,6 +80,7 @@ class Results:
     def store(self, result: Reconstruction, output: Path, method: str, title: str) -> None:
         volumes = {name: as_slabs(volume) for name, volume in self.volumes(result).items()}
         self.store_volumes(volumes, output, method, result.scan.water, in_hu=result.companions())
+        del volumes  # the report makes its own
         attachments = result.attachments()
         if self.stages and "sinogram" in result.stages:
             np.save(buffer := io.BytesIO(), result.stages["sinogram"].cpu().numpy())
@@ -116,9 +118,11 @@ class Results:
             write_slabs(slabs, path, f"{method} {name}".strip(), units, water, self.overwrite)
             print(f"Wrote {path}", flush=True)
 
-    def store_report(self, result: Reconstruction, output: Path, title: str) -> None:
+    def store_report(
+        self, result: Reconstruction, output: Path, title: str, streamed: Streamed | None = None
+    ) -> None:
         page = self.page or self._free("".join(_split(output)), ".html")
-        write_reconstruction_report(page, result, title)
+        write_reconstruction_report(page, result, title, streamed)
         print(f"Wrote {page}", flush=True)
 
     def _free(self, stem: str, ending: str) -> Path:

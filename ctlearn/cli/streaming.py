@@ -5,8 +5,9 @@ No process waits for another. Each stores its share of the slabs, and the last t
 
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,11 +19,12 @@ from ctlearn.cli.results import Results
 from ctlearn.cli.slabs import Slab, middle_slab, read_slab
 from ctlearn.cli.spool import Spool
 from ctlearn.errors import about
+from ctlearn.evaluation.report.scenes import Streamed
 from ctlearn.io.scans.scan_file import ScanFile
 from ctlearn.io.volumes import writing
 from ctlearn.physics import Reconstruction, Scan
 
-_AUDITED = 16  # slices at most, which the report shows and audits
+_AUDITED = 16  # slices at most, which the report audits
 
 
 @contextmanager
@@ -69,6 +71,7 @@ class Stream:
                 with recorded(self.notices), about(self.file.path):
                     result = solve(read_slab(self.file, slab))
                 facts = {"info": result.info, "notices": self.notices, "seconds": time.perf_counter() - start}
+                facts["overlays"] = result.overlays()
                 with about(self.output), writing():
                     self.spool.put(slab.name, self.results.volumes(result), facts)
                 del result
@@ -76,24 +79,32 @@ class Stream:
         return self._complete() and self.spool.claim()
 
     def finish(self, method: str, facts: Callable[[float], dict[str, Any]]) -> None:
-        """Join the slabs into the results, and report on a sample. `facts` takes the seconds of all slabs."""
+        """Join the slabs into the results, and write the report. `facts` takes the seconds of all slabs."""
         names = [slab.name for slab in self.slabs]
-        sample = self._sample() if self.results.report else None
-        stored = [self.spool.facts(name) for name in names]
+        stored, volumes = [self.spool.facts(name) for name in names], self.spool.volumes(names)
         self.notices[:] = dict.fromkeys([*self.notices, *(text for one in stored for text in one["notices"])])
-        water = self.file.read(range(1)).water
-        self.results.store_volumes(self.spool.volumes(names), self.output, method, water)
-        self.spool.remove()
-        if sample is not None:
-            last = {f"{name} (last slab)": value for name, value in stored[-1]["info"].items()}
-            sample.info = facts(sum(one["seconds"] for one in stored)) | sample.info | last
-            self.results.store_report(sample, self.output, f"{self.file.path.name} by {method}")
+        overlays, water = stored[0].get("overlays", {}), self.file.read(range(1)).water
+        self.results.store_volumes(volumes, self.output, method, water, in_hu=overlays)
+        try:
+            if self.results.report:
+                readers = {name: partial(self._slice, k) for k, name in enumerate(volumes)}
+                sample, slices = self._sample(readers)
+                last = {f"{name} (last slab)": value for name, value in stored[-1]["info"].items()}
+                sample.info = facts(sum(one["seconds"] for one in stored)) | sample.info | last
+                whole = Streamed(volumes[""].shape, volumes[""].affine, readers, overlays, slices)
+                self.results.store_report(sample, self.output, f"{self.file.path.name} by {method}", whole)
+        finally:
+            self.spool.remove()
 
     def _complete(self) -> bool:
         return all(self.spool.has(slab.name) for slab in self.slabs)
 
-    def _sample(self) -> Reconstruction:
-        """Return some of the finished slices with their scan: spread over a stack, or a cone's middle."""
+    def _slice(self, volume: int, z: int) -> np.ndarray:
+        slab = next(slab for slab in self.slabs if z in slab.slices)
+        return self.spool.slice(slab.name, volume, z - slab.slices.start)
+
+    def _sample(self, readers: Mapping[str, Callable[[int], np.ndarray]]) -> tuple[Reconstruction, range]:
+        """Return the slices to audit, and their indices: spread over a stack, or a cone's middle."""
         total = self.slabs[-1].slices.stop
         with warnings.catch_warnings(action="ignore"):  # each was given when its slab was read
             if self.file.geometry.ndim == 2:
@@ -102,13 +113,10 @@ class Stream:
             else:
                 slices = (slab := middle_slab(self.file, _AUDITED)).slices
                 scan = read_slab(self.file, slab)
-        places = [
-            (slab.name, z - slab.slices.start) for z in slices for slab in self.slabs if z in slab.slices
-        ]
         images = {}
-        for k, name in enumerate(self.spool.facts(self.slabs[0].name)["volumes"]):
-            hu = torch.from_numpy(np.stack([self.spool.slice(slab, k, z) for slab, z in places]))
+        for name, read in readers.items():
+            hu = torch.from_numpy(np.stack([read(z) for z in slices]))
             images[name] = (hu + 1000) * (scan.water / 1000)
-        shown = f"{len(slices)} of {total}, from {slices[0]} to {slices[-1]} in steps of {slices.step}"
-        info = {"slabs": len(self.slabs), "slices shown and audited": shown}
-        return Reconstruction(images.pop(""), scan, images, info)
+        audited = f"{len(slices)} of {total}, from {slices[0]} to {slices[-1]} in steps of {slices.step}"
+        info = {"slabs": len(self.slabs), "slices audited": audited}
+        return Reconstruction(images.pop(""), scan, images, info), slices

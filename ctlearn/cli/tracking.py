@@ -17,7 +17,7 @@ from ctlearn.cli.targets import find, instantiate
 from ctlearn.errors import InputError, choice
 from ctlearn.evaluation import tables
 from ctlearn.evaluation.compare import Comparison
-from ctlearn.evaluation.report import pictures
+from ctlearn.evaluation.report import pictures, scenes
 from ctlearn.physics import to_hu
 
 
@@ -61,7 +61,7 @@ def log_results(destinations: list[Logger], comparison: Comparison) -> None:
                 slices = [
                     to_hu(x[len(x) // 2] if x.ndim == 3 else x, example.scan.water) for x in images.values()
                 ]
-                window = pictures.window_for(slices[0])
+                window = scenes.window_for(slices[0])
                 logger.log_image(
                     f"example {k}", [pictures.windowed(x, window) for x in slices], caption=list(images)
                 )

@@ -90,10 +90,14 @@ def test_the_report_stands_alone_and_keeps_names_as_text(tmp_path):
     evaluate(tmp_path / "out", f"data.root={tmp_path / 'root'}", "acquisition=tiny", "split=all")
     page = Page(tmp_path / "out/report.html")
     assert name in page.text
-    assert not {"script", "link"} & {tag for tag, _ in page.tags}
+    assert [attributes["type"] for tag, attributes in page.tags if tag == "script"] == [
+        "application/json",
+        "module",
+    ]
+    assert all(a[key].startswith("data:") for _, a in page.tags for key in a.keys() & {"src", "href"})
     images = [attributes for tag, attributes in page.tags if tag == "img"]
     assert all(image["src"].startswith("data:image/png") for image in images)
-    assert {"fbp axial", "fbp zoom", "fbp difference"} <= {image["alt"] for image in images}
+    assert {"fbp axial", "fbp difference", "fbp audit, axial"} <= {image["alt"] for image in images}
 
 
 def test_volumes_are_scored_whole_and_shown_in_three_views(tmp_path):

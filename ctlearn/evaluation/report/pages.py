@@ -1,166 +1,165 @@
 """One self-contained HTML page about a comparison or a reconstruction."""
 
+import base64
+import hashlib
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import jinja2
-import numpy as np
-from torch import Tensor
 
 from ctlearn._version import __version__
 from ctlearn.evaluation import tables
-from ctlearn.evaluation.compare import Comparison, Example
+from ctlearn.evaluation.compare import Comparison
 from ctlearn.evaluation.report import pictures
-from ctlearn.evaluation.report.pictures import Picture
+from ctlearn.evaluation.report.packing import Reduction, pack
+from ctlearn.evaluation.report.scenes import Scene, Streamed, example_scene, reconstruction_scene
 from ctlearn.evaluation.tables import Table
 from ctlearn.io.atomic import atomic
-from ctlearn.physics import Reconstruction, to_hu
-from ctlearn.physics.audit import THRESHOLD, Audit, audit
+from ctlearn.physics import Reconstruction
+from ctlearn.physics.audit import THRESHOLD
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_DIFFERENCE = 100.0  # HU, at either end of the colours
-_SIGMAS = 2 * THRESHOLD  # likewise, for the audit's map
-_AUDIT_NOTE = (
-    f"The audit shows where the scan contradicts the image, from -{_SIGMAS:g} standard deviations (blue, too "
-    f"dark) to +{_SIGMAS:g} (red), and flags all beyond {THRESHOLD:g}. The true image has a residual near 1."
-)
-
-
-class Section(NamedTuple):
-    title: str
-    note: str
-    columns: dict[str, list[Picture]]  # by heading
+_BYTES = 24_500_000  # of a page, which is promised to stay under 25 MB
+_VOXELS = 64_000_000  # of a page. A browser holds four bytes for each
+_PICTURES = 0.15  # the share of a page that its figures may take, and likewise its still slices
+_FOLDER = Path(__file__).parent
+_SCRIPTS = ("volume.js", "pane.js", "viewer.js")
 
 
 def write_comparison_report(
-    path: Path,
+    path: str | os.PathLike[str],
     comparison: Comparison,
     title: str,
     facts: Mapping[str, Any],
     more: Sequence[Table] = (),
     figures: Mapping[str, "Figure"] = {},
 ) -> None:
-    """The tables, then each example's images with zooms and difference maps.
+    """Write a comparison of methods as one HTML file: its tables, and a viewer for each example.
 
-    Without a ground truth, the examples' `reference` is None, `rows` is empty, and `more` holds the tables.
+    Args:
+        path: The file to write.
+        comparison: What `compare` returns. Without a ground truth, its `rows` are empty and each example's
+            `reference` is None.
+        title: The page's heading.
+        facts: Numbers, lists and text to list at the end, by name.
+        more: Further tables, which follow the means over patients.
+        figures: Matplotlib figures, by caption.
+
+    >>> import tempfile
+    >>> from ctlearn.evaluation.compare import Comparison
+    >>> from ctlearn.evaluation.tables import Table
+    >>> errors = Table("Error on held-out views", ["method", "%"], [["fbp", "6.5"]], labels=1)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     write_comparison_report(page := Path(folder, "report.html"), Comparison(), "Tooth", {}, [errors])
+    ...     "held-out views" in page.read_text("utf-8")
+    True
     """
-    sections, rows = [*_plots(figures), *map(_example, comparison.examples)], comparison.rows
-    leading = [tables.summary(rows), *more] if rows else list(more)
-    _write(path, title, leading, sections, facts, tables.per_patient(rows) if rows else None)
+    rows, scenes = comparison.rows, [example_scene(example) for example in comparison.examples]
+    leading, folded = ([tables.summary(rows), *more], tables.per_patient(rows)) if rows else (more, None)
+    _write(Path(path), scenes, figures, facts, title=title, tables=leading, folded=folded)
 
 
-def write_reconstruction_report(path: str | os.PathLike[str], result: Reconstruction, title: str) -> None:
-    """The image and its stages in three orthogonal views, the audit, and whatever else the method shows."""
-    scan, volume = result.scan, result.volume()
-    views = pictures.planes(volume.hu.shape, volume.spacing)
-    window = pictures.window_for(views[0].of(volume.hu))
-    stages = [name for name, image in result.image_stages().items() if not image.equal(result.image)]
-    columns = {
-        name or "image": _views(result.volume(name).hu if name else volume.hu, views, window)
-        for name in [*stages, None]
-    }
-    if not stages:  # a lone image has room for its views side by side
-        columns = {picture.caption: [picture] for picture in columns["image"]}
-    facts = {"scan": scan.geometry, "grid": scan.grid, **result.info}
-    sections = [Section("Images", _window_note(window), columns)]
-    sections.append(_audit_section(result.audit, volume.spacing))
-    _write(Path(path), title, [], [*sections, *_plots(result.figures())], facts)
+def write_reconstruction_report(
+    path: str | os.PathLike[str], result: Reconstruction, title: str, streamed: Streamed | None = None
+) -> None:
+    """Write a reconstruction as one HTML file: a viewer of its image, stages, companions and audit.
+
+    Args:
+        path: The file to write.
+        result: What a method's `reconstruct` returns. Its `figures()` and `info` follow the viewer.
+        title: The page's heading.
+        streamed: The whole of a result that `ctlearn-infer` made in slabs, of which `result` is a sample.
+
+    >>> import tempfile, torch, ctlearn as ct
+    >>> scan = ct.Scan(torch.ones(32, 24), ct.ParallelBeam(torch.arange(32) * torch.pi / 32, 24, 1.0))
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     write_reconstruction_report(page := Path(folder, "a.html"), ct.load("fbp").reconstruct(scan), "A")
+    ...     "Audit: residual" in page.read_text("utf-8")
+    True
+    """
+    scene = reconstruction_scene(result, streamed)
+    facts = {"scan": result.scan.geometry, "grid": result.scan.grid, **result.info}
+    if streamed and len(streamed.shape) == result.scan.grid.ndim:  # a cone's sample has a grid of its own
+        facts["grid of the audit"] = facts.pop("grid")
+    _write(Path(path), [scene], result.figures(), facts, title=title, tables=[], folded=None)
 
 
-def _plots(figures: Mapping[str, "Figure"]) -> list[Section]:
-    plots = {caption: [Picture("", pictures.plot(figure))] for caption, figure in figures.items()}
-    return [Section("Figures", "", plots)] if plots else []
-
-
-def _audit_section(found: Audit, spacing: tuple[float, ...]) -> Section:
-    """Through the point of worst disagreement."""
-    deviations = found.map.cpu().reshape(-1, *found.map.shape[-2:])
-    worst = [int(k) for k in np.unravel_index(int(deviations.abs().argmax()), deviations.shape)]
-    views = pictures.planes(deviations.shape, spacing, worst)
-    columns = {
-        view.name: [
-            Picture("", pictures.signed(view.of(deviations), _SIGMAS), view.aspect(view.of(deviations)))
-        ]
-        for view in views
-    }
-    where = f"These views pass through the largest deviation, at index (z, y, x) = {tuple(worst)}."
-    return Section(f"Audit: {_verdict(found)}", f"{_AUDIT_NOTE} {where}", columns)
-
-
-def _verdict(found: Audit) -> str:
-    summary = found.summary()
-    return f"residual {summary['residual']:.3g}, regions flagged: {summary['flagged_regions']}"
-
-
-def _example(example: Example) -> Section:
-    scan = example.scan
-    seen = scan.geometry.sees(scan.grid)
-
-    def hu(image: Tensor) -> Tensor:
-        return to_hu(image * seen, scan.water).reshape(-1, *image.shape[-2:])
-
-    known = example.reference is not None
-    reference = hu(example.reference if known else [*example.images.values()][-1])
-    views = pictures.planes(reference.shape, (1.0, *scan.grid.spacing)[-3:])
-    axial = views[0]
-    window = pictures.window_for(axial.of(reference))
-    zoom = pictures.busiest(axial.of(reference), window)
-    columns = {"reference": _views(reference, views, window, zoom)} if known else {}
-    for label, image in example.images.items():
-        shown = hu(image)
-        difference = axial.of(shown) - axial.of(reference)
-        columns[label] = _views(shown, views, window, zoom)
-        if known:
-            columns[label].append(
-                Picture("difference", pictures.signed(difference, _DIFFERENCE), axial.aspect(difference))
-            )
-        found = audit(image.to(scan.sinogram.device), scan)
-        deviations = axial.of(found.map.cpu().reshape(reference.shape))
-        caption = f"audit: {_verdict(found)}"
-        columns[label].append(
-            Picture(caption, pictures.signed(deviations, _SIGMAS), axial.aspect(deviations))
-        )
-    note = (
-        f"{_window_note(window)} Differences run from -{_DIFFERENCE:g} HU (blue) to +{_DIFFERENCE:g} (red)."
-    )
-    return Section(f"{example.patient}, {example.acquisition}", f"{note} {_AUDIT_NOTE}", columns)
-
-
-def _views(
-    hu: Tensor,
-    views: list[pictures.Plane],
-    window: tuple[float, float],
-    zoom: tuple[slice, slice] | None = None,
-) -> list[Picture]:
-    images = [(view.name, view, view.of(hu)) for view in views]
-    axial = images[0][2]
-    images.append(("zoom", views[0], axial[zoom or pictures.busiest(axial, window)]))
-    return [Picture(name, pictures.grey(image, window), view.aspect(image)) for name, view, image in images]
-
-
-def _window_note(window: tuple[float, float]) -> str:
-    return f"Window: level {window[0]:.4g} HU, width {window[1]:.4g} HU."
+@dataclass
+class _Viewer:
+    scene: Scene
+    stills: dict[str, list[pictures.Picture]]
+    reduced: str = ""  # what the page leaves out, in words
+    data: dict[str, Any] = field(default_factory=dict)  # for viewer.js
 
 
 def _write(
-    path: Path,
-    title: str,
-    leading: list[Table],
-    sections: list[Section],
-    facts: Mapping[str, Any],
-    folded: Table | None = None,
+    path: Path, scenes: list[Scene], figures: Mapping[str, "Figure"], facts: Mapping[str, Any], **parts: Any
 ) -> None:
-    environment = jinja2.Environment(loader=jinja2.FileSystemLoader(Path(__file__).parent), autoescape=True)
-    shown = {name: _brief(value) for name, value in facts.items()}
-    page = environment.get_template("page.html").render(
-        title=title, tables=leading, sections=sections, facts=shown, folded=folded, version=__version__
-    )
+    """The voxels get the room that the rest of the page leaves."""
+    plots = [pictures.plot(caption, figure) for caption, figure in figures.items()]
+    viewers = [_Viewer(scene, pictures.stills(scene)) for scene in scenes]
+    stills = [still for viewer in viewers for column in viewer.stills.values() for still in column]
+    for group in (plots, stills):
+        pictures.embed(group, int(_PICTURES * _BYTES))
+    script = "\n".join((_FOLDER / name).read_text("utf-8") for name in _SCRIPTS)
+    parts |= {"viewers": viewers, "plots": plots, "facts": {name: _brief(v) for name, v in facts.items()}}
+    parts |= {"script": script, "digest": base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()}
+    environment = jinja2.Environment(loader=jinja2.FileSystemLoader(_FOLDER), autoescape=True)
+
+    def render() -> bytes:
+        page = environment.get_template("page.html").render(parts, threshold=THRESHOLD, version=__version__)
+        return page.encode("utf-8", errors="replace")
+
+    room = _BYTES - len(render())
+    for done, viewer in enumerate(viewers):
+        reduction, packed = pack(viewer.scene, room / (len(viewers) - done), _VOXELS / len(viewers))
+        viewer.reduced, viewer.data = (
+            _reduced(viewer.scene, reduction),
+            _data(viewer.scene, reduction, packed),
+        )
+        room -= len(str(viewer.data))
     with atomic(path) as temporary:
-        temporary.write_text(page, "utf-8", errors="replace")
+        temporary.write_bytes(render())
+
+
+def _data(scene: Scene, reduction: Reduction, packed: list[dict[str, Any]]) -> dict[str, Any]:
+    """Return what viewer.js needs. Its indices and spacings are those of the reduced volume."""
+    factors = (reduction.step, reduction.binning, reduction.binning)
+    layers = [layer._asdict() | voxels for layer, voxels in zip(scene.layers, packed, strict=True)]
+    for layer in layers:
+        del layer["read"]
+        if layer["role"] == "audit":
+            layer["worst"] = [
+                k // by for k, by in zip(scene.findings[layer["name"]].worst, factors, strict=True)
+            ]
+    return {
+        "shape": reduction.shape(scene.shape),
+        "spacing": [step * by for step, by in zip(scene.spacing, factors, strict=True)],
+        "whole": scene.shape,
+        "slices": reduction.slices(scene.shape[0]),
+        "binning": reduction.binning,
+        "affine": scene.affine[:3].tolist(),
+        "planes": scene.planes(),
+        "layers": layers,
+        **{name: getattr(scene, name) for name in ("window", "water", "hounsfield", "beside", "reference")},
+    }
+
+
+def _reduced(scene: Scene, reduction: Reduction) -> str:
+    (step, binning), depth = reduction, scene.shape[0]
+    kept = [f"{len(reduction.slices(depth))} of the {depth} slices, one in {step}"] if step > 1 else []
+    kept += [f"means of {binning} × {binning} pixels"] if binning > 1 else []
+    return (
+        f"To keep this file small, the viewer holds {', as '.join(kept)}. "
+        "The audit shows the largest deviation among the voxels that each one stands for."
+        if kept
+        else ""
+    )
 
 
 def _brief(value: Any) -> str:

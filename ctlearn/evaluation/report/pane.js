@@ -1,0 +1,212 @@
+// One plane of a viewer: its picture, its labels, and what the mouse and the keys do on it.
+
+const clamp = (value, low, high) => Math.max(low, Math.min(high, value));
+const fromTemplate = (id) => document.getElementById(id).content.firstElementChild.cloneNode(true);
+const LABEL = "#d5dde6", CROSSHAIR = "#6cc4ff", WIPE = "#ffd166";
+const WHEEL_NOTCH = 40; // in pixels: a touchpad sends many small steps for one slice
+
+class Pane {
+  constructor(viewer, normal) {
+    Object.assign(this, { viewer, normal, names: viewer.planes[normal], turned: 0 }, PLANES[normal]);
+    this.element = fromTemplate("pane");
+    [this.canvas, this.caption, this.slider] = this.element.querySelectorAll("canvas, span, input");
+    [this.columns, this.rows, this.depth] = [this.across, this.along, normal].map((axis) => viewer.shape[axis]);
+    this.buffer = Object.assign(document.createElement("canvas"), { width: this.columns, height: this.rows });
+    this.canvas.setAttribute("aria-label", `${this.names.name} plane. Arrow keys move the crosshair.`);
+    Object.assign(this.slider, { max: this.depth - 1, hidden: this.depth === 1 });
+    this.slider.oninput = () => viewer.moveCursor(normal, this.slider.valueAsNumber);
+    this.canvas.onpointerdown = (event) => this.press(event);
+    this.canvas.onpointermove = (event) => (this.drag ? this.pull(event) : this.hover(event));
+    this.canvas.onpointerup = (event) => this.release(event);
+    this.canvas.onpointercancel = () => (this.drag = null);
+    this.canvas.onpointerleave = () => viewer.showValues();
+    this.canvas.ondblclick = () => viewer.enlarge(this);
+    this.canvas.oncontextmenu = (event) => event.preventDefault();
+    this.canvas.onkeydown = (event) => this.key(event);
+    this.canvas.addEventListener("wheel", (event) => this.wheel(event), { passive: false });
+    new ResizeObserver(() => this.draw()).observe(this.canvas);
+  }
+
+  /** Returns where the plane lies on the canvas, and the size of a voxel and of a millimetre, in CSS pixels. */
+  layout() {
+    const { spacing, zoom, centre } = this.viewer, { clientWidth: width, clientHeight: height } = this.canvas;
+    const [wide, high] = [spacing[this.across], spacing[this.along]];
+    const millimetre = zoom * Math.min(width / (this.columns * wide), height / (this.rows * high));
+    const [dx, dy] = [millimetre * wide, millimetre * high];
+    const start = (room, size, middle) => (size <= room ? (room - size) / 2 : clamp(room / 2 - middle, room - size, 0));
+    const left = start(width, dx * this.columns, dx * centre[this.across]);
+    const top = start(height, dy * this.rows, dy * this.flipped(centre[this.along]));
+    return { width, height, left, top, dx, dy, millimetre };
+  }
+
+  /** Converts between a position along the vertical axis and the rows above it on the screen. */
+  flipped(position) {
+    return this.up ? this.rows - position : position;
+  }
+
+  /** Returns the point of the volume at a point of the canvas. Voxel k spans k to k + 1. */
+  pointAt(x, y) {
+    const { left, top, dx, dy } = this.layout(), point = this.viewer.cursor.map((k) => k + 0.5);
+    point[this.across] = (x - left) / dx;
+    point[this.along] = this.flipped((y - top) / dy);
+    return point;
+  }
+
+  voxelAt({ offsetX, offsetY }) {
+    const voxel = this.pointAt(offsetX, offsetY).map(Math.floor);
+    return voxel.every((k, axis) => k >= 0 && k < this.viewer.shape[axis]) ? voxel : undefined;
+  }
+
+  draw() {
+    const { viewer, canvas } = this, box = this.layout(), index = viewer.cursor[this.normal];
+    this.slider.value = index;
+    this.caption.textContent = `${this.names.name} · ${viewer.indexText(this.normal, index)}`;
+    this.slider.setAttribute("aria-valuetext", viewer.indexText(this.normal, index));
+    if (!box.width || !box.height) return;
+    canvas.width = Math.round(box.width * devicePixelRatio);
+    canvas.height = Math.round(box.height * devicePixelRatio);
+    const pen = canvas.getContext("2d");
+    pen.scale(canvas.width / box.width, canvas.height / box.height);
+    // Without smoothing, a shrunken picture would drop rows and columns.
+    pen.imageSmoothingEnabled = viewer.controls.smooth.checked || Math.min(box.dx, box.dy) * devicePixelRatio < 1;
+    pen.imageSmoothingQuality = "medium";
+    this.drawImage(pen, box, viewer.image, box.width);
+    if (viewer.beside) this.drawImage(pen, box, viewer.beside, this.wipeAt());
+    this.annotate(pen, box);
+  }
+
+  /** Draws an image with its overlays, from the canvas's left edge to `right`. */
+  drawImage(pen, { left, top, dx, dy, height }, image, right) {
+    const { viewer, normal } = this, picture = new ImageData(this.columns, this.rows);
+    const plane = (layer) => layer && cut(layer.values, viewer.shape, normal, viewer.cursor[normal]);
+    paintGrey(picture.data, plane(image), viewer.level, viewer.width);
+    for (const overlay of viewer.overlays) {
+      const values = overlay.box.checked && overlay.of(image, plane);
+      if (values) paintOverlay(picture.data, values, overlay);
+    }
+    this.buffer.getContext("2d").putImageData(picture, 0, 0);
+    pen.save();
+    pen.beginPath();
+    pen.rect(0, 0, right, height);
+    pen.clip();
+    pen.drawImage(this.buffer, left, top, dx * this.columns, dy * this.rows);
+    pen.restore();
+  }
+
+  annotate(pen, { width, height, left, top, dx, dy, millimetre }) {
+    const { viewer, names } = this;
+    const line = (colour, ...ends) => {
+      pen.beginPath();
+      pen.moveTo(ends[0], ends[1]);
+      pen.lineTo(ends[2], ends[3]);
+      Object.assign(pen, { strokeStyle: "#0007", lineWidth: 3 }).stroke(); // so that it shows on bone too
+      Object.assign(pen, { strokeStyle: colour, lineWidth: 1 }).stroke();
+    };
+    const write = (text, x, y, textAlign, fillStyle = LABEL) => {
+      Object.assign(pen, { textAlign, fillStyle, strokeStyle: "#000", lineWidth: 3, lineJoin: "round" });
+      pen.strokeText(text, x, y, width / 2 - 20);
+      pen.fillText(text, x, y, width / 2 - 20);
+    };
+    if (viewer.controls.crosshair.checked) { // it leaves the voxel itself in view
+      const x = left + dx * (viewer.cursor[this.across] + 0.5), y = top + dy * this.flipped(viewer.cursor[this.along] + 0.5);
+      for (const [u, v] of [[1, 0], [-1, 0], [0, 1], [0, -1]]) line(CROSSHAIR, x + 7 * u, y + 7 * v, x + 22 * u, y + 22 * v);
+    }
+    Object.assign(pen, { font: "13px system-ui, sans-serif", textBaseline: "middle" });
+    if (viewer.beside) {
+      line(WIPE, this.wipeAt(), 0, this.wipeAt(), height);
+      pen.fillStyle = WIPE;
+      pen.fillRect(this.wipeAt() - 3, 0.85 * height - 14, 6, 28);
+      if (this.wipeAt() > 0) write(viewer.beside.name, 10, 16, "left", WIPE);
+    }
+    const covered = viewer.beside && this.wipeAt() >= width;
+    if (viewer.images.length > 1 && !covered) write(viewer.image.name, width - 10, 16, "right", WIPE);
+    write(names.left, 8, height / 2, "left");
+    write(names.right, width - 8, height / 2, "right");
+    write(names.top, width / 2, 14, "center");
+    write(names.bottom, width / 2, height - 12, "center");
+    const most = width / 5 / millimetre, power = 10 ** Math.floor(Math.log10(most));
+    const length = power * [5, 2, 1].find((n) => n * power <= most || n === 1);
+    write(length < 1 ? `${+(1000 * length).toPrecision(1)} µm` : `${length} mm`, 10, height - 22, "left");
+    pen.fillStyle = LABEL;
+    pen.fillRect(10, height - 12, length * millimetre, 2);
+  }
+
+  wipeAt() {
+    return Math.round((this.canvas.clientWidth * this.viewer.controls.wipe.valueAsNumber) / 100);
+  }
+
+  onWipe(event) {
+    return this.viewer.beside && Math.abs(event.offsetX - this.wipeAt()) <= 8;
+  }
+
+  hover(event) {
+    this.canvas.style.cursor = this.onWipe(event) ? "ew-resize" : "";
+    this.viewer.showValues(this.voxelAt(event));
+  }
+
+  press(event) {
+    const does = event.button || event.shiftKey ? "pan" : this.onWipe(event) ? "wipe" : "window";
+    this.drag = { does, x: event.offsetX, y: event.offsetY, moved: false };
+    this.canvas.setPointerCapture(event.pointerId);
+  }
+
+  pull({ offsetX: x, offsetY: y }) {
+    const { viewer, drag } = this, [right, down] = [x - drag.x, y - drag.y], { width, height } = this.layout();
+    if (!drag.moved && Math.hypot(right, down) < 4) return; // still a click
+    Object.assign(drag, { x, y, moved: true });
+    if (drag.does === "wipe") viewer.controls.wipe.value = (100 * x) / width;
+    else if (drag.does === "pan") viewer.centre = this.pointAt(width / 2 - right, height / 2 - down);
+    else viewer.setWindow(viewer.level + (down * viewer.width) / 300, viewer.width * Math.exp(right / 200));
+    viewer.update();
+  }
+
+  release(event) {
+    const voxel = this.drag && !this.drag.moved && !event.button && this.voxelAt(event);
+    this.drag = null;
+    if (voxel) this.viewer.goTo(voxel, this);
+  }
+
+  wheel(event) {
+    const pixels = event.deltaMode ? WHEEL_NOTCH * event.deltaY : event.deltaY;
+    if (event.ctrlKey || event.metaKey) {
+      this.zoomAt(event.offsetX, event.offsetY, Math.exp(-clamp(pixels, -40, 40) / 150));
+    } else if (this.depth > 1) {
+      this.turned += pixels;
+      if (Math.abs(this.turned) >= WHEEL_NOTCH) {
+        this.viewer.moveCursor(this.normal, this.viewer.cursor[this.normal] - Math.sign(this.turned));
+        this.turned = 0;
+      }
+    } else return; // the page scrolls
+    event.preventDefault();
+    this.hover(event);
+  }
+
+  /** Zooms while the point under (x, y) stays there. */
+  zoomAt(x, y, factor) {
+    const { viewer } = this, { width, height } = this.layout(), before = viewer.zoom;
+    const [fixed, middle] = [this.pointAt(x, y), this.pointAt(width / 2, height / 2)];
+    viewer.setZoom(before * factor);
+    viewer.centre = fixed.map((position, axis) => position + ((middle[axis] - position) * before) / viewer.zoom);
+    viewer.update();
+  }
+
+  key(event) {
+    if (event.ctrlKey || event.metaKey || event.altKey) return;
+    const { viewer, across, along, normal } = this, step = event.shiftKey ? 10 : 1, down = this.up ? -step : step;
+    const move = {
+      ArrowLeft: [across, -step], ArrowRight: [across, step], ArrowUp: [along, -down], ArrowDown: [along, down],
+      PageUp: [normal, step], PageDown: [normal, -step], Home: [normal, -Infinity], End: [normal, Infinity],
+    }[event.key];
+    if (move) viewer.moveCursor(move[0], viewer.cursor[move[0]] + move[1]);
+    else if (event.key === "Enter") viewer.enlarge(this);
+    else if (!viewer.shortcut(event.key.toLowerCase())) return;
+    event.preventDefault();
+  }
+
+  /** Says whether a voxel's place in this plane is on the canvas. */
+  shows(voxel) {
+    const { width, height, left, top, dx, dy } = this.layout();
+    const [x, y] = [left + dx * (voxel[this.across] + 0.5), top + dy * this.flipped(voxel[this.along] + 0.5)];
+    return x >= 0 && x <= width && y >= 0 && y <= height;
+  }
+}
