@@ -48,42 +48,40 @@ class Reduction(NamedTuple):
         return np.where(high >= -low, high, low)
 
     def _pooled(self, how: np.ufunc, image: np.ndarray) -> np.ndarray:
-        for axis in (1, 0) if self.binning > 1 else ():
-            image = how.reduceat(image, range(0, image.shape[axis], self.binning), axis)
+        """Return the sum, least or greatest of each square. Those at the far edges may be smaller."""
+        for _ in range(2 if self.binning > 1 else 0):
+            rows = range(0, len(image), self.binning)
+            image = np.stack([how.reduce(image[row : row + self.binning]) for row in rows]).T.copy()
         return image
 
 
 def pack(scene: Scene, room: float, voxels: float) -> tuple[Reduction, list[dict[str, Any]]]:
     """Return the mildest reduction that fits, and each layer's `scales` and `data`.
 
+    Slices are left out before pixels are averaged, since that keeps the values and the look of the noise.
+
     Args:
         scene: The layers to pack.
         room: The most characters that they may take.
         voxels: The most voxels that they may have together, which a browser has to hold.
     """
-    aim, coarsest = room, Reduction(scene.shape[0], max(scene.shape[1:]))
-    while True:
-        reduction = _choose(scene, aim, voxels) or coarsest
-        packed = [_pack(layer, reduction, reduction.slices(scene.shape[0])) for layer in scene.layers]
-        if (size := len(str(packed))) <= room or reduction == coarsest:
-            return reduction, packed
-        aim *= 0.9 * room / size  # the slices that were tried compress better than the others
-
-
-def _choose(scene: Scene, room: float, voxels: float) -> Reduction | None:
-    """Leave out slices before averaging pixels, since that keeps the values and the look of the noise."""
     depth, binning = scene.shape[0], 1
     tried, wanted = Reduction(math.ceil(depth / 3)).slices(depth), min(depth, _FEWEST_SLICES)
-    while binning < max(scene.shape[1:]):
+    while binning <= max(scene.shape[1:]):
         reduction = Reduction(1, binning)
-        fitting = voxels / (len(scene.layers) * math.prod(reduction.shape(scene.shape)[1:]))
-        if fitting >= wanted:
+        fitting = voxels / (len(scene.layers) * math.prod(reduction.shape(scene.shape)[1:]))  # in slices
+        if fitting >= wanted and depth > wanted:  # three slices tell about how many will fit
             size = len(str([_pack(layer, reduction, tried) for layer in scene.layers]))
-            fitting = min(fitting, room / size * len(tried))
-        if fitting >= wanted:
-            return Reduction(math.ceil(depth / int(fitting)), binning)
+            fitting = min(fitting, len(tried) * room / size)
+        while fitting >= wanted:
+            kept = (reduction := Reduction(math.ceil(depth / int(fitting)), binning)).slices(depth)
+            packed = [_pack(layer, reduction, kept) for layer in scene.layers]
+            if (size := len(str(packed))) <= room:
+                return reduction, packed
+            fitting = len(kept) * room / size
         binning += max(1, binning // 3)
-    return None
+    least = Reduction(depth, binning)
+    return least, [_pack(layer, least, least.slices(depth)) for layer in scene.layers]
 
 
 def _pack(layer: Layer, reduction: Reduction, slices: Iterable[int]) -> dict[str, Any]:
