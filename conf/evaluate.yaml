@@ -1,7 +1,8 @@
-# Score methods on simulated scans of held-out patients. It leaves out/metrics.json and out/report.html.
+# Score methods on simulated scans of held-out patients, or on measured scans. It leaves out/metrics.json and out/report.html.
 #
 #   ctlearn-evaluate data.root=data/ methods=[fbp,tv,runs/unet/model.ckpt]
 #   ctlearn-evaluate data.root=data/ 'methods=[fbp,{name:fbp,filter:hann}]' 'cases=[{views:82},{views:123}]'
+#   ctlearn-evaluate -m data.scans=scan.h5 methods=[tv] method.strength=0.5,1,2
 #
 # Without acquisition=, scans are those that the first checkpoint was trained for, or else few_view.
 defaults:

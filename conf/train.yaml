@@ -1,8 +1,10 @@
-# Train a method on scans simulated from your volumes. Run it again with the same out to resume.
+# Train a method on scans simulated from your volumes, or on measured ones. Run it again with the same out to resume.
 # It leaves out/model.ckpt, out/metrics.json and out/report.html.
 #
 #   ctlearn-train experiment=demo
 #   ctlearn-train experiment=unet data.root=data/ out=runs/mine trainer.max_time=00:01:00:00
+#   ctlearn-train experiment=self_supervised data.scans=scan.h5
+#   ctlearn-train experiment=paired data.scans=scans/ data.references=images/ method=lpd
 #
 # The options of a group are set as data.root=…, acquisition.views=…, method.width=…, trainer.max_steps=…
 defaults:
@@ -39,4 +41,8 @@ training:
   workers: auto           # processes that read and augment; auto is up to 8 beside a GPU on Linux, else none
   shares: null            # of the steps and the time, one for each phase; by default the method's
   only: null              # train just these phases, such as [rfcan]
-  init: null              # start from these weights: a checkpoint, or the method's name for its starter weights
+  init: null              # start from these weights: a checkpoint, or the method's name for its starter weights;
+                          # auto takes those if there are any that fit
+  init_rate: 1            # the factor on the learning rate, where the run starts from such weights
+  held_out: 0.2           # without references: the share of a scan's views that each step must predict
+  random_scanners: false  # universal only: draw a scanner for each scan, whatever the acquisition

@@ -1,4 +1,4 @@
-# A folder of patients, or generated phantoms.
+# A folder of patients, generated objects, or measured scans.
 root: null       # one folder or NIfTI file per patient; without it, phantoms are generated
 series: null     # only series with this text in their description or path; by default, the full-dose ones
 pairs: false     # scan each slice's real low-dose pair in its place; use it with acquisition=full
@@ -12,3 +12,14 @@ phantoms: 40     # how many, when there is no root
 generated: 0     # beside a root, the share of phantoms among the training images
 more: null       # a further folder of patients, all for training, which leaves the split of root as it is
 exclude: null    # a list of patients to leave out altogether
+objects: null    # in place of a root: a Dataset of images, or a function of a seed, as {_target_: module.Name}
+
+# Measured scans, in place of a root or beside it. The split's options above then name objects.
+scans: null           # a scan, a folder of scans, LoDoPaB-CT or 2DeteCT
+references: null      # a folder of images or full scans, named like the scans; without it, views are held out
+read: {}              # read_scan's options, as in data.read.rings=true data.read.geometry=bench.yaml
+slices: null          # at most this many of each stack, evenly spread
+units: auto           # of the references: hu, attenuation (per mm) or per_pixel; auto asks the scan
+reference_axes: null  # how they are stored, if not as [z,y,x]: [-y,x] for rows that run the other way
+mode: 1               # of 2DeteCT's scans: 1 is the low dose, 2 the reference's, 3 unfiltered
+simulated: 0.5        # beside a root, the share of the training batches that is simulated from it

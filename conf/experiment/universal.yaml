@@ -5,7 +5,7 @@ defaults:
 
 slices: 1
 data: {generated: 0.35}
-# The replay buffer holds the steps of that many images, and each of its pixels is learned from reuse times.
-training: {learning_rate: 1.5e-3, weight_decay: 0.02, batch_size: 12, patch_size: 64, images: 96, reuse: 1,
-           validation_images: 12}
+# The replay buffer holds the steps of that many images.
+training: {learning_rate: 1.5e-3, weight_decay: 0.02, batch_size: 12, patch_size: 64, images: 96,
+           validation_images: 12, random_scanners: true}
 trainer: {max_epochs: null, max_time: "00:05:00:00", gradient_clip_val: 1}

@@ -1,25 +1,23 @@
-"""ctlearn-evaluate: methods side by side on held-out patients."""
+"""ctlearn-evaluate: methods side by side, on held-out patients or on measured scans."""
 
 from typing import TYPE_CHECKING, Any
 
 from ctlearn.cli.common import Config, preset, run
+from ctlearn.cli.data import PATHS, divide, refuse_simulation, subsampling
 from ctlearn.errors import InputError, about, call, choice, count, flag
 
 if TYPE_CHECKING:
+    from ctlearn.evaluation.compare import Comparison
     from ctlearn.methods import Method
     from ctlearn.physics import Acquisition
 
 
 def main() -> None:
-    run(
-        "evaluate",
-        evaluate,
-        paths=("out", "data.root", "data.more", "data.split", "data.cache", "data.series"),
-    )
+    run("evaluate", evaluate, paths=("out", *PATHS))
 
 
 def evaluate(config: Config) -> float:
-    """Returns the last method's rRMSE in the last case, which a sweep minimises."""
+    """Return the last method's rRMSE in the last case, or its error on held-out views, for a sweep."""
     from pathlib import Path
 
     from ctlearn.cli.devices import choose_device
@@ -38,19 +36,30 @@ def evaluate(config: Config) -> float:
         raise InputError(f"{out} already holds results. Choose another out, or set overwrite=true.")
     lesions, spectra = LesionTest.of(config["lesions"]), NoiseSpectra() if config["nps"] else None
     methods = _methods(config["methods"], config["method"])
-    acquisitions = _acquisitions(config, methods)
-    grids = [acquisition.grid for acquisition in acquisitions.values()]
-    if len({grid.ndim for grid in grids}) > 1:
-        raise InputError("The cases mix 2D and 3D scans. Evaluate them in two runs.")
-    patients = call("data", Patients, config["data"])
-    found = held_out(patients, config["split"], methods.values(), grids[0], config["include_trained"])
+    options, measured = divide(config["data"])
     slices = config["slices"] and count("slices", config["slices"])
-    images = {name: spread(own, slices) for name, own in found.items()}
-
     seed, device = count("seed", config["seed"], low=0), choose_device(config["device"])
-    comparison = compare(
-        methods, images, acquisitions, config["reference"], config["stages"], seed, device, lesions, spectra
-    )
+    if measured:
+        comparison = _compare_measured(config, measured, methods, slices, device)
+    else:
+        acquisitions = _acquisitions(config, methods)
+        grids = [acquisition.grid for acquisition in acquisitions.values()]
+        if len({grid.ndim for grid in grids}) > 1:
+            raise InputError("The cases mix 2D and 3D scans. Evaluate them in two runs.")
+        patients = call("data", Patients, options)
+        found = held_out(patients, config["split"], methods.values(), grids[0], config["include_trained"])
+        images = {name: spread(own, slices) for name, own in found.items()}
+        comparison = compare(
+            methods,
+            images,
+            acquisitions,
+            config["reference"],
+            config["stages"],
+            seed,
+            device,
+            lesions,
+            spectra,
+        )
     facts = {name: config[name] for name in ("split", "reference", "seed")}
     facts["options"] = {label: method.options for label, method in methods.items()}
     tests = {name: test for name, test in (("lesions", lesions), ("nps", spectra)) if test}
@@ -64,7 +73,33 @@ def evaluate(config: Config) -> float:
     for table in more:
         print(f"{table.title}\n{table}\n")
     print(f"{tables.summary(comparison.rows)}\nThe report is {(out / 'report.html').resolve()}")
-    return float([row for row in comparison.rows if row["method"] in methods][-1]["rrmse"])
+    last = [row for row in comparison.rows if row["method"] in methods][-1]
+    return float(last["rrmse"] if "rrmse" in last else last["filtered_error"])
+
+
+def _compare_measured(
+    config: Config, options: Config, methods: dict[str, "Method"], slices: int | None, device: Any
+) -> "Comparison":
+    from functools import partial
+
+    from ctlearn.data.measured import MeasuredScans
+    from ctlearn.evaluation.held_out import held_out_objects
+    from ctlearn.evaluation.measured import compare_measured, cut
+
+    asked = {"lesions": config["lesions"], "nps": config["nps"], "data.root": config["data"]["root"]}
+    if simulated := [name for name, value in asked.items() if value] + ["reference"] * (
+        config["reference"] != "truth"
+    ):
+        raise InputError(f"{simulated[0]} is for simulated scans. Leave it out, or leave out data.scans.")
+    cases, listed = {}, config["cases"] or [{}]
+    for case in listed if isinstance(listed, list) else [listed]:
+        (base, others), (own, more) = subsampling(config.get("acquisition")), subsampling(case)
+        refuse_simulation(others | more)
+        label = ", ".join(f"{name}={value}" for name, value in (base | own).items()) or "measured"
+        cases[label] = partial(cut, **base | own)
+    source = call("data", MeasuredScans, options)
+    names = held_out_objects(source, config["split"], methods.values(), config["include_trained"])
+    return compare_measured(methods, source, names, cases, slices, config["stages"], device)
 
 
 def _methods(entries: Any, shared: Any) -> dict[str, "Method"]:

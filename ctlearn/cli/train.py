@@ -1,18 +1,25 @@
-"""ctlearn-train: volumes to a checkpoint, its metrics and its report."""
+"""ctlearn-train: volumes or measured scans to a checkpoint, its metrics and its report."""
 
 import math
 import os
+import warnings
+from contextlib import suppress
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from ctlearn.cli.common import Config, run
+from ctlearn.cli.data import PATHS, divide, refuse_simulation, subsampling
+from ctlearn.errors import InputError, about, call, count, number
+
+if TYPE_CHECKING:
+    from ctlearn.evaluation.compare import Comparison
+    from ctlearn.training import TrainingConfig
+
+_MOST_OBJECTS = 16  # of measured scans in the report, unless slices is null
 
 
 def main() -> None:
-    run(
-        "train",
-        train,
-        paths=("out", "data.root", "data.more", "data.split", "data.cache", "data.series", "training.init"),
-    )
+    run("train", train, paths=("out", "training.init", *PATHS))
 
 
 def train(config: Config) -> float:
@@ -22,15 +29,11 @@ def train(config: Config) -> float:
 
     from ctlearn.cli.targets import find, instantiate, register_targets
     from ctlearn.cli.tracking import log_results, loggers, quieten_lightning
-    from ctlearn.data.patients import spread
-    from ctlearn.errors import InputError, about, call, count, number
     from ctlearn.evaluation import tables
-    from ctlearn.evaluation.compare import compare
     from ctlearn.evaluation.report import write_comparison_report
     from ctlearn.io.atomic import atomic
-    from ctlearn.methods import LearnedMethod, create, load
-    from ctlearn.physics import Acquisition
-    from ctlearn.training import SimulatedDataModule, TrainingConfig
+    from ctlearn.methods import LearnedMethod, create
+    from ctlearn.training import TrainingConfig
     from ctlearn.training.fit import fit
 
     quieten_lightning()
@@ -41,8 +44,6 @@ def train(config: Config) -> float:
         raise InputError(
             f"{method.name} has nothing to train. Use it with ctlearn-infer or ctlearn-evaluate."
         )
-    with about("acquisition"):
-        method.acquisition = Acquisition.from_dict(config["acquisition"])
     # A loss's class is called now. Its function, an optimiser and a scheduler wait for their arguments.
     made = {
         name: instantiate(value, later=name != "loss" or not isinstance(find(value["_target_"]), type))
@@ -50,9 +51,8 @@ def train(config: Config) -> float:
         if isinstance(value, dict) and "_target_" in value
     }
     training = call("training", TrainingConfig, config["training"] | made)
-    sizes = training.images, training.augment, training.validation_images, training.workers, seed
-    others = {name: value for name, value in config["data"].items() if name != "root"}
-    data = SimulatedDataModule(config["data"]["root"], method.acquisition, *sizes, **others)
+    data = _datamodule(config, training, seed)
+    method.acquisition = data.acquisition
     slices = config["slices"] and count("slices", config["slices"])
 
     def record() -> None:
@@ -68,18 +68,77 @@ def train(config: Config) -> float:
         if device is None:
             return math.inf  # it was a trial, or another process reports
         print(f"Wrote {out / 'model.ckpt'}")
-        part = "test" if data.patients.parts["test"] else "val"
-        found = data.patients.images(data.patients.parts[part], method.acquisition.grid)
-        images = {name: spread(own, slices) for name, own in found.items()}
-        methods, scans = {"fbp": load("fbp"), method.name: method}, method.acquisition
-        comparison = compare(methods, images, {str(scans.nominal()): scans}, device=device)
+        comparison = _compare(method, data, training.init, slices, device)
         log_results(destinations, comparison)
     history = {name: value for name, value in method.history.items() if name not in ("fingerprints", "init")}
-    tables.write_json({"results": comparison.rows, "part": part, **history}, out / "metrics.json")
-    facts = {"scored on": f"the {part} patients", "options": method.options, **history}
+    tables.write_json({"results": comparison.rows, "part": data.scored_part, **history}, out / "metrics.json")
+    facts = {"scored on": _scored_on(data), "options": method.options, **history}
     write_comparison_report(out / "report.html", comparison, f"Training of {method.name}", facts)
     print(f"{tables.summary(comparison.rows)}\nThe report is {(out / 'report.html').resolve()}")
     return float(list(history["stages"].values())[-1]["validation"])
+
+
+def _datamodule(config: Config, training: "TrainingConfig", seed: int) -> Any:
+    from ctlearn.physics import Acquisition
+    from ctlearn.training import MeasuredDataModule, SimulatedDataModule
+
+    options, measured = divide(config["data"])
+    root, settings = options.pop("root"), config.get("acquisition") or {}
+    options |= {"augment": training.augment, "workers": training.workers}
+    common = {
+        "batch_size": training.images,
+        "validation_images": training.validation_images,
+        "training_seed": seed,
+    }
+    if not measured:
+        with about("acquisition"):
+            acquisition = Acquisition.from_dict(settings)
+        return SimulatedDataModule(root, acquisition, **common, **options)
+    kept, settings = subsampling(settings)
+    data = MeasuredDataModule(**measured, **kept, **common, held_out=training.held_out)
+    if root or options.get("objects") is not None:
+        with about("acquisition"):
+            own = Acquisition.from_dict(settings) if "scanner" in settings else settings
+        data.mix(root, config["data"]["simulated"], acquisition=own, **common, **options)
+    elif "scanner" in settings:
+        message = "Measured scans bring their own scanner, so the acquisition is not used."
+        warnings.warn(f"{message} To cut them, set experiment=paired and acquisition.views.", stacklevel=1)
+    else:
+        refuse_simulation(settings)
+    return data
+
+
+def _compare(method: Any, data: Any, init: str | None, slices: int | None, device: Any) -> "Comparison":
+    """Score the method beside FBP. On measured scans, TV and the weights that it started from join them."""
+    from ctlearn.data.patients import spread
+    from ctlearn.evaluation.compare import compare
+    from ctlearn.evaluation.measured import compare_measured
+    from ctlearn.methods import load
+    from ctlearn.operators import FBP
+    from ctlearn.training import SimulatedDataModule
+
+    names, scans = data.parts[data.scored_part], method.acquisition
+    if isinstance(data, SimulatedDataModule):
+        images = {name: spread(own, slices) for name, own in data.patients.images(names, scans.grid).items()}
+        methods = {"fbp": load("fbp"), method.name: method}
+        return compare(methods, images, {str(scans.nominal()): scans}, device=device)
+    methods = {"fbp": load("fbp"), "tv": load("tv")}
+    try:
+        FBP(scans.measured, scans.grid)
+    except InputError:  # it has no formula for this geometry
+        del methods["fbp"]
+    if "init" in method.history and init:
+        with suppress(InputError, OSError):  # it may have been moved since the run began
+            methods["before training"] = load(method.name if init == "auto" else init, **method.options)
+    names = spread(names, slices and _MOST_OBJECTS)
+    methods[method.name] = method
+    return compare_measured(methods, data.source, names, {"measured": data.judged}, slices, device=device)
+
+
+def _scored_on(data: Any) -> str:
+    if data.self_supervised:
+        return "the validation views, which training never saw, but which chose the weights"
+    return f"the {data.scored_part} part of the split"
 
 
 def _trainer_options(config: Config) -> Config:

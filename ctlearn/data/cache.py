@@ -43,7 +43,13 @@ def default_folder() -> Path:
 
 
 def cached(folder: Path, sources: list[Path], how: Any, decode: Callable[[], Iterable[Pair]]) -> list[Stored]:
-    """What `decode` gives. It runs again if `how` is new, or if any file under `sources` has changed."""
+    """Return the images that `decode` gives, from the cache."""
+    entry = cache_entry(folder, sources, how, lambda path: _write(path, decode()))
+    return [Stored(entry / "voxels", **item) for item in json.loads((entry / "index.json").read_text())]
+
+
+def cache_entry(folder: Path, sources: list[Path], how: Any, write: Callable[[Path], None]) -> Path:
+    """Return the folder that `write` makes. It runs again if `how` is new, or if a source has changed."""
     name = _digest([str(path.resolve()) for path in sources], how)
     entry = folder / f"{name}-{_digest(__version__, [_state(path) for path in sources])}"
     if not entry.exists():
@@ -51,10 +57,10 @@ def cached(folder: Path, sources: list[Path], how: Any, decode: Callable[[], Ite
         with FileLock(folder / f"{name}.lock"):  # of the processes that start together, one decodes
             if not entry.exists():
                 with atomic(entry) as temporary:
-                    _write(temporary, decode())
+                    write(temporary)
             for stale in set(folder.glob(f"{name}-*")) - {entry}:
                 shutil.rmtree(stale, ignore_errors=True)
-    return [Stored(entry / "voxels", **item) for item in json.loads((entry / "index.json").read_text())]
+    return entry
 
 
 def _write(entry: Path, pairs: Iterable[Pair]) -> None:

@@ -1,7 +1,7 @@
 """The patients of a study, their split, and their images."""
 
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from pathlib import Path
@@ -11,6 +11,7 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from ctlearn.data.cache import Pair, cached, default_folder
+from ctlearn.data.generated import Generated, object_groups
 from ctlearn.data.layouts import find_low_dose, find_patients, find_series, pair_slices
 from ctlearn.data.phantoms import Phantom
 from ctlearn.data.split import PARTS, Split, read_split, split_patients
@@ -48,13 +49,22 @@ class Patients:
     generated: float = 0.0
     more: str | None = None
     exclude: Any = None
+    objects: Any = None
 
     def __post_init__(self) -> None:
         number("data.generated", self.generated, 0, 0.99)
+        if self.objects is not None and self.root is not None:
+            raise InputError("data.objects takes the place of data.root. Give one of them.")
+
+    @cached_property
+    def _generated(self) -> tuple[Callable[[int], Any], dict[str, range]]:
+        return object_groups(self.objects, count("data.phantoms", self.phantoms))
 
     @cached_property
     def sources(self) -> dict[str, list[Path]]:
-        """Each patient's folders or file. Phantoms have none."""
+        """Each patient's folders or file. Phantoms and groups of generated objects have none."""
+        if self.objects is not None:
+            return {name: [] for name in self._generated[1]}
         if self.root is None:
             return {f"phantom-{k:03}": [] for k in range(count("data.phantoms", self.phantoms))}
         found = find_patients(Path(self.root))
@@ -96,6 +106,9 @@ class Patients:
         """The slices of these patients, or their contiguous series if the grid is 3D."""
         if self.pairs and (self.root is None or grid.ndim == 3):
             raise InputError("data.pairs needs a data.root, and a 2D acquisition such as full.")
+        if self.objects is not None:
+            source, groups = self._generated
+            return {name: [Generated(source, k, grid) for k in groups[name]] for name in names}
         if self.root is None:
             levels = np.linspace(-0.9, 0.9, _PHANTOM_SLICES).tolist() if grid.ndim == 2 else [-0.4, 0.4]
             return {name: [Phantom(int(name.split("-")[1]), z, grid) for z in levels] for name in names}

@@ -1,9 +1,9 @@
 """Images to scans whose truth is known. Training, validation and evaluation all come through here."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from ctlearn.data.cache import Stored
+from ctlearn.data.generated import Generated
 from ctlearn.data.patients import Image
 from ctlearn.data.phantoms import Phantom
 from ctlearn.devices import on_host, send
@@ -21,12 +22,14 @@ _THICKEST = 2  # voxels. Thicker slices are moved closer in training, or they wo
 _FIRST_SEED = 10**6  # beyond those of the phantoms that stand in for patients, who may be held out
 
 
-class Batch(NamedTuple):
-    """A batch is a few scans together with their ground truth.
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """A batch is a few scans together with their ground truth. It unpacks as those two.
 
     Args:
         scan: A `Scan` with one leading axis.
-        truth: The attenuation in 1/mm, of shape (image, *scan.grid.shape).
+        truth: The attenuation in 1/mm, of shape (image, *scan.grid.shape). Self-supervised batches have None.
+        reference: Other measurements of the same objects, if there are any: a full scan, or held-out views.
 
     >>> import ctlearn as ct
     >>> full = ct.load("fbp").reconstruct(ct.data.example_scan())
@@ -35,7 +38,16 @@ class Batch(NamedTuple):
     """
 
     scan: Scan
-    truth: Tensor
+    truth: Any
+    reference: Scan | None = None
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter((self.scan, self.truth))
+
+    def to(self, device: torch.device | str) -> "Batch":
+        """Return the batch on a device."""
+        truth = None if self.truth is None else self.truth.to(device)
+        return Batch(self.scan.to(device), truth, self.reference and self.reference.to(device))
 
 
 class GroundTruth(NamedTuple):
@@ -60,6 +72,7 @@ def ground_truth(
     acquisition.check_memory(len(images))
     if acquisition.voxel_size:  # a phantom can be drawn sharp at any size
         images = [replace(i, grid=acquisition.grid) if isinstance(i, Phantom) else i for i in images]
+    images = [replace(i, water=acquisition.water) if isinstance(i, Generated) else i for i in images]
     pairs = [image.read() for image in images]
     if acquisition.grid.ndim == 3:
         if rng is not None:

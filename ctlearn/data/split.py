@@ -65,4 +65,4 @@ def _known(name: str, names: Collection[str]) -> str:
     for known in [name] if name in names else names:
         if normalize("NFC", known) == normalize("NFC", name):
             return known
-    raise InputError(f"The split names {name!r}, but there is no such patient under data.root.")
+    raise InputError(f"The split names {name!r}, but there is no such patient or object in the data.")

@@ -29,6 +29,7 @@ from ctlearn.physics import Acquisition, Reconstruction, Scan
 from ctlearn.physics.units import BODY_HU
 
 _SHOWN = 3  # patients pictured for the first acquisition; each further one shows one
+Outputs = dict[str, tuple[Tensor, dict[str, float]]]  # by a method's label: its images, and some scores
 
 
 class Batch(NamedTuple):
@@ -44,7 +45,7 @@ class Example(NamedTuple):
     acquisition: str
     patient: str
     scan: Scan
-    reference: Tensor
+    reference: Tensor | None
     images: dict[str, Tensor]
 
 
@@ -54,6 +55,31 @@ class Comparison:
 
     rows: list[dict[str, Any]] = field(default_factory=list)
     examples: list[Example] = field(default_factory=list)
+
+
+class Case:
+    """Collects the scores of one kind of scan, and a few examples. `sizes` counts each patient's images."""
+
+    def __init__(self, result: Comparison, label: str, sizes: Mapping[str, int]) -> None:
+        self.result, self.label, self.sizes = result, label, sizes
+        self.scores: dict[str, dict[str, list[dict[str, float]]]] = defaultdict(lambda: defaultdict(list))
+        self.shown = spread(list(sizes), 1 if result.rows else _SHOWN)
+
+    def add(self, patient: str, index: int, scan: Scan, truth: Tensor | None, scored: Outputs) -> None:
+        for label, (_, scores) in scored.items():
+            self.scores[label][patient].append(scores)
+        if patient in self.shown and index >= self.sizes[patient] // 2:
+            self.shown.remove(patient)
+            pictures = {label: image.clone() for label, (image, _) in scored.items()}
+            reference = None if truth is None else truth.clone()
+            self.result.examples.append(Example(self.label, patient, scan, reference, pictures))
+
+    def finish(self, **facts: Any) -> None:
+        for label, patients in self.scores.items():
+            means = {name: _mean(values) | {"images": len(values)} for name, values in patients.items()}
+            overall = _mean([_mean(values) for values in patients.values()])
+            row = {"acquisition": self.label, "method": label, **overall, **facts, "patients": means}
+            self.result.rows.append(row)
 
 
 def compare(
@@ -69,59 +95,49 @@ def compare(
 ) -> Comparison:
     """With `stages`, the images on the way to each method's result are scored too."""
     result = Comparison()
-    total = sum(map(len, images.values())) * len(methods) * len(acquisitions)
-    _warm_up(device)
+    total = sum(map(len, images.values())) * len(acquisitions)
+    warm_up(device)
     with tqdm(total=total, desc="Evaluating", unit="image", leave=False, disable=None) as bar:
-        for case, acquisition in acquisitions.items():
-            scores: dict[str, dict[str, list[dict[str, float]]]] = defaultdict(lambda: defaultdict(list))
-            shown = spread(list(images), 1 if result.rows else _SHOWN)
+        for label, acquisition in acquisitions.items():
+            case = Case(result, label, {name: len(own) for name, own in images.items()})
             for batch in batches(images, acquisition, reference, seed, device, spectra is not None):
-                outputs: dict[str, tuple[Tensor, dict[str, float]]] = {}
-                for label, method in methods.items():
-                    made, seconds = _timed(method.to(device), batch.scan)
-                    steps = made.image_stages().items() if stages else ()
-                    earlier = {
-                        f"{label}: {name}": image for name, image in steps if not image.equal(made.image)
-                    }
-                    outputs |= {name: (image.cpu(), {}) for name, image in earlier.items()}
-                    outputs[label] = made.image.cpu(), {"seconds": seconds / len(batch.places)}
-                    bar.update(len(batch.places))
+                outputs = run_methods(methods, batch.scan, stages, device)
                 if batch.full_dose is not None:
                     outputs[FULL_DOSE] = batch.full_dose, {}
-                images_made = {label: image for label, (image, _) in outputs.items()}
+                made = {name: image for name, (image, _) in outputs.items()}
                 if lesions:
                     lesions.add(
-                        case,
-                        acquisition,
-                        batch.scan,
-                        batch.reference,
-                        batch.places,
-                        methods,
-                        images_made,
-                        seed,
+                        label, acquisition, batch.scan, batch.reference, batch.places, methods, made, seed
                     )
                 if spectra:
-                    spectra.add(case, batch.scan, batch.reference, images_made)
+                    spectra.add(label, batch.scan, batch.reference, made)
                 seen, water = batch.scan.geometry.sees(batch.scan.grid), batch.scan.water
-                for k, (patient, index) in enumerate(batch.places):
-                    if not scorable(truth := batch.reference[k], seen, water):
-                        continue
-                    for label, (image, timing) in outputs.items():
-                        scores[label][patient].append(score(image[k], truth, seen, water) | timing)
-                    if patient in shown and index >= len(images[patient]) // 2:
-                        shown.remove(patient)
-                        pictures = {label: image[k].clone() for label, (image, _) in outputs.items()}
-                        scan = list(batch.scan.batches(1))[k]
-                        result.examples.append(Example(case, patient, scan, truth.clone(), pictures))
-            if not scores:
+                for k, scan in enumerate(batch.scan.batches(1)):
+                    if scorable(truth := batch.reference[k], seen, water):
+                        scored = {
+                            name: (image[k], score(image[k], truth, seen, water) | timing)
+                            for name, (image, timing) in outputs.items()
+                        }
+                        case.add(*batch.places[k], scan, truth, scored)
+                bar.update(len(batch.places))
+            if not case.scores:
                 raise InputError(
                     f"No image has anything above {BODY_HU} HU in the field of view, so none is scored."
                 )
-            for label, patients in scores.items():
-                means = {name: _mean(values) | {"images": len(values)} for name, values in patients.items()}
-                overall = _mean([_mean(values) for values in patients.values()])
-                result.rows.append({"acquisition": case, "method": label, **overall, "patients": means})
+            case.finish()
     return result
+
+
+def run_methods(methods: Mapping[str, Method], scan: Scan, stages: bool, device: Any) -> Outputs:
+    """Return each method's images on the CPU with its time for one, and with `stages` those on the way."""
+    outputs: Outputs = {}
+    for label, method in methods.items():
+        made, seconds = _timed(method.to(device), scan)
+        for name, image in made.image_stages().items() if stages else ():
+            if not image.equal(made.image):
+                outputs[f"{label}: {name}"] = image.cpu(), {}
+        outputs[label] = made.image.cpu(), {"seconds": seconds / len(made.image)}
+    return outputs
 
 
 def batches(
@@ -161,7 +177,7 @@ def _timed(method: Method, scan: Scan) -> tuple[Reconstruction, float]:
     return result, time.perf_counter() - start
 
 
-def _warm_up(device: torch.device | str) -> None:
+def warm_up(device: torch.device | str) -> None:
     """Load or compile the kernels, which would otherwise count toward the first method's time."""
     beam, grid = FanBeam(torch.arange(16) * torch.pi / 8, 16, 1, 20, 40, "arc"), Grid((8, 8))
     A = Projector(beam, grid)

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterable, Sequence
 
+from ctlearn.data.measured import MeasuredScans
 from ctlearn.data.patients import Image, Patients
 from ctlearn.data.split import PARTS
 from ctlearn.errors import InputError, choice
@@ -48,3 +49,34 @@ def held_out(
     if seen:
         warnings.warn(f"Left out, since a checkpoint trained on them: {', '.join(seen)}.", stacklevel=2)
     return {name: own for name, own in images.items() if name not in seen}
+
+
+def held_out_objects(
+    source: MeasuredScans, part: str, methods: Iterable[Method], include_trained: bool = False
+) -> list[str]:
+    """Return the names of the measured objects of one part of the split that no method was trained on.
+
+    Without references, every object is scored unless a split is given, on views that training never sees.
+    """
+    learned = [method for method in methods if isinstance(method, LearnedMethod)]
+    histories = [
+        h for method in learned for h in method.histories() if "scans" in h and not h["self_supervised"]
+    ]
+    names, own = source.names, source.listed or source.seed is not None
+    divided = own or source.collection.split or (source.references and len(names) > 1)
+    if choice("split", part, (*PARTS, "all")) != "all" and divided:
+        recorded = [h["split"][part] for h in histories if set(h["split"][part]) & set(names)]
+        names = source.parts[part] if own or not recorded else [n for n in recorded[0] if n in names]
+    if not names:
+        raise InputError(f"The {part} part of the split has no object. Set split=all, or data.{part}=[…].")
+    seen = set() if include_trained else {name for h in histories for name in h["scans"]} & set(names)
+    if len(seen) == len(names):
+        raise InputError(
+            f"A compared checkpoint trained on every object of split={part}. "
+            "Choose other objects, or set include_trained=true."
+        )
+    if seen:
+        warnings.warn(
+            f"Left out, since a checkpoint trained on them: {', '.join(sorted(seen))}.", stacklevel=2
+        )
+    return [name for name in names if name not in seen]

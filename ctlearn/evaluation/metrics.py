@@ -14,15 +14,22 @@ COLUMNS = {
     "rrmse": ("rRMSE, %", ".2f"),
     "nmse": ("NMSE", ".2e"),
     "hu_bias": ("bias, HU", "+.1f"),
+    "view_error": ("held-out views, %", ".3f"),
+    "filtered_error": ("ramp-filtered, %", ".3f"),
     "seconds": ("s per image", ".3g"),
 }
 _SSIM_WINDOW = 11
 
 
-def score(image: Tensor, reference: Tensor, field: Tensor, water: float) -> dict[str, float]:
-    """The metrics of one slice or volume, in 1/mm, over the pixels of the boolean `field`."""
+def score(
+    image: Tensor, reference: Tensor, field: Tensor, water: float, floor: float = 0.0
+) -> dict[str, float]:
+    """The metrics of one slice or volume, in 1/mm, over the pixels of the boolean `field`.
+
+    The range of PSNR and SSIM runs from `floor` to the reference's largest value.
+    """
     x, truth = image[field].double(), reference[field].double()
-    error, peak = x - truth, float(truth.max())
+    error, peak = x - truth, float(truth.max()) - floor
     return {
         "psnr": float(10 * (peak**2 / error.square().mean()).log10()),
         "ssim": _ssim(image / peak, reference / peak, field),

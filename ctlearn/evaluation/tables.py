@@ -28,18 +28,21 @@ class Table(NamedTuple):
 
 
 def summary(rows: list[dict[str, Any]]) -> Table:
-    cells = [[row["acquisition"], row["method"], *_figures(row)] for row in rows]
-    return Table("Means over patients", ["acquisition", "method", *(h for h, _ in COLUMNS.values())], cells)
+    columns = _columns(rows)
+    cells = [[row["acquisition"], row["method"], *_figures(row, columns)] for row in rows]
+    header = ["acquisition", "method", *(COLUMNS[name][0] for name in columns)]
+    return Table(f"Means over {rows[0].get('subject', 'patient') if rows else 'patient'}s", header, cells)
 
 
 def per_patient(rows: list[dict[str, Any]]) -> Table:
+    columns, subject = _columns(rows), rows[0].get("subject", "patient") if rows else "patient"
     cells = [
-        [row["acquisition"], row["method"], name, str(own["images"]), *_figures(own)]
+        [row["acquisition"], row["method"], name, str(own["images"]), *_figures(own, columns)]
         for row in rows
         for name, own in row["patients"].items()
     ]
-    header = ["acquisition", "method", "patient", "images", *(h for h, _ in COLUMNS.values())]
-    return Table("Each patient", header, cells, labels=3)
+    header = ["acquisition", "method", subject, "images", *(COLUMNS[name][0] for name in columns)]
+    return Table(f"Each {subject}", header, cells, labels=3)
 
 
 def write_json(contents: Any, path: Path) -> None:
@@ -47,8 +50,15 @@ def write_json(contents: Any, path: Path) -> None:
         temporary.write_text(json.dumps(_finite(contents), indent=1, ensure_ascii=False), "utf-8")
 
 
-def _figures(values: dict[str, Any]) -> list[str]:
-    return [format(values[name], spec) if name in values else "" for name, (_, spec) in COLUMNS.items()]
+def _columns(rows: list[dict[str, Any]]) -> list[str]:
+    return [name for name in COLUMNS if any(name in row for row in rows)]
+
+
+def _figures(values: dict[str, Any], columns: list[str]) -> list[str]:
+    found = [values.get(name, math.nan) for name in columns]
+    return [
+        "" if math.isnan(v) else format(v, COLUMNS[name][1]) for name, v in zip(columns, found, strict=True)
+    ]
 
 
 def _finite(value: Any) -> Any:

@@ -3,6 +3,9 @@
 For an object of one material, it is found as in the empirical cupping correction (Kachelrieß, Sourbelle and
 Kalender, Med. Phys. 33:1269, 2006). FBP is linear, so the image of a polynomial is the same combination of
 the images of y, y² and y³. The coefficients are those that make the material flat and the air empty.
+
+A narrow arc gives no such image. But a round object's outline follows from its shadows, and with it the
+length of each ray within it. The rays that meet no hole then show the curve directly.
 """
 
 import math
@@ -50,14 +53,16 @@ def linearize(scan: Scan, coefficients: Sequence[float]) -> Scan:
 
 def find_hardening(scan: Scan, pixels: int = 160, backend: str | None = None) -> Hardening:
     """Fit the polynomial on images that are `pixels` wide. It keeps the mean of the line integrals."""
-    if (planes := central_planes(scan)) is None or planes[0].arc < 0.95 * math.pi:
-        raise InputError(f"hardening=auto needs a circular scan of half a turn or more. {_BY_HAND}")
+    if (planes := central_planes(scan)) is None:
+        raise InputError(f"hardening=auto needs a circular scan. {_BY_HAND}")
     beam, y = planes[0], planes[1].float()
     y = y[y.mean((1, 2)).argsort(descending=True)[: max(1, len(y) // 2)]]  # the slices that hold the most
     y = y[:: math.ceil(len(y) / 4)]
     top = float(y.mean(1).max())
     if top <= 0 or min(y[..., 0].mean(), y[..., -1].mean()) > 0.05 * top:
         raise InputError(f"hardening=auto needs an object that lies within the field of view. {_BY_HAND}")
+    if beam.arc < 0.95 * math.pi:
+        return _from_chords(y.mean(0).double().numpy(), beam)
 
     images, seen = _power_images(y, beam, pixels, backend)
     weights = np.eye(_DEGREE)[0]
@@ -75,6 +80,49 @@ def find_hardening(scan: Scan, pixels: int = 160, backend: str | None = None) ->
         raise InputError(f"No polynomial makes the object uniform: is it of one material? {_BY_HAND}")
     before, after = (float(v.std() / v.mean()) for v in (images[material][:, 0], images[material] @ weights))
     return Hardening(tuple(weights.tolist()), before, after)
+
+
+def _from_chords(y: np.ndarray, beam: ParallelBeam | FanBeam) -> Hardening:
+    """Fit length = c₁y + c₂y² to the rays that meet no hole, from the rim of a round object inward."""
+    chords, diameter = _chords(y, beam)
+    used = chords > 0.15 * diameter  # nearer the rim, the detector's blur matters more than hardening
+    powers, lengths = np.stack([y[used], y[used] ** 2], 1), chords[used]
+    solid = lengths < 0.45 * diameter
+    for reach in np.linspace(0.45, 1, 23).repeat(3):
+        weights = np.linalg.lstsq(powers[solid], lengths[solid])[0]
+        lacking = lengths - powers @ weights
+        # Holes only ever lower a reading, so the rays above the curve tell the noise.
+        noise = np.sqrt(np.mean(np.minimum(lacking[solid], 0) ** 2) * 2)
+        solid = (lengths < reach * diameter) & (lacking < 2 * noise)
+    if solid.mean() < 0.05 or weights[0] <= 0 or weights[0] + 2 * weights[1] * y.max() <= 0:
+        raise InputError(
+            f"In a narrow arc, hardening=auto needs rays that meet one material only. {_BY_HAND}"
+        )
+    ratios = (powers[solid] @ c / lengths[solid] for c in (np.array([1.0, 0.0]), weights))
+    before, after = (float(ratio.std() / ratio.mean()) for ratio in ratios)
+    weights = weights * y.sum() / (y * (weights[0] + weights[1] * y.clip(0))).sum()
+    return Hardening(tuple(weights.tolist()), before, after)
+
+
+def _chords(y: np.ndarray, beam: ParallelBeam | FanBeam) -> tuple[np.ndarray, float]:
+    """Return each ray's length within the circle that touches every shadow's two edges, and its diameter."""
+    start, end = (points[:, 0].detach().numpy() for points in beam.vectors().rays())
+    normals = (end - start)[..., ::-1] * [1, -1] / np.linalg.norm(end - start, axis=-1, keepdims=True)
+    offsets, rows, targets = (normals * end).sum(-1), [], []  # a ray is the line normal · p = offset
+    for view, values in enumerate(y):
+        # Near a round edge, y² falls linearly to zero. Two levels of it give the edge, clear of any blur.
+        for side, line in ((1, values), (-1, values[::-1])):
+            rising = np.maximum.accumulate(line)
+            inner, outer = (np.interp(level * y.max(), rising, range(len(line))) for level in (0.3, 0.15))
+            edge = outer - (inner - outer) / 3
+            own = [*normals[view, ::side].T, offsets[view, ::side]]
+            nx, ny, offset = (np.interp(edge, range(len(line)), v) for v in own)
+            rows.append([nx, ny, -side])
+            targets.append(offset)
+    *center, radius = solution = np.linalg.lstsq(rows, targets)[0]
+    if np.std(rows @ solution - targets) > 0.003 * abs(radius) + 0.25 * abs(np.diff(offsets[0])).mean():
+        raise InputError(f"hardening=auto needs half a turn or more, or else a round object. {_BY_HAND}")
+    return 2 * np.sqrt((radius**2 - (offsets - normals @ center) ** 2).clip(0)), 2 * abs(radius)
 
 
 def _polynomial(y: Tensor, coefficients: Sequence[float]) -> Tensor:

@@ -37,6 +37,10 @@ class TrainingConfig:
         shares: Each phase's share of the steps and the time. By default they are the method's own.
         only: The names of the phases to train. By default, all are trained.
         init: The weights to start from: a checkpoint's path, or a method's name for its pretrained weights.
+            "auto" takes the pretrained weights if there are any that fit.
+        init_rate: The factor on the learning rate, where the run starts from such weights.
+        held_out: Without references, the share of a scan's views that each training step must predict.
+        random_scanners: Whether `universal` draws a scanner for each scan, whatever the acquisition.
 
     >>> import ctlearn as ct
     >>> ct.training.TrainingConfig(shares=[3, 1]).budgets({"first": 1, "second": 1})
@@ -61,12 +65,18 @@ class TrainingConfig:
     shares: list[float] | None = None
     only: list[str] | None = None
     init: str | None = None
+    init_rate: float = 1.0
+    held_out: float = 0.2
+    random_scanners: bool = False
 
     def __post_init__(self) -> None:
         positive("training.learning_rate", self.learning_rate)
         number("training.beta1", self.beta1, 0, 0.999)
         number("training.weight_decay", self.weight_decay, 0)
         flag("training.augment", self.augment)
+        flag("training.random_scanners", self.random_scanners)
+        positive("training.init_rate", self.init_rate)
+        number("training.held_out", self.held_out, 0.01, 0.5)
         words = {
             "optimizer": _OPTIMIZERS,
             "schedule": SCHEDULES,

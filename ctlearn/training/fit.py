@@ -20,10 +20,10 @@ from ctlearn.errors import InputError, about
 from ctlearn.io.atomic import atomic
 from ctlearn.io.checkpoint import Checkpoint, read_tensors, write_tensors
 from ctlearn.methods import LearnedMethod, load, save
-from ctlearn.methods.common.loading import snapshot, storable
+from ctlearn.methods.common.loading import STARTER_WEIGHTS, snapshot, storable
 from ctlearn.physics import Acquisition
 from ctlearn.training.config import TrainingConfig
-from ctlearn.training.datamodule import SimulatedDataModule
+from ctlearn.training.datamodule import ScanDataModule, SimulatedDataModule
 from ctlearn.training.phases import training_phases
 from ctlearn.training.phases.base import Phase
 from ctlearn.training.trainer import KeepBest, SaveLast, make_trainer
@@ -33,7 +33,7 @@ say = rank_zero_only(print)
 
 def fit(
     method: LearnedMethod,
-    data: SimulatedDataModule,
+    data: ScanDataModule,
     config: TrainingConfig,
     trainer_options: Callable[[], Mapping[str, Any]],
     out: Path,
@@ -45,27 +45,30 @@ def fit(
     run is known to belong in `out`. The device that trained is returned, but only to the first of the
     processes, which alone writes files, and not after a trial with `fast_dev_run`, which writes none.
     """
-    phases = {phase.name: phase for phase in own_stages(method) or training_phases(method, config)}
+    phases = {phase.name: phase for phase in _phases(method, data, config)}
     last, seed = out / "last.ckpt", data.seed
     budgets = config.budgets({name: phase.budget for name, phase in phases.items()})
     trial = make_trainer(trainer_options(), 1.0, []).fast_dev_run  # type: ignore[attr-defined]
     packages = {name: version(name) for name in ("torch", "pytorch-lightning", "monai", "numba", "numpy")}
-    method.history = {"seed": seed, "split": data.patients.parts, "stages": {}}
+    method.history = {"seed": seed, **data.provenance, "stages": {}}
     method.history["versions"] = {"ctlearn": __version__} | packages
     earlier = None if trial else _resume(method, config, list(budgets), last)
-    if config.init is not None and earlier is None:
-        _inherit(method, config.init)
+    if earlier is None and (init := _starter(method) if config.init == "auto" else config.init):
+        _inherit(method, init)
     if not trial:
         _begin(method, out, earlier is None, record)
     data.record(method)
+    inherited = "init" in method.history
+    guarded = inherited and not isinstance(data, SimulatedDataModule)
 
     for index, (name, share) in enumerate(budgets.items()):
         if earlier and index < list(budgets).index(earlier["stage"]):
             continue
         resumed, data.seed = earlier is not None and earlier["stage"] == name, seed * len(budgets) + index
+        phases[name].rate *= config.init_rate if inherited else 1
         phases[name].configure(config)
-        callbacks = [KeepBest(), SaveLast(last, {"stage": name, "recipe": _fixed_settings(config)})]
-        trainer = make_trainer(trainer_options(), share, callbacks)
+        callbacks = [KeepBest(guarded), SaveLast(last, {"stage": name, "recipe": _fixed_settings(config)})]
+        trainer = make_trainer({"num_sanity_val_steps": -guarded, **trainer_options()}, share, callbacks)
         batches = phases[name].datamodule(data, None if trial else out / "examples" / name)
         _run(trainer, phases[name], batches, last if resumed else None)
         steps = 0 if trial else _keep_best(method, read_tensors(last))
@@ -78,6 +81,19 @@ def fit(
     save(method, out / "model.ckpt")
     shutil.rmtree(out / "examples", ignore_errors=True)
     return trainer.strategy.root_device
+
+
+def _phases(method: LearnedMethod, data: ScanDataModule, config: TrainingConfig) -> list[Phase]:
+    """Return the method's own phases if the data has what they need, or else one that trains end to end."""
+    phases = own_stages(method) or training_phases(method, config)
+    offered = ["scans", "pairs", "simulation"][
+        : 1 if data.self_supervised else 2 + isinstance(data, SimulatedDataModule)
+    ]
+    return (
+        phases
+        if all(phase.needs in offered for phase in phases)
+        else [Phase(method, method.name, method, config)]
+    )
 
 
 def _run(trainer: pl.Trainer, phase: Phase, data: pl.LightningDataModule, resume_from: Path | None) -> None:
@@ -100,7 +116,19 @@ def _keep_best(method: LearnedMethod, ended: dict[str, Any]) -> int:
         best["weights"] if best["weights"] and best["checked"] == steps else ended["weights"]
     )
     method.history["stages"][ended["stage"]] = {"steps": steps, "validation": best["loss"]}
+    if "start" in best:
+        method.history["stages"][ended["stage"]]["start"] = best["start"]
+        if best["step"] == 0 and best["checked"] == steps:
+            say("No weights validated better than the starting ones, so those were kept.")
     return steps
+
+
+def _starter(method: LearnedMethod) -> str | None:
+    """Return the path of the method's starter weights, if it has any that fit its networks."""
+    if not (path := STARTER_WEIGHTS / f"{method.name}.ckpt").exists():
+        return None
+    own, stored = ({name: x.shape for name, x in m.state_dict().items()} for m in (method, load(path)))
+    return str(path) if own == stored else None
 
 
 def _inherit(method: LearnedMethod, source: str) -> None:
@@ -140,7 +168,7 @@ def _resume(
             "method": (old.method, new.method),
             "options": (storable(method.defaults()) | old.options, new.options),
             "acquisition": (Acquisition.from_dict(old.acquisition).to_dict(), new.acquisition),
-            **{name: (old.history[name], new.history[name]) for name in ("split", "seed")},
+            **{name: (old.history.get(name), new.history.get(name)) for name in ("split", "seed", "scans")},
             **{f"training.{name}": (value, settings.get(name)) for name, value in earlier["recipe"].items()},
             "training.only": (earlier["stage"] in phases, True),
         }

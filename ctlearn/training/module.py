@@ -12,6 +12,7 @@ from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from ctlearn.data.simulated import Batch
 from ctlearn.errors import InputError, choice
+from ctlearn.evaluation.held_out_views import view_errors, view_loss
 from ctlearn.evaluation.metrics import scorable, score
 from ctlearn.io.checkpoint import Checkpoint
 from ctlearn.methods import LearnedMethod
@@ -27,7 +28,8 @@ class ReconstructionModule(pl.LightningModule):
     """This LightningModule trains a learned method end to end, on batches of a `scan` and its `truth`.
 
     It logs `train/loss`, and the `loss`, `psnr` and `ssim` of `val` and `test`. Override `losses` to minimise
-    other terms. Its checkpoints hold the method too, so `ct.load` opens them.
+    other terms. Where a batch has no truth, the loss is the error on the held-out views of its `reference`.
+    Its checkpoints hold the method too, so `ct.load` opens them.
 
     Args:
         method: The method, from `ct.create` or `ct.load`.
@@ -67,15 +69,19 @@ class ReconstructionModule(pl.LightningModule):
         self.loss = loss if callable(loss) else choice("loss", loss, LOSSES)
         self.scheduler = choice("schedule", scheduler, SCHEDULES) if isinstance(scheduler, str) else scheduler
         self.interval = choice("interval", interval, ("epoch", "step"))
+        self._latest: tuple[Scan, Tensor] | None = None  # what `losses` validated, for `log_quality`
 
     def forward(self, scan: Scan) -> Reconstruction:
         return self.method(scan)  # type: ignore[no-any-return]
 
     def losses(self, batch: Any) -> dict[str, Tensor]:
         """Return the terms whose sum is minimised. If there are several, each is logged under its name."""
-        scan = batch.scan
-        image, truth = self(scan).image / scan.water, batch.truth / scan.water
-        return {"image": self.image_loss(image, truth, scan.field.expand_as(truth))}
+        scan, image = batch.scan, self(batch.scan).image
+        self._latest = None if torch.is_grad_enabled() else (scan, image)
+        if batch.truth is None:
+            return {"views": view_loss(image, batch.reference)}
+        truth = batch.truth / scan.water
+        return {"image": self.image_loss(image / scan.water, truth, scan.field.expand_as(truth))}
 
     def image_loss(self, image: Tensor, target: Tensor, field: Tensor) -> Tensor:
         """Return the loss within the boolean `field`, of a batch of images in units of water."""
@@ -89,11 +95,11 @@ class ReconstructionModule(pl.LightningModule):
         return self.log_losses("train", self.losses(batch))
 
     def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
-        self.log_losses("val", self.losses(batch), len(batch.truth))
+        self.log_losses("val", self.losses(batch), len(batch.scan.sinogram))
         self.log_quality("val", batch)
 
     def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
-        self.log_losses("test", self.losses(batch), len(batch.truth))
+        self.log_losses("test", self.losses(batch), len(batch.scan.sinogram))
         self.log_quality("test", batch)
 
     def predict_step(self, batch: Batch | Scan, batch_idx: int, dataloader_idx: int = 0) -> Reconstruction:
@@ -112,10 +118,15 @@ class ReconstructionModule(pl.LightningModule):
         return loss
 
     def log_quality(self, part: str, batch: Any) -> None:
-        """Log the PSNR and SSIM of the whole method, as `ctlearn-evaluate` defines them."""
-        scan = batch.scan
+        """Log the method's PSNR and SSIM, or its errors on held-out views, as `ctlearn-evaluate` does."""
+        scan, latest, self._latest = batch.scan, self._latest, None
+        images = latest[1] if latest and latest[0] is scan else self(scan).image
+        if batch.truth is None:
+            for name, error in view_errors(images, batch.reference).items():
+                self.log(f"{part}/{name}", error, batch_size=1, sync_dist=True)
+            return
         field = scan.geometry.sees(scan.grid)
-        for image, truth in zip(self(scan).image.cpu(), batch.truth.cpu(), strict=True):
+        for image, truth in zip(images.cpu(), batch.truth.cpu(), strict=True):
             if scorable(truth, field, scan.water):
                 scores = score(image, truth, field, scan.water)
                 for name in ("psnr", "ssim"):

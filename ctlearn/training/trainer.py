@@ -62,9 +62,13 @@ def make_trainer(options: Mapping[str, Any], share: float, callbacks: list[pl.Ca
 
 
 class KeepBest(pl.Callback):
-    """Keeps the weights that validated best in the checkpoint, and sees that the last ones are validated."""
+    """Keeps the weights that validated best in the checkpoint, and sees that the last ones are validated.
 
-    def __init__(self) -> None:
+    With `first`, a validation before training counts too, so the starting weights stay unless beaten.
+    """
+
+    def __init__(self, first: bool = False) -> None:
+        self.first = first
         self.best: dict[str, Any] = {"loss": math.inf, "weights": None, "checked": -1}
 
     def on_train_batch_end(self, trainer: pl.Trainer, *_: Any) -> None:
@@ -74,11 +78,12 @@ class KeepBest(pl.Callback):
             trainer.check_val_every_n_epoch = trainer.check_val_every_n_epoch and 1
 
     def on_validation_end(self, trainer: pl.Trainer, module: Any) -> None:
-        if not trainer.sanity_checking:
+        if self.first or not trainer.sanity_checking:
             self.best["checked"] = trainer.global_step
             if (loss := float(trainer.callback_metrics["val/loss"])) < self.best["loss"]:
+                self.best |= {"start": loss} if trainer.sanity_checking and not trainer.global_step else {}
                 weights = {name: x.to("cpu", copy=True) for name, x in module.method.state_dict().items()}
-                self.best.update(loss=loss, weights=weights)
+                self.best.update(loss=loss, weights=weights, step=trainer.global_step)
 
     def on_save_checkpoint(self, trainer: pl.Trainer, module: Any, checkpoint: dict[str, Any]) -> None:
         checkpoint["best"] = self.best

@@ -25,11 +25,12 @@ VARIANTS = [
     ("universal", {"iterations": 2, "network": {"width": 4}}),
     ("lpd", {"iterations": 2, "width": 4, "memory": 2}),
     ("itnet", {"iterations": 2, "network": {"width": 4}}),
+    ("noise2inverse", {"network": {"width": 4}}),
 ]
 INTERIOR = TINY.replace(truncation=[0, 0.5, 0.7], views=None)
 ACQUISITIONS = {"wnet": INTERIOR, "dual_net": INTERIOR, "vsr": TINY_CONE}
 LEARNED = [name for name in registry.names() if issubclass(registry.find(name), LearnedMethod)]
-PRETRAINED = [name for name in LEARNED if name not in ("lpd", "itnet")]
+PRETRAINED = [name for name in LEARNED if name not in ("lpd", "itnet", "noise2inverse")]
 
 
 def steps(name, options, device):

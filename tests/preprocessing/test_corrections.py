@@ -155,6 +155,24 @@ def test_hardening_is_named_and_undone(beam, read):
     assert errors[0] < 0.2 * errors[1]
 
 
+@pytest.mark.parametrize(
+    "beam", [BEAM[:30], ct.FanBeam(turn(240)[:60], 300, 1.0, 400, 600, offset=2.5)], ids=str
+)
+def test_a_round_objects_hardening_is_found_in_a_narrow_arc(beam, read):
+    paths = exact([Disc((8, -5), 70, 1), Disc((30, 10), 15, -1), Disc((-20, -20), 20, -1)], beam)
+    y = noisy(hardened(paths), 1e5)
+    with pytest.warns(UserWarning, match="linearised by the polynomial"):
+        linear = read(y, beam, hardening="auto").sinogram
+    errors = [relative_error(values, paths * y.sum() / paths.sum()) for values in (linear, y)]
+    assert errors[0] < 0.25 * errors[1]
+
+
+def test_a_narrow_arc_of_an_object_that_is_not_round_is_refused(read):
+    paths = exact([Disc((40, 0), 35, 1), Disc((-40, 0), 35, 1)], BEAM[:90])
+    with pytest.raises(ct.InputError, match="half a turn or more, or else a round object"):
+        read(hardened(paths), BEAM[:90], hardening="auto")
+
+
 def test_a_polynomial_changes_the_values_and_their_noise(read):
     y = noisy(torch.full(BEAM.shape, 2.0), 1e4)
     scan = read(y, photons=1e4, hardening=[0.9, 0.2])
@@ -182,7 +200,6 @@ def test_the_measured_disc_loses_its_cupping(real_data):
         (BEAM, {"rings": "yes"}, "true or false"),
         (BEAM[:8], {"rings": True}, "takes 16 views"),
         (BEAM, {"hardening": 2}, r"auto, or \[c1,c2"),
-        (BEAM[:60], {"hardening": "auto"}, "half a turn"),
         (BEAM.replace(bins=80), {"hardening": "auto"}, "within the field of view"),
         (BEAM, {"tilt": "auto"}, "a detector with rows"),
         (BEAM, {"tilt": "left"}, "in degrees unless auto"),

@@ -11,13 +11,13 @@ import pytorch_lightning as pl
 import torch
 from torch import Tensor, nn
 
-from ctlearn.data.simulated import Batch, ground_truth
+from ctlearn.data.simulated import Batch
 from ctlearn.devices import send
 from ctlearn.io.checkpoint import write_tensors
 from ctlearn.methods import LearnedMethod, Refiner
 from ctlearn.physics import Acquisition, Scan
 from ctlearn.training.config import TrainingConfig
-from ctlearn.training.datamodule import Loader, SimulatedDataModule
+from ctlearn.training.datamodule import Loader, ScanDataModule
 from ctlearn.training.module import ReconstructionModule
 
 Tensors = dict[str, Any]
@@ -45,6 +45,10 @@ class Phase(ReconstructionModule):
     0.0003
     """
 
+    # What it learns from: "scans" alone, "pairs" of scans and images, or a "simulation" that it steers.
+    # Where the data cannot give that, the method is trained end to end instead.
+    needs = "pairs"
+
     def __init__(
         self,
         method: LearnedMethod,
@@ -64,9 +68,9 @@ class Phase(ReconstructionModule):
         self.config, self.loss, self.optimizer = config, config.loss, config.optimizer_for(self.rate)
         self.scheduler, self.interval = config.schedule, config.interval
 
-    def datamodule(self, data: SimulatedDataModule, folder: Path | None) -> pl.LightningDataModule:
+    def datamodule(self, data: ScanDataModule, folder: Path | None) -> pl.LightningDataModule:
         """Return the fastest source of this phase's batches. Preprocessed scans may be stored in `folder`."""
-        if type(self).preprocess is Phase.preprocess:
+        if type(self).preprocess is Phase.preprocess and type(self).prepare is Phase.prepare:
             data.batch_size = min(data.batch_size, self.config.batch_size)
             return data
         return PhaseDataModule(data, self, folder)
@@ -74,6 +78,10 @@ class Phase(ReconstructionModule):
     def acquisition(self) -> Acquisition:
         """Return how the images are scanned for `preprocess`."""
         return self.method.acquisition
+
+    def prepare(self, batch: Batch) -> Any:
+        """Return what `preprocess` makes of a batch. Override this instead to use its `reference`."""
+        return batch if type(self).preprocess is Phase.preprocess else self.preprocess(*batch)
 
     def preprocess(self, scan: Scan, truth: Tensor) -> Any:
         """Return what `losses` needs of a few whole scans. No gradient passes through here."""
@@ -104,7 +112,7 @@ class Phase(ReconstructionModule):
 
     def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0, part: str = "val") -> None:
         self.log_losses(part, self.losses(self._prepared(batch, self.validation_batch, batch_idx)))
-        self.log_quality(part, batch)
+        self.log_quality(part, batch.whole if isinstance(batch, _Validation) else batch)
 
     def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
         self.validation_step(batch, batch_idx, part="test")
@@ -121,42 +129,38 @@ class Phase(ReconstructionModule):
         if not isinstance(batch, Batch):
             return batch.prepared if isinstance(batch, _Validation) else batch
         with torch.no_grad():
-            return choose(self.preprocess(*batch), np.random.default_rng(seed))
+            return choose(self.prepare(batch), np.random.default_rng(seed))
 
 
 class _Validation(NamedTuple):
-    scan: Scan
-    truth: Tensor
+    whole: Batch
     prepared: Any
 
 
 class PhaseDataModule(pl.LightningDataModule):
     """Preprocesses each of `data`'s scans once, and samples `config.reuse` batches from it."""
 
-    def __init__(self, data: SimulatedDataModule, phase: Phase, folder: Path | None) -> None:
+    def __init__(self, data: ScanDataModule, phase: Phase, folder: Path | None) -> None:
         super().__init__()
         self.data, self.phase, self.record = data, phase, data.record
-        self.dataset = data.dataset(phase.acquisition())
+        self.acquisition = phase.acquisition()
         self.folder = folder if phase.cached and phase.config.passes else None
 
     def setup(self, stage: str) -> None:
         self.data.trainer = self.trainer
 
     def train_dataloader(self) -> Any:
-        return Loader(self._training, self.data.epoch_length(self.dataset) * self.phase.config.reuse)
+        return Loader(self._training, self.data.epoch_length * self.phase.config.reuse)
 
     def val_dataloader(self) -> Any:
-        scans = functools.cache(lambda: list(self.data.val_dataloader()))
-
         @functools.cache
         @torch.no_grad()
         def batch(k: int) -> _Validation:
-            truth = ground_truth([self.data.validation[k]], self.dataset.acquisition.nominal())
-            preprocessed = self.phase.preprocess(
-                *truth.scan(rng := np.random.default_rng(k), self.data.device)
-            )
-            scan, reference = scans()[k]
-            return _Validation(scan, reference, self.phase.validation_batch(preprocessed, rng))
+            own = whole = self.data.validation_batch(k)
+            if self.acquisition is not self.data.acquisition:
+                own = self.data.validation_batch(k, self.acquisition)
+            prepared = self.phase.validation_batch(self.phase.prepare(own), np.random.default_rng(k))
+            return _Validation(whole, prepared)
 
         return Loader(lambda length: map(batch, range(length)), len(self.data.validation))
 
@@ -167,19 +171,19 @@ class PhaseDataModule(pl.LightningDataModule):
         data, config, steps = self.data, self.phase.config, self.data.steps(length)
         indices = [data.index(step // config.reuse) for step in steps]
         if self.folder:  # a multiple of the ranks, so that each makes and reads its own files
-            stored = math.ceil(
-                math.ceil(config.passes * self.phase.cached) * self.dataset.per_epoch / data.ranks
-            )
+            stored = math.ceil(math.ceil(config.passes * self.phase.cached) * data.per_epoch / data.ranks)
             indices = [index % (stored * data.ranks) for index in indices]
         files = {index: self.folder and self.folder / f"{index}.pt" for index in indices}
-        scans = data.simulate(self.dataset, [k for k, file in files.items() if not (file and file.exists())])
+        scans = data.batches(
+            [k for k, file in files.items() if not (file and file.exists())], self.acquisition
+        )
         current = preprocessed = None
         for step, index in zip(steps, indices, strict=True):
             if index != current and (file := files[index]) and file.exists():
                 preprocessed = torch.load(file, data.device, weights_only=True)
             elif index != current:
                 with torch.no_grad():
-                    preprocessed = self.phase.preprocess(*next(scans))
+                    preprocessed = self.phase.prepare(next(scans))
                 if file:
                     write_tensors(preprocessed, file)
             current = index

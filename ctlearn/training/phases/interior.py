@@ -29,6 +29,8 @@ class InteriorPhase(Phase):
     `field`, on the part of the grid that those fields fill.
     """
 
+    needs = "simulation"
+
     def inputs(self, scans: list[Scan], grid: Grid) -> Tensors:
         raise NotImplementedError
 

@@ -1,8 +1,10 @@
 """The training of `universal` on its own iterates, with no gradient through the physics.
 
-The current network reconstructs random scans, and what it is given in each step joins a replay buffer, from
+The current network reconstructs scans, and what it is given in each step joins a replay buffer, from
 which patches are drawn. A scan is reconstructed whole before any of it is learned from. Otherwise the network
 would learn that scan's own errors, and its later steps would look easier than those of a new scan.
+
+A measured scan may have no truth. Its final image, corrected by the views that were held out, then stands in.
 """
 
 import functools
@@ -23,17 +25,22 @@ from ctlearn.data.random_scans import RandomScans
 from ctlearn.data.simulated import Batch, epoch_images
 from ctlearn.devices import send
 from ctlearn.errors import InputError
+from ctlearn.evaluation.held_out_views import corrected_image
 from ctlearn.evaluation.metrics import scorable
 from ctlearn.geometry import Grid
 from ctlearn.methods.universal import Universal
+from ctlearn.methods.universal.pyramid import enclosing, grids
 from ctlearn.methods.universal.update import orient_features, update
 from ctlearn.physics.resample import resample
-from ctlearn.training.datamodule import Loader, SimulatedDataModule
+from ctlearn.training.datamodule import Loader, ScanDataModule, SimulatedDataModule
 from ctlearn.training.phases.base import Phase
 
 _ITERATIONS = (4, 5, 6, 6, 8, 8, 8, 8, 12)  # on each grid; the long runs keep the network stable
 _EPOCH = 20  # batches for each reconstruction that the buffer holds
 _OUTSIDE = 0.3  # the weight of what lies outside the field of view
+_USUAL_REUSE = 24  # the value of `training.reuse` at which each stored pixel is learned from about once
+_FEWEST_STORED, _MOST_PIXELS = 12, 6e7  # of the buffer: reconstructions, and pixels of about 100 bytes each
+_LARGEST_PART = (16, 512, 512)  # of an image, that is stored
 _LEAST_SLICES = 16  # of a series that stands for a volume
 
 
@@ -45,13 +52,14 @@ class UniversalPhase(Phase):
     """
 
     method: Universal
+    needs = "scans"
 
-    def datamodule(self, data: SimulatedDataModule, folder: Path | None) -> pl.LightningDataModule:
+    def datamodule(self, data: ScanDataModule, folder: Path | None) -> pl.LightningDataModule:
         return IterateDataModule(data, self)
 
     def losses(self, batch: Any) -> dict[str, Tensor]:
         if isinstance(batch, Batch):
-            return {"image": super().losses(batch)["image"].log()}
+            return {name: loss.log() for name, loss in super().losses(batch).items()}
         image, target, weight = update(self.method.network, batch[:, :-2]), batch[:, -2], batch[:, -1]
         image = image.where(target > 0, image.clamp_min(0))  # inference cuts off what is below air
         return {"image": (1 + ((image - target) * weight).square().mean((1, 2))).log().mean()}
@@ -65,22 +73,30 @@ class _Step(NamedTuple):
 class IterateDataModule(pl.LightningDataModule):
     """Yields patches of the method's iterates. A resumed run fills its buffer anew."""
 
-    def __init__(self, data: SimulatedDataModule, phase: UniversalPhase) -> None:
+    def __init__(self, data: ScanDataModule, phase: UniversalPhase) -> None:
         super().__init__()
-        if data.acquisition.grid.ndim != 2:
-            raise InputError("universal draws its own scanners, cones included. Give it a 2D acquisition.")
-        self.data, self.method, self.config, self.record = data, phase.method, phase.config, data.record
+        simulated = isinstance(data, SimulatedDataModule)
+        if phase.config.random_scanners and not (simulated and data.acquisition.grid.ndim == 2):
+            raise InputError(
+                "training.random_scanners needs volumes to scan, and a 2D acquisition for its grid."
+            )
+        data.batch_size = 1
+        self.data: Any = data
+        self.method, self.config, self.record = phase.method, phase.config, data.record
         self.side = self.config.patch_size or 64
-        self.buffer: deque[list[_Step]] = deque(maxlen=self.config.images)
-        self.due = 0.0  # the pixels that the buffer is owed
+        self.buffer: deque[list[_Step]] = deque(maxlen=max(self.config.images, _FEWEST_STORED))
+        self.capacity: Any = self.buffer.maxlen
+        self.due, self.made = 0.0, 0  # the pixels that the buffer is owed, and the reconstructions so far
 
     def setup(self, stage: str) -> None:
         self.data.trainer = self.trainer
 
     def train_dataloader(self) -> Any:
-        return Loader(self._patches, _EPOCH * self.config.images)
+        return Loader(self._patches, _EPOCH * self.capacity)
 
     def val_dataloader(self) -> Any:
+        if not self.config.random_scanners:
+            return self.data.val_dataloader()
         scans = RandomScans(
             [self.data.validation], [], self.data.acquisition.grid, self.data.patients.generated
         )
@@ -102,10 +118,12 @@ class IterateDataModule(pl.LightningDataModule):
         config, steps = self.config, self.data.steps(length)
         rng = np.random.default_rng([self.data.seed, 5, self.data.index(steps[0])])
         for _ in steps:
-            self.due += config.batch_size * self.side**2 / config.reuse
-            while self.due > 0 or len(self.buffer) < config.images / 4:
+            self.due += config.batch_size * self.side**2 * _USUAL_REUSE / config.reuse
+            while self.due > 0 or self.made < self.capacity / 4:
                 self.buffer.append(list(self._reconstruct(rng)))
-                self.due = max(self.due, 0) - sum(step.channels[:, 0].numel() for step in self.buffer[-1])
+                self.due, self.made = max(self.due, 0) - _pixels(self.buffer[-1]), self.made + 1
+                while len(self.buffer) > 1 and sum(map(_pixels, self.buffer)) > _MOST_PIXELS:
+                    self.buffer.popleft()
             stored = [step for reconstruction in self.buffer for step in reconstruction]
             chances = np.array([step.odds.size for step in stored]) ** 0.85
             chosen = rng.choice(len(stored), config.batch_size, p=chances / chances.sum())
@@ -124,21 +142,48 @@ class IterateDataModule(pl.LightningDataModule):
 
     @torch.no_grad()
     def _reconstruct(self, rng: np.random.Generator) -> Iterator[_Step]:
-        scan, truth = self.scans.draw(rng, device := self.data.device)
-        for iterate in self.method.iterates(scan, int(rng.choice(_ITERATIONS)), turn=int(rng.integers(8))):
+        if self.config.random_scanners:
+            batch = self.scans.draw(rng, self.data.device)
+        else:
+            batch = next(self.data.batches([int(rng.integers(2**31))]))
+        scan, truth, own = batch.scan.water_corrected(), batch.truth, batch.scan.grid
+        if not isinstance(self.data, SimulatedDataModule):  # a real object may reach beyond its grid
+            scan = scan.replace(grid=enclosing(scan)[0])
+        levels = grids(scan.grid)
+        if truth is not None and not self.config.random_scanners:
+            levels = levels[
+                : rng.integers(len(levels)) + 1
+            ]  # or the finest grid would take nearly all the time
+        iterates, image = [], None
+        steps = self.method.iterates(scan, int(rng.choice(_ITERATIONS)), turn=int(rng.integers(8)))
+        while image is None and (not iterates or iterates[-1].level.grid in levels):
+            try:
+                iterates.append(next(steps))
+            except StopIteration as end:
+                image = end.value
+        if truth is None:
+            truth, own = corrected_image(image, batch.reference.replace(grid=scan.grid)), scan.grid
+        for iterate in (iterate for iterate in iterates if iterate.level.grid in levels):
             if iterate.step == 0:
-                grid = iterate.level.grid
-                target = resample(truth, scan.grid, grid).clamp_min(0).flatten(0, -3)
-                field = scan.geometry.sees(grid).reshape(target.shape)
-                odds = ((1 + 4 * (target > 0.1 * target.mean())) * (0.25 + 0.75 * field))[:, ::4, ::4]
-                chances = odds.double().flatten().cumsum(0).reshape(odds.shape).numpy()
-                target, field = send(target, device) / iterate.level.unit.flatten(), send(field, device)
-            features = iterate.features(torch.arange(iterate.slices, device=device))
+                grid, unit = iterate.level.grid, iterate.level.unit
+                target = send(resample(truth, own, grid), unit.device) / unit
+                target = (target if batch.truth is None else target.clamp_min(0)).flatten(0, -3)
+                known = resample(torch.ones(own.shape), own, grid).reshape(target.shape) > 0.99
+                field = scan.geometry.sees(grid).reshape(target.shape) & known
+                body = (target if batch.truth is not None else iterate.image.flatten(0, -3)).cpu()
+                odds = (1 + 4 * (body > 0.1 * body.mean())) * (0.25 + 0.75 * field) * (1e-6 + known)
+                part = _part(odds, rng)
+                chances = odds[part][:, ::4, ::4].double()
+                chances = chances.flatten().cumsum(0).reshape(chances.shape).numpy()
+                target, field, known = (send(values[part], unit.device) for values in (target, field, known))
+            features = iterate.features(torch.arange(iterate.slices, device=unit.device)[part[0]])[
+                :, :, *part[1:]
+            ]
             error = (features[:, 0] - target).square()
             inside, outside = (
-                (error * part).sum() / part.sum().clamp_min(1) + 1e-6 for part in (field, ~field)
+                (error * where).sum() / where.sum().clamp_min(1) + 1e-6 for where in (field, known & ~field)
             )
-            weight = torch.where(field, 1 / inside, _OUTSIDE / outside.maximum(inside)).sqrt()
+            weight = torch.where(field, 1 / inside, _OUTSIDE / outside.maximum(inside)).sqrt() * known
             yield _Step(torch.cat([features, target[:, None], weight[:, None]], 1), chances)
 
     @functools.cached_property
@@ -154,3 +199,19 @@ class IterateDataModule(pl.LightningDataModule):
         return RandomScans(
             list(self.data.training.values()), epoch_images(volumes, thin, 0), grid, patients.generated
         )
+
+
+def _part(odds: Tensor, rng: np.random.Generator) -> tuple[slice, ...]:
+    """Return as much of an image as is stored, around a point that is drawn by these odds."""
+    if all(n <= most for n, most in zip(odds.shape, _LARGEST_PART, strict=True)):
+        return (slice(None),) * 3
+    totals = odds.double().flatten().cumsum(0).numpy()
+    centre = np.unravel_index(np.searchsorted(totals, rng.random() * totals[-1]), odds.shape)
+    sizes = zip(centre, odds.shape, _LARGEST_PART, strict=True)
+    return tuple(
+        slice(first := max(0, min(int(c) - most // 2, n - most)), first + most) for c, n, most in sizes
+    )
+
+
+def _pixels(steps: list[_Step]) -> int:
+    return sum(step.channels[:, 0].numel() for step in steps)
