@@ -4,14 +4,16 @@ The current network reconstructs scans, and what it is given in each step joins 
 which patches are drawn. A scan is reconstructed whole before any of it is learned from. Otherwise the network
 would learn that scan's own errors, and its later steps would look easier than those of a new scan.
 
-A measured scan may have no truth. Its final image, corrected by the views that were held out, then stands in.
+A measured scan may have no truth. Each step's own result, corrected by the held-out views, then stands in.
+The final image would not do: where the views say little, it would ask each step for the change of all.
 """
 
 import functools
 import warnings
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from contextlib import suppress
+from itertools import takewhile
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -30,7 +32,8 @@ from ctlearn.evaluation.metrics import scorable
 from ctlearn.geometry import Grid
 from ctlearn.methods.universal import Universal
 from ctlearn.methods.universal.pyramid import enclosing, grids
-from ctlearn.methods.universal.update import orient_features, update
+from ctlearn.methods.universal.update import Iterate, orient_features, update
+from ctlearn.physics import Scan
 from ctlearn.physics.resample import resample
 from ctlearn.training.datamodule import Loader, ScanDataModule, SimulatedDataModule
 from ctlearn.training.phases.base import Phase
@@ -146,45 +149,24 @@ class IterateDataModule(pl.LightningDataModule):
             batch = self.scans.draw(rng, self.data.device)
         else:
             batch = next(self.data.batches([int(rng.integers(2**31))]))
-        scan, truth, own = batch.scan.water_corrected(), batch.truth, batch.scan.grid
+        scan, own = batch.scan.water_corrected(), batch.scan.grid
         if not isinstance(self.data, SimulatedDataModule):  # a real object may reach beyond its grid
             scan = scan.replace(grid=enclosing(scan)[0])
-        levels = grids(scan.grid)
-        if truth is not None and not self.config.random_scanners:
-            levels = levels[
-                : rng.integers(len(levels)) + 1
-            ]  # or the finest grid would take nearly all the time
-        iterates, image = [], None
         steps = self.method.iterates(scan, int(rng.choice(_ITERATIONS)), turn=int(rng.integers(8)))
-        while image is None and (not iterates or iterates[-1].level.grid in levels):
-            try:
-                iterates.append(next(steps))
-            except StopIteration as end:
-                image = end.value
-        if truth is None:
-            truth, own = corrected_image(image, batch.reference.replace(grid=scan.grid)), scan.grid
-        for iterate in (iterate for iterate in iterates if iterate.level.grid in levels):
+        if batch.truth is None:
+            for iterate, result in _with_results(steps):
+                target = corrected_image(result, batch.reference.replace(grid=iterate.level.grid))
+                # The loss ignores values below air, so noise there would only raise it.
+                yield _step(iterate, scan, target * (result > 0), None, rng)
+            return
+        levels = grids(scan.grid)
+        if not self.config.random_scanners:  # or the finest grid would take nearly all of the time
+            levels = levels[: rng.integers(len(levels)) + 1]
+        for iterate in takewhile(lambda iterate: iterate.level.grid in levels, steps):
             if iterate.step == 0:
-                grid, unit = iterate.level.grid, iterate.level.unit
-                target = send(resample(truth, own, grid), unit.device) / unit
-                target = (target if batch.truth is None else target.clamp_min(0)).flatten(0, -3)
-                known = resample(torch.ones(own.shape), own, grid).reshape(target.shape) > 0.99
-                field = scan.geometry.sees(grid).reshape(target.shape) & known
-                body = (target if batch.truth is not None else iterate.image.flatten(0, -3)).cpu()
-                odds = (1 + 4 * (body > 0.1 * body.mean())) * (0.25 + 0.75 * field) * (1e-6 + known)
-                part = _part(odds, rng)
-                chances = odds[part][:, ::4, ::4].double()
-                chances = chances.flatten().cumsum(0).reshape(chances.shape).numpy()
-                target, field, known = (send(values[part], unit.device) for values in (target, field, known))
-            features = iterate.features(torch.arange(iterate.slices, device=unit.device)[part[0]])[
-                :, :, *part[1:]
-            ]
-            error = (features[:, 0] - target).square()
-            inside, outside = (
-                (error * where).sum() / where.sum().clamp_min(1) + 1e-6 for where in (field, known & ~field)
-            )
-            weight = torch.where(field, 1 / inside, _OUTSIDE / outside.maximum(inside)).sqrt() * known
-            yield _Step(torch.cat([features, target[:, None], weight[:, None]], 1), chances)
+                target = resample(batch.truth, own, iterate.level.grid).clamp_min(0)
+                known = resample(torch.ones(own.shape), own, iterate.level.grid) > 0.99
+            yield _step(iterate, scan, target, known, rng)
 
     @functools.cached_property
     def scans(self) -> RandomScans:
@@ -199,6 +181,40 @@ class IterateDataModule(pl.LightningDataModule):
         return RandomScans(
             list(self.data.training.values()), epoch_images(volumes, thin, 0), grid, patients.generated
         )
+
+
+def _with_results(steps: Generator[Iterate, None, Tensor]) -> Iterator[tuple[Iterate, Tensor]]:
+    """Yield each step with the image that it made, in 1/mm, but for the last step of each coarse grid."""
+    iterate = next(steps)
+    while True:
+        try:
+            following = next(steps)
+        except StopIteration as end:
+            yield iterate, end.value
+            return
+        if following.step:
+            yield iterate, following.image * following.level.unit
+        iterate = following
+
+
+def _step(
+    iterate: Iterate, scan: Scan, target: Tensor, known: Tensor | None, rng: np.random.Generator
+) -> _Step:
+    """Return what is stored of a step. `target` is in 1/mm, and counts where it is `known`."""
+    grid, device = iterate.level.grid, iterate.image.device
+    image, target = iterate.image.flatten(0, -3), (send(target, device) / iterate.level.unit).flatten(0, -3)
+    known = torch.ones(image.shape, dtype=torch.bool) if known is None else known.reshape(image.shape)
+    field = scan.geometry.sees(grid).reshape(image.shape) & known
+    odds = (1 + 4 * (image > 0.1 * image.mean()).cpu()) * (0.25 + 0.75 * field) * (1e-6 + known)
+    part = _part(odds, rng)
+    features = iterate.features(torch.arange(len(image), device=device)[part[0]])[:, :, *part[1:]]
+    target, field, known = (send(values[part], device) for values in (target, field, known))
+    error = (features[:, 0] - target).square()
+    inside, outside = ((error * at).sum() / at.sum().clamp_min(1) + 1e-6 for at in (field, known & ~field))
+    weight = torch.where(field, 1 / inside, _OUTSIDE / outside.maximum(inside)).sqrt() * known
+    chances = odds[part][:, ::4, ::4].double()
+    channels = torch.cat([features, target[:, None], weight[:, None]], 1)
+    return _Step(channels, chances.flatten().cumsum(0).reshape(chances.shape).numpy())
 
 
 def _part(odds: Tensor, rng: np.random.Generator) -> tuple[slice, ...]:
