@@ -14,7 +14,12 @@ if TYPE_CHECKING:
 
 Curve = list[tuple[int, float]]  # steps taken, and the value
 
-_QUALITY = {"val/psnr": "validation PSNR, dB", "val/ssim": "validation SSIM"}
+_QUALITY = {
+    "val/psnr": "validation PSNR, dB",
+    "val/ssim": "validation SSIM",
+    "val/view_error": "error on held-out views, %",
+    "val/filtered_error": "filtered error on them, %",
+}
 _SMOOTHED = 60  # points, beyond which the training loss also gets a running mean
 
 

@@ -99,8 +99,8 @@ class Pane {
       pen.beginPath();
       pen.moveTo(ends[0], ends[1]);
       pen.lineTo(ends[2], ends[3]);
-      Object.assign(pen, { strokeStyle: "#0007", lineWidth: 3 }).stroke(); // so that it shows on bone too
-      Object.assign(pen, { strokeStyle: colour, lineWidth: 1 }).stroke();
+      Object.assign(pen, { strokeStyle: "#0007", lineWidth: 3.5 }).stroke(); // so that it shows on bone too
+      Object.assign(pen, { strokeStyle: colour, lineWidth: 1.5 }).stroke();
     };
     const write = (text, x, y, textAlign, fillStyle = LABEL) => {
       Object.assign(pen, { textAlign, fillStyle, strokeStyle: "#000", lineWidth: 3, lineJoin: "round" });
@@ -116,10 +116,10 @@ class Pane {
       line(WIPE, this.wipeAt(), 0, this.wipeAt(), height);
       pen.fillStyle = WIPE;
       pen.fillRect(this.wipeAt() - 3, 0.85 * height - 14, 6, 28);
-      if (this.wipeAt() > 0) write(viewer.beside.name, 10, 16, "left", WIPE);
+      if (this.wipeAt() > 0) write(this.labelOf(viewer.beside), 10, 16, "left", WIPE);
     }
     const covered = viewer.beside && this.wipeAt() >= width;
-    if (viewer.images.length > 1 && !covered) write(viewer.image.name, width - 10, 16, "right", WIPE);
+    if (!covered) write(this.labelOf(viewer.image), width - 10, 16, "right", WIPE);
     write(names.left, 8, height / 2, "left");
     write(names.right, width - 8, height / 2, "right");
     write(names.top, width / 2, 14, "center");
@@ -129,6 +129,14 @@ class Pane {
     write(length < 1 ? `${+(1000 * length).toPrecision(1)} µm` : `${length} mm`, 10, height - 22, "left");
     pen.fillStyle = LABEL;
     pen.fillRect(10, height - 12, length * millimetre, 2);
+  }
+
+  /** An image that has no audit here must not pass for one with no findings. */
+  labelOf(image) {
+    const { viewer } = this, scales = viewer.auditOf(image)?.scales ?? [];
+    const audited = this.normal ? scales.length : scales[viewer.cursor[0]];
+    const name = viewer.images.length > 1 ? image.name : "";
+    return viewer.overlays[0].box.checked && !audited ? `${name} (not audited)` : name;
   }
 
   wipeAt() {

@@ -131,7 +131,8 @@ def reconstruction_scene(result: Reconstruction, streamed: Streamed | None = Non
             scene.notes.append(f"{name} is on another grid, and is not shown.")
         elif name in units:  # one scale for each unit, or the noise of an absent agent would fill its own
             top = max(top for other, top in tops.items() if units[other] == units[name])
-            scene.add_map(name, readers[name], units[name], top or 1.0)
+            label = name.removesuffix(f"_{units[name]}".replace("/", "_per_"))  # as a file's name spells it
+            scene.add_map(label, readers[name], units[name], top or 1.0)
         else:
             scene.add_image(name, readers[name])
     scene.add_image(name := _unused("image", others), readers[""])

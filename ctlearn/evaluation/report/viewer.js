@@ -35,6 +35,10 @@ class Viewer {
     return this.images.find((image) => image.name === name);
   }
 
+  auditOf(image) {
+    return this.audits.find((audit) => audit.name === image.name);
+  }
+
   addImageControls() {
     const { image, beside } = this.controls, options = () => this.images.map(({ name }) => new Option(name));
     image.append(...options());
@@ -61,7 +65,7 @@ class Viewer {
 
   /** An overlay's `of` returns its plane for an image, if it has one. `plane` cuts the current one from a layer. */
   addOverlays() {
-    const audit = (image, plane) => plane(this.audits.find(({ name }) => name === image.name));
+    const audit = (image, plane) => plane(this.auditOf(image));
     const difference = (image, plane) => {
       const base = plane(this.reference ?? this.beside);
       return base && plane(image).map((value, k) => value - base[k]);
@@ -236,7 +240,7 @@ class Viewer {
     table.replaceChildren();
     for (const layer of layers) {
       const row = table.insertRow(), name = row.appendChild(document.createElement("th"));
-      name.textContent = layer.role !== "audit" ? layer.name : this.audits.length > 1 ? `audit of ${layer.name}` : "audit";
+      name.textContent = layer.role !== "audit" ? layer.name : this.images.length > 1 ? `audit of ${layer.name}` : "audit";
       Object.assign(row.insertCell(), { className: "number", textContent: this.valueText(layer, voxel) });
       row.classList.toggle("shown", layer === this.image || layer === this.beside);
     }
