@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
 
-.PHONY: install test lint docs demo benchmarks
+.PHONY: install test lint docs notebooks demo benchmarks
 
 install: $(VENV)/.base
 
@@ -18,6 +18,9 @@ lint: $(VENV)/.test
 
 docs: $(VENV)/.docs
 	NO_MKDOCS_2_WARNING=1 $(BIN)/python -m mkdocs build
+
+notebooks: $(VENV)/.test
+	$(BIN)/python notebooks/refresh.py
 
 demo: $(VENV)/.base
 	$(BIN)/python examples/demo.py

@@ -2,6 +2,7 @@
 site_name: ctlearn
 site_description: Learned, physics-guided CT reconstruction
 strict: true
+exclude_docs: "*.py*"
 use_directory_urls: false # so that the pages can be opened as files
 
 theme:
@@ -19,6 +20,9 @@ plugins:
         python:
           options:
             docstring_section_style: list
+            extensions: [docs/doctest_fences.py]
+            members: false
+            show_bases: false
             heading_level: 3
             members_order: source
             merge_init_into_class: true
@@ -37,18 +41,30 @@ validation:
   unrecognized_links: warn
 
 nav:
-  - Home: index.md
-  - Guides:
-      - Correcting measured scans: measured-scans.md
-      - Scans larger than memory: large-scans.md
-      - Training: training.md
-      - Evaluation: evaluation.md
+  - Getting started:
+      - Overview: index.md
+      - Tutorial: tutorial.md
+  - Reconstructing:
+      - Your own scan: your-scan.md
+      - Artifact correction: measured-scans.md
+      - Large scans: large-scans.md
       - The audit: audit.md
       - GPUs: gpus.md
+  - Training:
+      - From the command line: training.md
+      - Your own network or method: your-network.md
+      - Your own Trainer: your-trainer.md
+      - Simulating scans: simulation.md
+      - Evaluation: evaluation.md
   - Methods:
+      - Choosing a method: methods.md
       - universal: universal.md
+      - FBP: fbp.md
+      - SIRT and CGLS: iterative.md
       - TV and PICCS: piccs.md
+      - U-Net: unet.md
       - DL-PICCS: dl-piccs.md
+      - Learned primal-dual and ItNet: unrolled.md
       - Dual-Net: dual-net.md
       - VSR-Net: vsr.md
       - Spectral CT: spectral.md
@@ -63,6 +79,7 @@ nav:
       - Cone beam: cone-beam.md
       - torch-radon: torch-radon.md
       - API reference: api.md
-  - Contributing:
+      - Glossary: glossary.md
+  - The project:
       - Architecture: architecture.md
       - Development: development.md

@@ -43,7 +43,8 @@ def arguments(thing):
 def test_a_public_name_has_a_summary_all_of_its_arguments_and_an_example(name):
     text = inspect.cleandoc(PUBLIC[name].__doc__ or "")
     assert re.match(r"[A-Z].*\.\n\n", text), "Begin with a whole sentence, on a line of its own."
-    section = text.partition("\nArgs:\n")[2].partition("\n\n")[0]
+    heading = "Attributes" if hasattr(PUBLIC[name], "_fields") else "Args"  # a named tuple has no constructor
+    section = text.partition(f"\n{heading}:\n")[2].partition("\n\n")[0]
     assert sorted(re.findall(r"^    (\w+): ", section, re.MULTILINE)) == sorted(arguments(PUBLIC[name]))
     assert any(example.want for example in doctest.DocTestParser().get_examples(text)), "Add an example."
 

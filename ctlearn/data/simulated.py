@@ -26,7 +26,7 @@ _FIRST_SEED = 10**6  # beyond those of the phantoms that stand in for patients, 
 class Batch:
     """A batch is a few scans together with their ground truth. It unpacks as those two.
 
-    Args:
+    Attributes:
         scan: A `Scan` with one leading axis.
         truth: The attenuation in 1/mm, of shape (image, *scan.grid.shape). Self-supervised batches have None.
         reference: Other measurements of the same objects, if there are any: a full scan, or held-out views.
