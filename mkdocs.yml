@@ -52,6 +52,7 @@ nav:
       - GPUs: gpus.md
   - Training:
       - From the command line: training.md
+      - Your own measured data: measured-data.md
       - Your own network or method: your-network.md
       - Your own Trainer: your-trainer.md
       - Simulating scans: simulation.md

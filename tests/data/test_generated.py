@@ -50,3 +50,10 @@ def test_a_generated_disc_is_70_mm_wide_and_has_holes(index):
     width = plastic.any(0).sum() * 75.94 / 128
     assert 67 < width < 72.5
     assert 0.25 < plastic.sum() * (75.94 / 128) ** 2 / (np.pi * width**2 / 4) < 0.99
+
+
+def test_an_arc_starts_anywhere_in_its_range():
+    acquisition = ACQUISITION.replace(arc_degrees=45, start_degrees=[0, 10, 360])
+    np.testing.assert_allclose(acquisition.geometry.angles.rad2deg(), [10, 19, 28, 37, 46], atol=1e-4)
+    starts = [float(acquisition.draw(np.random.default_rng(k)).geometry.angles[0]) for k in range(40)]
+    assert np.histogram(starts, 4, (0, 2 * np.pi))[0].all()

@@ -63,13 +63,29 @@ def test_training_never_sees_a_validation_view():
     assert (len(validated), len(seen), len(validated | seen)) == (8, 72, 80)
 
 
-@pytest.mark.parametrize("method", ["unet", "noise2inverse", "universal"])
+@pytest.mark.parametrize("method", ["unet", "noise2inverse"])
 def test_learning_from_scans_alone_brings_the_image_nearer_to_the_truth(method):
     scan, truth = write_noisy()
     train("self_supervised", method, "data.scans=scan.h5", "training.learning_rate=1e-2", steps=80)
     trained = ct.load("out/model.ckpt")
     fresh = ct.create(method, **trained.options)
     before, after = (((m.reconstruct(scan).image - truth) * scan.field).norm() for m in (fresh, trained))
+    assert after < 0.8 * before
+
+
+def test_universal_unlearns_a_bias_from_scans_alone():
+    scan, truth = write_noisy()
+    biased = ct.load("universal", iterations=2)
+    next(p for p in biased.parameters() if p.shape == (12,)).data[:4] += 1  # of the change that it adds
+    ct.save(biased, "biased.ckpt")
+    options = [
+        "training.init=biased.ckpt",
+        "training.patch_size=32",
+        "training.batch_size=4",
+        "method.iterations=2",
+    ]
+    run("train", "experiment=self_supervised", "data.scans=scan.h5", *QUICK, *options, "trainer.max_steps=25")
+    before, after = ((m.reconstruct(scan).image - truth).norm() for m in (biased, ct.load("out/model.ckpt")))
     assert after < 0.8 * before
 
 

@@ -32,6 +32,7 @@ _CHECKS: dict[str, Callable[[str, Any], float]] = {
     "photons": positive,
     "electronic_noise": partial(number, low=0),
     "arc_degrees": positive,
+    "start_degrees": number,
     "truncation": partial(number, low=0, high=0.99),
     "pixel_size": positive,
     "voxel_size": positive,
@@ -66,6 +67,7 @@ class Acquisition:
         detector_blur: The full width at half maximum of the detector's blur before the noise, in mm.
         slice_width: If given, every image is enlarged or shrunk to this width, in mm.
         voxel_size: The voxel size in mm to which a cone beam and its grid are scaled together (range).
+        start_degrees: An angle in degrees that is added to that of every view (range).
         noise_blur: The standard deviation of a scintillator's blur after the noise, in bins (range).
         gain_error: The relative standard deviation of the pixels' gains, which causes rings (range).
         zingers: The fraction of the readings that a stray photon hits (range).
@@ -93,6 +95,7 @@ class Acquisition:
     detector_blur: float = 0.0
     slice_width: float | None = None
     voxel_size: Any = None
+    start_degrees: Any = None
     noise_blur: Any = 0.0
     gain_error: Any = 0.0
     zingers: Any = 0.0
@@ -112,8 +115,9 @@ class Acquisition:
             if value is not None or name in ("electronic_noise", "truncation", *_FLAWS):
                 value = parse_range(name, value, check, name == "photons")
                 object.__setattr__(self, name, value)
-        if self.arc_degrees and not hasattr(self.scanner, "angles"):
-            raise InputError("arc_degrees needs a scanner with angles. List fewer poses instead.")
+        if (self.arc_degrees or self.start_degrees) and not hasattr(self.scanner, "angles"):
+            name = "arc_degrees" if self.arc_degrees else "start_degrees"
+            raise InputError(f"{name} needs a scanner with angles. List other poses instead.")
         if self.voxel_size and not isinstance(self.scanner, ConeBeam):
             raise InputError("voxel_size scales a cone beam. For other scanners, use pixel_size.")
         if self.views and self.views.high > len(self.scanner):
@@ -125,6 +129,8 @@ class Acquisition:
         beam: Any = self.scanner
         if self.arc_degrees:
             beam = beam[(beam.angles - beam.angles[0]).abs().rad2deg() < self.arc_degrees.nominal - 1e-9]
+        if self.start_degrees:
+            beam = beam.replace(angles=beam.angles + math.radians(self.start_degrees.nominal))
         kept = min(round(self.views.nominal), len(beam)) if self.views else len(beam)
         sparse: Beam = beam[np.arange(kept) * len(beam) // kept]
         return sparse
