@@ -73,19 +73,20 @@ def test_learning_from_scans_alone_brings_the_image_nearer_to_the_truth(method):
     assert after < 0.8 * before
 
 
-def test_universal_unlearns_a_bias_from_scans_alone():
+def test_universal_relearns_its_last_layer_from_scans_alone():
     scan, truth = write_noisy()
-    biased = ct.load("universal", iterations=2)
-    next(p for p in biased.parameters() if p.shape == (12,)).data[:4] += 1  # of the change that it adds
-    ct.save(biased, "biased.ckpt")
+    blank = ct.load("universal", iterations=2)
+    blank.network.head.weight.data.zero_()
+    ct.save(blank, "blank.ckpt")
     options = [
-        "training.init=biased.ckpt",
+        "training.init=blank.ckpt",
         "training.patch_size=32",
+        "training.init_rate=1",
         "training.batch_size=4",
         "method.iterations=2",
     ]
     run("train", "experiment=self_supervised", "data.scans=scan.h5", *QUICK, *options, "trainer.max_steps=25")
-    before, after = ((m.reconstruct(scan).image - truth).norm() for m in (biased, ct.load("out/model.ckpt")))
+    before, after = ((m.reconstruct(scan).image - truth).norm() for m in (blank, ct.load("out/model.ckpt")))
     assert after < 0.8 * before
 
 

@@ -161,7 +161,8 @@ class IterateDataModule(pl.LightningDataModule):
             return
         levels = grids(scan.grid)
         if not self.config.random_scanners:  # or the finest grid would take nearly all of the time
-            levels = levels[: rng.integers(len(levels)) + 1]
+            chances = 0.5 ** np.arange(len(levels))
+            levels = levels[: rng.choice(len(levels), p=chances / chances.sum()) + 1]
         for iterate in takewhile(lambda iterate: iterate.level.grid in levels, steps):
             if iterate.step == 0:
                 target = resample(batch.truth, own, iterate.level.grid).clamp_min(0)
