@@ -48,6 +48,7 @@ nav:
       - Your own scan: your-scan.md
       - Artifact correction: measured-scans.md
       - Large scans: large-scans.md
+      - The report: report.md
       - The audit: audit.md
       - GPUs: gpus.md
   - Training:

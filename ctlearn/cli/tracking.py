@@ -57,8 +57,8 @@ def log_results(destinations: list[Logger], comparison: Comparison) -> None:
             header = ["acquisition", "method", *tables.COLUMNS]
             logger.log_table("results", header, [[row.get(key) for key in header] for row in comparison.rows])
             for k, example in enumerate(comparison.examples):
-                images = {"reference": example.reference, **example.images}
-                images = {name: image for name, image in images.items() if image is not None}
+                given = {"reference": example.reference, **example.images}
+                images = {name: image for name, image in given.items() if image is not None}
                 slices = [
                     to_hu(x[len(x) // 2] if x.ndim == 3 else x, example.scan.water) for x in images.values()
                 ]

@@ -30,7 +30,7 @@ def train(config: Config) -> float:
     from ctlearn.cli.targets import find, instantiate, register_targets
     from ctlearn.cli.tracking import log_results, loggers, quieten_lightning
     from ctlearn.evaluation import tables
-    from ctlearn.evaluation.report import write_comparison_report
+    from ctlearn.evaluation.report import training_curves, write_comparison_report
     from ctlearn.io.atomic import atomic
     from ctlearn.methods import LearnedMethod, create
     from ctlearn.training import TrainingConfig
@@ -73,7 +73,8 @@ def train(config: Config) -> float:
     history = {name: value for name, value in method.history.items() if name not in ("fingerprints", "init")}
     tables.write_json({"results": comparison.rows, "part": data.scored_part, **history}, out / "metrics.json")
     facts = {"scored on": _scored_on(data), "options": method.options, **history}
-    write_comparison_report(out / "report.html", comparison, f"Training of {method.name}", facts)
+    title, curves = f"Training of {method.name}", training_curves(out / "logs")
+    write_comparison_report(out / "report.html", comparison, title, facts, figures=curves)
     print(f"{tables.summary(comparison.rows)}\nThe report is {(out / 'report.html').resolve()}")
     return float(list(history["stages"].values())[-1]["validation"])
 

@@ -146,8 +146,8 @@ def example_scene(example: Example) -> Scene:
     """Return the scene of one scan by several methods, with their audits and any reference."""
     scan, known = example.scan, example.reference is not None
     seen, reference = scan.geometry.sees(scan.grid), _unused("reference", example.images)
-    images = ({reference: example.reference} if known else {}) | example.images
-    hu = {name: _stack(to_hu(image.cpu() * seen, scan.water)) for name, image in images.items()}
+    images = {reference: example.reference, **example.images}.items()
+    hu = {name: _stack(to_hu(x.cpu() * seen, scan.water)) for name, x in images if x is not None}
     best = hu[reference if known else [*hu][-1]]
     title, placed = f"{example.patient}, {example.acquisition}", known or scan.placement is not None
     scene = _empty_scene(title, best, scan, best.shape, scan.affine().numpy(), placed)
