@@ -18,7 +18,7 @@ _QUALITY = {
     "val/psnr": "validation PSNR, dB",
     "val/ssim": "validation SSIM",
     "val/view_error": "error on held-out views, %",
-    "val/filtered_error": "filtered error on them, %",
+    "val/filtered_error": "ramp-filtered error, %",
 }
 _SMOOTHED = 60  # points, beyond which the training loss also gets a running mean
 
