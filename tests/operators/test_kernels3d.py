@@ -57,6 +57,18 @@ def test_any_scan_matches_the_reference(kind, scan):
     assert_matches_the_reference(kind, *scan)
 
 
+@given(
+    st.lists(st.integers(1, 30), min_size=3, max_size=3),
+    st.sampled_from([0.05, 2.0]),
+    st.sampled_from([7, 60]),
+    st.integers(1, 3),
+)
+def test_rays_of_any_direction_match_the_reference(shape, wobble, distance, batch):
+    """From outside the grid, or from a source and to a detector within it."""
+    poses = orbit(turn(9, start=3), 11, 13, 2.3, 2.9, distance, 2.3 * distance, wobble)
+    assert_matches_the_reference(Projector, poses, Grid(shape, (0.8, 1.1, 0.9), (1, 0.7, -1)), batch)
+
+
 @pytest.mark.parametrize("kind", [Projector, FBP])
 @pytest.mark.parametrize("case", ["cone-arc", "helix", "near-circle"])
 def test_several_bands_and_batches(kind, case):

@@ -5,6 +5,7 @@ then moves up to eight slices at once.
 """
 
 import math
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
@@ -12,8 +13,7 @@ from numpy import ndarray
 from numpy.polynomial import Chebyshev, Polynomial
 from torch import Tensor
 
-from ctlearn.operators.backends.cpu.joseph2d import Lanes, lane_groups
-from ctlearn.operators.backends.cpu.simd import load, splat, store
+from ctlearn.operators.backends.cpu.simd import Lanes, load, splat, store
 from ctlearn.operators.backends.cpu.threads import aligned_zeros, kernel, run, split
 from ctlearn.operators.plans import Views
 
@@ -26,7 +26,7 @@ _ARCTAN = tuple(_SERIES.convert(kind=Polynomial).coef[::-1])
 
 def backproject(sinograms: Tensor, views: Views) -> Tensor:
     result = sinograms.new_empty(len(sinograms), *views.shape)
-    for slices, lanes in lane_groups(len(result)):
+    for slices, lanes in _groups(len(result)):
         y, x = sinograms.numpy()[slices], result.numpy()[slices]
         run(partial(_gather_rows, y, views, lanes, x), split(views.shape[0], 1 << 12))
     return result
@@ -34,12 +34,18 @@ def backproject(sinograms: Tensor, views: Views) -> Tensor:
 
 def backproject_transpose(images: Tensor, views: Views) -> Tensor:
     result = images.new_empty(len(images), *views.sinogram_shape)
-    for slices, lanes in lane_groups(len(result)):
+    for slices, lanes in _groups(len(result)):
         x, y = images.numpy()[slices], result.numpy()[slices]
         pixels = aligned_zeros((*views.shape, len(lanes)), x.dtype)
         _interleave(x, pixels, 0)
         run(partial(_scatter_views, pixels, views, lanes, y), split(y.shape[1], _VIEWS))
     return result
+
+
+def _groups(batch: int) -> Iterator[tuple[slice, Lanes]]:
+    """Split a batch into groups of up to eight slices. Short groups get narrower vectors, which cost less."""
+    for first in range(0, batch, 8):
+        yield slice(first, first + 8), (0,) * next(n for n in (1, 4, 8) if n >= min(batch - first, 8))
 
 
 def _gather_rows(y: ndarray, views: Views, lanes: Lanes, x: ndarray, rows: slice) -> None:

@@ -1,123 +1,118 @@
 """Joseph's projector in a plane, and its adjoint.
 
-Rays are traced into tables, one for each major axis. The image then passes through the cache in bands of a
-few planes, with up to eight slices innermost, so that one multiply-add serves both neighbours of a step in
-all slices. A border of zeros and a clipped range of steps keep branches out of the inner loops. In the
-adjoint each thread owns whole bands, so the result does not depend on the number of threads.
+Rays are traced into tables, one for each major axis, and sorted by slope and position. They then run through
+sheared bands of the image, which have one line. In the adjoint each thread owns whole bands, so the
+result does not depend on the number of threads.
 """
 
 import math
 from collections.abc import Iterator
+from functools import lru_cache, partial
+from typing import NamedTuple
 
 import numpy as np
-import torch
 from numpy import ndarray
 from torch import Tensor
 
-from ctlearn.operators.backends.cpu.simd import fold, fraction, join, load, splat, store
-from ctlearn.operators.backends.cpu.threads import aligned_zeros, kernel, run, split
+from ctlearn.operators.backends.cpu import shear
+from ctlearn.operators.backends.cpu.shear import EIGHT, ONE
+from ctlearn.operators.backends.cpu.simd import Lanes, load, splat, store, stretch, tile, to_real
+from ctlearn.operators.backends.cpu.threads import aligned_zeros, inner_kernel, run, split
 from ctlearn.operators.plans import MAJOR_MARGIN, Rays
 
-Lanes = tuple[int, ...]
+_BLOCKS = {
+    8: 16,
+    4: 32,
+    2: 64,
+    1: 64,
+}  # per band, by slices: what a ray reads stays in the cache for the next
+_RAYS = 1 << 17  # per pair of tables, which then takes 4 MB
+_BORDER = 9  # zeros on each side of a plane: a ray may run on for seven planes after it has left the grid
 
-# Planes per band, by lanes. 512 pixels then fill half a megabyte of L2 cache at most. Long bands spare a lone
-# slice the cost of setting each ray up, and let its stores retire before the next ray overlaps them.
-_PLANES = {1: 64, 4: 64, 8: 32}
-_BORDER = 2  # one pixel for interpolation, one for rounding
-_RAYS = 1 << 16  # per table
-_ONE = 2.0**32  # positions are 32.32 fixed point
-
-# `position` is a flat pixel index into the bordered image at plane 0, and `step` leads to the next plane.
+# A ray is at `start` + plane * `slope`, from plane `first` up to `end`. `key` is its slope class and place.
 _RAY = np.dtype(
-    [("position", "i8"), ("step", "i8"), ("first", "i4"), ("end", "i4"), ("index", "i8"), ("scale", "f8")]
+    [("start", "f8"), ("slope", "f8"), ("index", "i4"), ("first", "i4"), ("end", "i4"), ("key", "u2")],
+    align=True,
 )
+
+
+class _Pass(NamedTuple):
+    """A few slices, and the rays of some views that have one major axis."""
+
+    images: ndarray
+    sinograms: ndarray  # (slice, ray)
+    table: ndarray
+    first_ray: int  # from which the table's indices count
+    axis: int
+    spacing: tuple[float, float]  # major, minor
 
 
 def project(images: Tensor, rays: Rays) -> Tensor:
     result = images.new_zeros(len(images), *rays.sinogram_shape)
-    x, y = images.numpy(), result.flatten(1).numpy()
 
-    def task(views: slice) -> None:
-        for axis in (0, 1):
-            table = _table(rays, views, axis)
-            for slices, lanes in lane_groups(len(x)) if len(table) else ():
-                sums = aligned_zeros((len(table), len(lanes)), x.dtype)
-                band = _band(rays, axis, lanes, _PLANES[len(lanes)], x.dtype)
-                for first in range(0, rays.shape[axis], len(band)):
-                    _copy_band(x[slices], band, axis, first, False)
-                    _integrate(band, first, table, sums, lanes)
-                _write_rays(sums, table, y[slices])
+    def task(job: _Pass, some: slice) -> None:
+        blocks, most = -(-rays.shape[job.axis] // 8), _BLOCKS[len(job.images)]
+        for first in range(0, blocks, most):
+            _run(job._replace(table=job.table[some]), False, slice(first, min(first + most, blocks)))
 
-    run(task, split(len(rays.frames), _RAYS // len(rays.cells)))
+    for job in _passes(images, result, rays, False):
+        run(partial(task, job), split(len(job.table), _RAYS))
     return result
 
 
 def project_transpose(sinograms: Tensor, rays: Rays) -> Tensor:
     result = sinograms.new_zeros(len(sinograms), *rays.shape)
-    parts = split(len(rays.frames), _RAYS // len(rays.cells))
-    threads = torch.get_num_threads()
-    for axis in (0, 1):
-        for k in range(0, len(parts), threads):
-            _spread_views(sinograms.flatten(1).numpy(), rays, parts[k : k + threads], axis, result.numpy())
+    for job in _passes(result, sinograms, rays, True):
+        run(partial(_run, job, True), split(-(-rays.shape[job.axis] // 8), _BLOCKS[len(job.images)]))
     return result
 
 
-def _spread_views(y: ndarray, rays: Rays, parts: list[slice], axis: int, x: ndarray) -> None:
-    tables = [table for table in run(lambda views: _table(rays, views, axis), parts) if len(table)]
-    for slices, lanes in lane_groups(len(x)) if tables else ():
-        _spread_slices(y[slices], rays, tables, axis, lanes, x[slices])
+def _passes(images: Tensor, sinograms: Tensor, rays: Rays, transpose: bool) -> Iterator[_Pass]:
+    x, y, bins = images.numpy(), sinograms.flatten(1).numpy(), len(rays.cells)
+    scan, each = (rays.cells.numpy().tobytes(), rays.parallel, tuple(rays.shape)), max(1, _RAYS // bins)
+    for view in range(0, len(rays.frames), each):
+        for axis, table in enumerate(_tables(rays.frames.numpy()[view : view + each].tobytes(), *scan)):
+            spacing = rays.spacing[axis], rays.spacing[1 - axis]
+            eights = transpose and len(x) >= 8 and not ((table["first"] | table["end"]) & 7).any()
+            for items in shear.groups(len(x), (8, 4, 2, 1) if eights else (4, 2, 1)) if len(table) else ():
+                yield _Pass(x[items], y[items], table, view * bins, axis, spacing)
 
 
-def _spread_slices(
-    y: ndarray, rays: Rays, tables: list[ndarray], axis: int, lanes: Lanes, x: ndarray
-) -> None:
-    values = run(lambda table: _read_rays(y, table, aligned_zeros((len(table), len(lanes)), y.dtype)), tables)
-
-    def task(planes: slice) -> None:
-        first, band = planes.start, _band(rays, axis, lanes, planes.stop - planes.start, x.dtype)
-        for table, value in zip(tables, values, strict=True):
-            _spread(band, first, table, value, lanes)
-        _copy_band(x, band, axis, first, True)
-
-    run(task, split(rays.shape[axis], _PLANES[len(lanes)]))
-
-
-def lane_groups(batch: int) -> Iterator[tuple[slice, Lanes]]:
-    """A batch in groups of up to eight slices. Short groups get narrower vectors, which cost less."""
-    for first in range(0, batch, 8):
-        yield slice(first, first + 8), (0,) * next(n for n in (1, 4, 8) if n >= min(batch - first, 8))
-
-
-def _width(rays: Rays, axis: int) -> int:
-    return (rays.shape[1 - axis] + 2 * _BORDER) | 1  # odd, so that a column spreads over the cache's sets
+def _run(job: _Pass, transpose: bool, blocks: slice) -> None:
+    """Add some blocks of the images to the sinograms, or the other way round."""
+    x = job.images.swapaxes(1, 1 + job.axis)[:, 8 * blocks.start : 8 * blocks.stop, None]
+    width = (x.shape[3] + 2 * _BORDER) | 1  # odd, so that a ray spreads over the cache's sets
+    band = aligned_zeros((blocks.stop - blocks.start, 1, width, len(x), 8), x.dtype)
+    shifts, values, slices = (
+        shear.shifts_for(job.table["slope"][0], x.dtype),
+        np.empty(8, x.dtype),
+        (0,) * len(x),
+    )
+    if not transpose:
+        shear.exchange(x, band, np.outer([0, 1], _BORDER - shifts), False)
+    if len(x) == 8:
+        _spread_eight(band, blocks.start, job, values)
+        band, shifts = band.swapaxes(3, 4), 0 * shifts
+    else:
+        _sweep(band, blocks.start, shifts, job, values, slices, 8 * slices, transpose)
+    if transpose:
+        shear.exchange(x, band, np.outer([0, 1], _BORDER - shifts), True)
 
 
-def _band(rays: Rays, axis: int, lanes: Lanes, planes: int, dtype: np.dtype) -> ndarray:
-    return aligned_zeros((planes, _width(rays, axis), len(lanes)), dtype)
+@lru_cache(maxsize=32)
+def _tables(frames: bytes, cells: bytes, parallel: bool, shape: tuple[int, int]) -> list[ndarray]:
+    """Return the sorted rays of each major axis. They are kept, since solvers ask at every step."""
+    views, bins = np.frombuffer(frames).reshape(-1, 5, 2), np.frombuffer(cells).reshape(-1, 2)
+    tables, room = [], np.empty(len(views) * len(bins), _RAY)
+    for axis, order in enumerate((slice(None), slice(None, None, -1))):
+        table = room[: _trace(views[..., order].copy(), bins, parallel, axis, shape[order], room)]
+        tables.append(table.take(table["key"].argsort(kind="stable")))
+    return tables
 
 
-def _table(rays: Rays, views: slice, axis: int) -> ndarray:
-    order = [axis, 1 - axis]
-    frames, cells = np.ascontiguousarray(rays.frames.numpy()[views][..., order]), rays.cells.numpy()
-    shape, spacing = (tuple(values[k] for k in order) for values in (rays.shape, rays.spacing))
-    table = np.empty(len(frames) * len(cells), _RAY)
-    first_ray = views.start * len(cells)
-    return table[
-        : _trace(frames, cells, rays.parallel, axis, shape, spacing, _width(rays, axis), first_ray, table)
-    ]
-
-
-@kernel
+@inner_kernel
 def _trace(
-    frames: ndarray,
-    cells: ndarray,
-    parallel: bool,
-    axis: int,
-    shape: tuple[int, int],
-    spacing: tuple[float, float],
-    width: int,
-    first_ray: int,
-    table: ndarray,
+    frames: ndarray, cells: ndarray, parallel: bool, axis: int, shape: tuple[int, int], table: ndarray
 ) -> int:
     """List the rays that hit the grid with `axis` as their major one. Coordinates come as (major, minor)."""
     count = 0
@@ -132,97 +127,95 @@ def _trace(
             if abs(d1) > MAJOR_MARGIN * abs(d0) if axis == 0 else abs(d0) <= MAJOR_MARGIN * abs(d1):
                 continue
             slope = d1 / d0
-            minor = a1 - a0 * slope  # at plane 0
-            low, high = max(min(a0, a0 + d0), 0.0), min(max(a0, a0 + d0), shape[0] - 1.0)
-            if abs(slope) > 1e-12:
-                enter, leave = (-1 - minor) / slope, (shape[1] - minor) / slope
-                low, high = max(low, min(enter, leave)), min(high, max(enter, leave))
-            elif not -1 <= minor <= shape[1]:
-                continue
-            if low <= high and math.isfinite(minor):
+            start = a1 - a0 * slope
+            enter, leave = shear.inside(start, slope, shape[1], 0.0, shape[0] - 1.0)
+            first, end = shear.plane_range(a0, d0, enter, leave)
+            if first < end:
                 ray = table[count]
-                ray.position = np.int64((minor + _BORDER) * _ONE)
-                ray.step = np.int64(np.rint(slope * _ONE)) + (width << 32)
-                ray.first, ray.end = math.ceil(low), math.floor(high) + 1
-                ray.index = first_ray + view * len(cells) + k
-                ray.scale = math.sqrt(spacing[0] ** 2 + (slope * spacing[1]) ** 2) * (2 / _ONE)
+                ray.start, ray.slope, ray.first, ray.end = start, slope, first, end
+                ray.index = view * len(cells) + k
+                kind = shear.slope_class(slope) + int(
+                    12 * slope + 13
+                )  # in narrow wedges, which fit the cache
+                ray.key = kind << 8 | (int(start + shape[0] / 2 * slope) >> 4) & 255
                 count += 1
     return count
 
 
-@kernel
-def _integrate(band: ndarray, first: int, table: ndarray, sums: ndarray, lanes: Lanes) -> None:
-    n, origin = len(lanes), first * band.shape[1] << 32
-    for r in range(len(table)):
-        ray = table[r]
-        low, high = max(ray.first, first), min(ray.end, first + len(band))
+@inner_kernel
+def _sweep(
+    band: ndarray,
+    first: int,
+    shifts: ndarray,
+    job: _Pass,
+    values: ndarray,
+    slices: Lanes,
+    lanes: Lanes,
+    transpose: bool,
+) -> None:
+    """Add a band that starts at block `first` to the rays, or the other way round."""
+    real, n, width, kind = band.dtype.type, len(lanes), band.shape[2], -1
+    for ray in job.table:
+        low, high = max(ray.first - 8 * first, 0), min(ray.end - 8 * first, 8 * len(band))
         if low >= high:
             continue
-        step = ray.step
-        position = ray.position + low * step - origin
-        # The low 32 bits of the position weigh the upper neighbour, and their complement the lower one.
-        phase = join(splat(np.int32(~position), lanes), splat(np.int32(position), lanes))
-        advance = join(splat(np.int32(-step), lanes), splat(np.int32(step), lanes))
-        even = odd = splat(band.dtype.type(0), phase)  # two sums hide the latency of one
-        for _ in range((high - low) >> 1):
-            even += fraction(phase, band) * load(band, (position >> 32) * n, phase)
-            odd += fraction(phase + advance, band) * load(band, (position + step >> 32) * n, phase)
-            position += 2 * step
-            phase += advance + advance
-        if (high - low) & 1:
-            even += fraction(phase, band) * load(band, (position >> 32) * n, phase)
-        store(sums, r * n, load(sums, r * n, lanes) + fold(even + odd))
+        if ray.key >> 8 != kind:
+            kind = ray.key >> 8
+            shear.shear(band, n, shifts, ray.slope, lanes)
+        block, index = low >> 3, np.uint64(job.first_ray + ray.index)
+        position, step, phase, advance, lead = shear.aim(
+            ray.start + _BORDER, ray.slope, first + block, shifts
+        )
+        position, step = position + (block * width << 32), step + (width << 32)
+        length = splat(real(_length(ray.slope, job.spacing) / ONE), EIGHT)
+        while low < high:
+            low, count, scale = shear.next_stretch(low, high, length, real)
+            if transpose:
+                for s in range(len(slices)):
+                    values[s] = job.sinograms[s, index]
+                value = stretch(load(values, 0, slices), lanes) * tile(scale, lanes)
+                for _ in range(count):
+                    at, three = (position >> 32) * n, shear.weights(phase, lead, real)
+                    shear.spread(band, at, three, value, lanes)
+                    position, phase = position + step, phase + advance
+            else:
+                total = splat(real(0), lanes)
+                for _ in range(count):
+                    at, three = (position >> 32) * n, shear.weights(phase, lead, real)
+                    total += shear.interpolate(band, at, three, lanes)
+                    position, phase = position + step, phase + advance
+                store(values, 0, shear.block_sums(total * tile(scale, lanes)))
+                for s in range(len(slices)):
+                    job.sinograms[s, index] += values[s]
 
 
-@kernel
-def _spread(band: ndarray, first: int, table: ndarray, values: ndarray, lanes: Lanes) -> None:
-    n, origin = len(lanes), first * band.shape[1] << 32
-    for r in range(len(table)):
-        ray = table[r]
-        low, high = max(ray.first, first), min(ray.end, first + len(band))
-        step = ray.step
-        position = ray.position + low * step - origin
-        phase = join(splat(np.int32(~position), lanes), splat(np.int32(position), lanes))
-        advance = join(splat(np.int32(-step), lanes), splat(np.int32(step), lanes))
-        value = join(load(values, r * n, lanes), load(values, r * n, lanes))
+@inner_kernel
+def _spread_eight(band: ndarray, first: int, job: _Pass, values: ndarray) -> None:
+    """The adjoint for eight slices and rays of whole blocks, into a band whose slices are innermost.
+
+    Slices that fill a vector need no shear, and so two stores where `_sweep` has three.
+    """
+    real, width = band.dtype.type, band.shape[2]
+    half = splat(real(ONE / 2), EIGHT)
+    for ray in job.table:
+        low, high = max((ray.first >> 3) - first, 0), min((ray.end >> 3) - first, len(band))
+        if low >= high:
+            continue
+        step = np.int64(np.rint(ray.slope * ONE))
+        position = np.int64((ray.start + _BORDER) * ONE) + 8 * (first + low) * step + (low * width << 32)
+        phase, advance = splat(np.int32(position + (1 << 31)), EIGHT), splat(np.int32(step), EIGHT)
+        for s in range(8):
+            values[s] = job.sinograms[s, np.uint64(job.first_ray + ray.index)]
+        value = load(values, 0, EIGHT) * splat(real(_length(ray.slope, job.spacing) / ONE), EIGHT)
         for _ in range(high - low):
-            at = (position >> 32) * n
-            store(band, at, load(band, at, phase) + fraction(phase, band) * value)
-            position += step
-            phase += advance
+            for plane in range(8):
+                at, t = (position >> 32) * 64 + 8 * plane, to_real(phase, half)
+                store(band, at, load(band, at, EIGHT) + (half - t) * value)
+                store(band, at + 64, load(band, at + 64, EIGHT) + (half + t) * value)
+                position, phase = position + step, phase + advance
+            position += width << 32
 
 
-@kernel
-def _copy_band(images: ndarray, band: ndarray, axis: int, first: int, add_to_images: bool) -> None:
-    """Fill a band from the planes of `axis` that start at `first`, or add it to them."""
-    slices, height, width = images.shape
-    planes, stride, n = band.shape
-    rows, columns = (
-        (min(planes, height - first), width) if axis == 0 else (height, min(planes, width - first))
-    )
-    row_step, column_step = (stride * n, n) if axis == 0 else (n, stride * n)
-    flat = band.ravel()
-    for j in range(rows):
-        for s in range(slices):
-            line = images[s, first + j] if axis == 0 else images[s, j, first:]
-            at = _BORDER * n + j * row_step + s
-            for i in range(columns):
-                if add_to_images:
-                    line[i] += flat[np.uint64(at + i * column_step)]  # unsigned: no test for negative indices
-                else:
-                    flat[np.uint64(at + i * column_step)] = line[i]
-
-
-@kernel
-def _write_rays(sums: ndarray, table: ndarray, sinograms: ndarray) -> None:
-    for r in range(len(table)):
-        for s in range(len(sinograms)):
-            sinograms[s, table[r].index] = sums[r, s] * table[r].scale
-
-
-@kernel
-def _read_rays(sinograms: ndarray, table: ndarray, values: ndarray) -> ndarray:
-    for r in range(len(table)):
-        for s in range(len(sinograms)):
-            values[r, s] = sinograms[s, table[r].index] * table[r].scale
-    return values
+@inner_kernel
+def _length(slope: float, spacing: tuple[float, float]) -> float:
+    return math.sqrt(spacing[0] ** 2 + (slope * spacing[1]) ** 2)

@@ -16,6 +16,8 @@ from numba.extending import models, overload, register_model
 # numba's annotations count the typing context among the arguments that a kernel passes.
 intrinsic: Any = extending.intrinsic
 
+Lanes = tuple[int, ...]
+
 
 class Vector(types.Type):
     def __init__(self, dtype: Any, width: int) -> None:
@@ -126,6 +128,60 @@ def fraction(_: Any, phase: Any, like: Any) -> Any:
 
 
 @intrinsic
+def to_real(_: Any, whole: Any, like: Any) -> Any:
+    """Signed integers as numbers of the type of the vector `like`."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.sitofp(args[0], args[1].type)
+
+    return like(whole, like), emit
+
+
+@intrinsic
+def tile(_: Any, vector: Any, like: Any) -> Any:
+    """A vector repeated until it is as wide as `like`."""
+    picks = [k % vector.width for k in range(_width(like))]
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _shuffle(builder, args[0], args[0], picks)
+
+    return Vector(vector.dtype, len(picks))(vector, like), emit
+
+
+@intrinsic
+def stretch(_: Any, vector: Any, like: Any) -> Any:
+    """Each lane repeated, until the vector is as wide as `like`."""
+    picks = [k * vector.width // _width(like) for k in range(_width(like))]
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _shuffle(builder, args[0], args[0], picks)
+
+    return Vector(vector.dtype, len(picks))(vector, like), emit
+
+
+@intrinsic
+def unweave(_: Any, vector: Any) -> Any:
+    """The even lanes and the odd lanes."""
+    pair = types.UniTuple(Vector(vector.dtype, vector.width // 2), 2)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        parts = [_shuffle(builder, args[0], args[0], range(k, vector.width, 2)) for k in (0, 1)]
+        return context.make_tuple(builder, pair, parts)
+
+    return pair(vector), emit
+
+
+@intrinsic
+def where_above(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+    """`then` in the lanes where a > b, and `otherwise` in the rest."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(">", *args[:2]), *args[2:])
+
+    return a(a, a, a, a), emit
+
+
+@intrinsic
 def halves(_: Any, vector: Any) -> Any:
     """The inverse of `join`."""
     half = vector.width // 2
@@ -208,13 +264,21 @@ def maximum(_: Any, a: Any, b: Any) -> Any:
     return a(a, a), emit
 
 
+@intrinsic
+def minimum(_: Any, a: Any, b: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.select(builder.fcmp_ordered("<", *args), *args)
+
+    return a(a, a), emit
+
+
 def _arithmetic(function: Callable[..., Any], instruction: str) -> None:
     @intrinsic
     def apply(_: Any, a: Any, b: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             if isinstance(a.dtype, types.Integer):
                 return getattr(builder, instruction)(*args)
-            return getattr(builder, f"f{instruction}")(*args, flags=["contract"])
+            return getattr(builder, f"f{instruction}")(*args, flags=["contract", "nsz"])
 
         return a(a, b), emit
 
