@@ -16,11 +16,11 @@ from torch import Tensor
 from ctlearn.geometry import Beam, Grid
 from ctlearn.operators import Projector
 from ctlearn.solvers.box import Box
+from ctlearn.solvers.variation import RELAXATION, axis_weights, dual_step, relax, variation
 
 _NEGATIVE = 4.0  # κ, about as hard as the total variation can pull on one voxel
 
 # These set how fast the minimum is reached, not where it lies.
-_RELAXATION = 1.8
 _DATA_STEP, _SIGN_STEP = 2.0, 0.5  # in units of the step ρ of the total variation
 _MARGIN = 2.0  # on the estimate of AᵀA, which leaves out that a fan is denser near its source
 _EDGE = 0.07  # 1 / ρ, in units of the typical attenuation
@@ -67,51 +67,45 @@ def piccs(
     inverse = (
         (_DATA_STEP * data_response + _laplacian(grid, x.device) + _SIGN_STEP).reciprocal().to(x)
     )  # ρ M⁻¹
-    terms = [(1.0, None)] if prior is None else [(1 - alpha, None), (alpha, gradient(prior, grid))]
+    terms = [(1.0, None)] if prior is None else [(1 - alpha, None), (alpha, prior)]
     kappa, box = (_NEGATIVE, Box()) if box is None else (math.inf, box)
 
     def total(values: Tensor) -> Tensor:
         return values.sum(axes, keepdim=True)
 
-    residual, edges = A(x) - y, gradient(x, grid)
-    q, s, duals = torch.zeros_like(y), torch.zeros_like(x), [torch.zeros_like(edges) for _ in terms]
+    residual, q, s = A(x) - y, torch.zeros_like(y), torch.zeros_like(x)
+    duals = [x.new_zeros(grid.ndim, *x.shape) for _ in terms]
     data_step = torch.ones_like(scale) * (_DATA_STEP / norm)  # σ / ρ
     head_start = _HEAD_START if rough else 1.0
     while True:
-        differences = [edges if offset is None else edges - offset for _, offset in terms]
+        differences = [x if offset is None else x - offset for _, offset in terms]
         with torch.no_grad():
-            penalty = _NEGATIVE * total((x - box.project(x)).abs())
+            penalty = _NEGATIVE * total(box.project(x).sub_(x).abs_())
             for (weight, _), difference in zip(terms, differences, strict=True):
-                penalty = penalty + weight * total(_squared_length(difference).sqrt())
+                penalty = penalty + weight * variation(difference, grid)
             objective = total(W * residual.square()) / 2 + beta * penalty
         yield Iterate(x, objective.reshape(x.shape[: -grid.ndim]))
 
         rho = 1 / (_EDGE * head_start * scale)
         head_start **= math.exp(-1 / _HEAD_START_ITERATIONS)
         sigma = data_step * rho
-        q, push = _relax(q, (q + sigma * residual) * (W / (W + sigma * beta)))
+        q, push = relax(q, (q + sigma * residual) * (W / (W + sigma * beta)))
         shifted = x.addcdiv(s, gamma := _SIGN_STEP * rho)
-        s, g = _relax(s, (gamma * (shifted - box.project(shifted))).clamp(-kappa, kappa))
+        s, g = relax(s, (gamma * (shifted - box.project(shifted))).clamp(-kappa, kappa))
         g = g + A.T(push)
         for k, (weight, _) in enumerate(terms):
-            u = duals[k].addcmul(differences[k], rho)
-            duals[k], push = _relax(duals[k], u * _squared_length(u).clamp_min(1).rsqrt())
-            g = g + weight * gradient_transpose(push, grid)
+            duals[k], g = dual_step(duals[k], differences[k], rho, weight, g, grid)
         d = torch.fft.irfft2(torch.fft.rfft2(g) * inverse, grid.shape[-2:])  # ρ (x − x')
 
         # M must bound the true curvature along d. Where a geometry is stiffer than M supposes, this step is
         # shortened and σ is lowered for good, so no geometry needs its norm worked out beforehand.
-        projected, slopes = A(d), gradient(d, grid)
-        curvature = data_step * total(projected.square())
-        curvature = curvature + total(_squared_length(slopes).addcmul(d, d, value=_SIGN_STEP))
+        projected = A(d)
+        curvature = data_step * total(projected.square()) + variation(d, grid, squared=True)
+        curvature = curvature + _SIGN_STEP * total(d.square())
         excess = (curvature / total(d * g).clamp_min(1e-12)).clamp_min(1)
         data_step = data_step / excess.square()
-        step = -_RELAXATION / (rho * excess)
-        x, residual, edges = (
-            x.addcmul(d, step),
-            residual.addcmul(projected, step),
-            edges.addcmul(slopes, step),
-        )
+        step = -RELAXATION / (rho * excess)
+        x, residual = x.addcmul(d, step), residual.addcmul(projected, step)
 
 
 def lowest_so_far(iterates: Iterator[Iterate]) -> Iterator[Iterate]:
@@ -125,39 +119,8 @@ def lowest_so_far(iterates: Iterator[Iterate]) -> Iterator[Iterate]:
         yield best
 
 
-def gradient(x: Tensor, grid: Grid) -> Tensor:
-    """Forward differences, (axis, *x.shape), per length of a pixel. They are zero at each axis's end."""
-    slopes = []
-    for axis, weight in _axis_weights(grid).items():
-        slope = x.diff(dim=axis, append=x.narrow(axis, -1, 1))
-        slopes.append(slope if weight == 1 else weight * slope)
-    return torch.stack(slopes)
-
-
-def gradient_transpose(slopes: Tensor, grid: Grid) -> Tensor:
-    """The adjoint of `gradient`, for slopes that are zero at each axis's end."""
-    result = torch.zeros_like(slopes[0])
-    for slope, (axis, weight) in zip(slopes, _axis_weights(grid).items(), strict=True):
-        result = result.add(slope.roll(1, axis) - slope, alpha=weight)
-    return result
-
-
 def pixel_size(grid: Grid) -> float:
     return min(grid.spacing[-2:])
-
-
-def _axis_weights(grid: Grid) -> dict[int, float]:
-    return {axis: pixel_size(grid) / grid.spacing[axis] for axis in range(-grid.ndim, 0)}
-
-
-def _squared_length(vectors: Tensor) -> Tensor:
-    first, *others = vectors.unbind()
-    return functools.reduce(lambda total, v: total.addcmul(v, v), others, first.square())
-
-
-def _relax(old: Tensor, new: Tensor) -> tuple[Tensor, Tensor]:
-    """A dual variable's next value, and the 2 new − old with which it pushes x."""
-    return old.lerp(new, _RELAXATION), old.lerp(new, 2.0)
 
 
 def frequencies(grid: Grid, device: torch.device) -> tuple[Tensor, Tensor]:
@@ -168,7 +131,7 @@ def frequencies(grid: Grid, device: torch.device) -> tuple[Tensor, Tensor]:
 
 def _laplacian(grid: Grid, device: torch.device) -> Tensor:
     """A bound on ∇ᵀ∇ at each frequency of a slice."""
-    (fy, fx), weights = frequencies(grid, device), _axis_weights(grid)
+    (fy, fx), weights = frequencies(grid, device), axis_weights(grid)
     along_z = weights[-3] if grid.ndim == 3 and grid.shape[0] > 1 else 0.0
     return 4 * (
         (weights[-2] * (math.pi * fy).sin()) ** 2 + (weights[-1] * (math.pi * fx).sin()) ** 2 + along_z**2

@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 
 from ctlearn.geometry import Grid
 from ctlearn.operators import Projector
-from ctlearn.solvers.piccs import gradient, gradient_transpose, lowest_so_far, piccs
+from ctlearn.solvers.piccs import lowest_so_far, piccs
+from ctlearn.solvers.variation import dual_step, gradient, gradient_transpose, variation
 from tests.operators.cases import CASES, every_case
 
 ALPHA, BETA = 0.6, 0.8
@@ -86,3 +87,18 @@ def test_the_gradient_and_its_transpose_match(axes):
     assert (gradient(x, grid) * slopes).sum() == pytest.approx(
         float((x * gradient_transpose(slopes, grid)).sum())
     )
+
+
+@given(st.lists(st.tuples(st.integers(1, 19), st.floats(0.2, 5)), min_size=2, max_size=3), st.integers(1, 3))
+def test_the_kernels_of_total_variation_match_the_tensor_operations(axes, batch):
+    """An image that needs gradients takes the tensor operations."""
+    grid = Grid(*zip(*axes, strict=True))
+    x, z, g = torch.randn(3, batch, *grid.shape, dtype=torch.float64)
+    u, rho = gradient(z, grid), torch.rand(batch, *[1] * grid.ndim, dtype=torch.float64)
+
+    def results(image):
+        sums = [variation(image, grid, squared) for squared in (False, True)]
+        return *sums, *dual_step(u.clone(), image, rho, 0.3, g.clone(), grid)
+
+    for found, expected in zip(results(x), results(x.clone().requires_grad_()), strict=True):
+        torch.testing.assert_close(found, expected.detach())
