@@ -61,7 +61,7 @@ class Views(NamedTuple):
         level, confidence = track[place + half_turn * (j - 2γ / π if j is odd else j)]
         length = (2 cos γ - near if j is odd else near) * (1 if arc else cos γ)
         q = steepness * (z - level) / length - window_middle
-        trust(j) = confidence * max(0, 1 - q⁴)²
+        trust(j) = confidence * (opposite if j is odd else 1) * max(0, 1 - q⁴)²
 
     `track` is interpolated linearly, and its ends go on for ever. Side and depth do not depend on z there.
     """
@@ -80,6 +80,7 @@ class Views(NamedTuple):
     laps: int = 0
     steepness: float = 0.0
     window_middle: float = 0.0
+    opposite: float = 1.0  # zero if the weights have already shared each line between its two directions
 
     @property
     def helical(self) -> bool:

@@ -50,6 +50,9 @@ CASES = {
     "cone-arc": Case(ConeBeam(turn(6, start=5), 7, 13, 2.3, 2.9, 25, 50, "arc", -1.25, 0.6), _BOX),
     "cone-steep": Case(ConeBeam(turn(3, start=9), 9, 7, 5.3, 2.1, 4.3, 9.1), _BOX, analytic=False),
     "helix": Case(ConeBeam(turn(18, 1080), 5, 13, 1.9, 2.9, 25, 50, "arc", feed=4.1, start_z=-5.5), _BOX),
+    "offset-helix": Case(
+        ConeBeam(turn(18, 1080), 5, 13, 1.9, 2.9, 25, 50, offset=3.4, feed=4.1, start_z=-5.5), _BOX
+    ),
     "flying-focus": Case(
         ConeBeam(turn(18, 1080), 5, 13, 1.9, 2.9, 25, 50, table=np.linspace(6, -6, 18), source_shift=_FOCUS),
         _BOX,

@@ -175,6 +175,23 @@ def test_a_helix_recovers_water_everywhere_in_its_field(geometry):
     assert geometry.sees(grid)[2:-2][inside[2:-2]].all()
 
 
+@pytest.mark.parametrize(
+    ("pitch", "options"),
+    [
+        (0.5, {"offset": 45}),
+        (1, {"offset": -45, "detector": "arc"}),
+        (-0.8, {"offset": 30, "row_offset": 1.5}),
+    ],
+)
+def test_a_helix_with_an_offset_detector_recovers_water_that_no_view_holds_whole(pitch, options):
+    geometry = helix(pitch, turns=4, start_z=-34 * pitch, **options).replace(bins=130)
+    rays = [geometry.replace(offset=geometry.offset + k / 3) for k in (-1, 0, 1)]
+    sinogram, grid = sum(map(WATER.exact_line_integrals, rays)) / 3, Grid((8, 64, 64), (2, 4, 4))
+    assert sinogram[..., [0, -1]].amax(-1).min() > 2
+    hu = 1000 * (FBP(geometry, grid, "hann")(sinogram) / WATER.mu - 1)
+    assert hu[WATER.interior(grid, 2)].abs().max() < 3
+
+
 def test_a_window_and_bins_of_some_width_make_water_right_up_to_its_surface():
     geometry, grid = helix(1.4, turns=2, start_z=-22), Grid((8, 180, 180), 1.4)
     sinogram = sum(WATER.exact_line_integrals(geometry.replace(offset=k / 3)) for k in (-1, 0, 1)) / 3
@@ -182,12 +199,14 @@ def test_a_window_and_bins_of_some_width_make_water_right_up_to_its_surface():
     assert hu[WATER.interior(grid, 3)].abs().max() < 3
 
 
-@pytest.mark.parametrize("pitch", [0.5, 1, 1.4])
-def test_a_helix_puts_a_ball_in_its_place(pitch):
+@pytest.mark.parametrize(("pitch", "offset"), [(0.5, 0), (1, 0), (1.4, 0), (0.7, 28)])
+def test_a_helix_puts_a_ball_in_its_place(pitch, offset):
     turns = math.ceil(5 / pitch)
     geometry = ConeBeam(turn(90 * turns, 360 * turns, -180 * turns), 16, 80, 2, 2, 200, 400, feed=16 * pitch)
+    geometry = geometry.replace(offset=offset)
     image, truth = FBP(geometry, GRID)(BALL.exact_line_integrals(geometry)), BALL.image(GRID, 2)
-    assert (image[BALL.interior(GRID)] / BALL.mu - 1).abs().max() < 0.01
+    # With an offset, most lines have no opposite ray whose cone-beam error would cancel theirs.
+    assert (image[BALL.interior(GRID)] / BALL.mu - 1).abs().max() < (0.02 if offset else 0.01)
     seen = geometry.sees(GRID)
     assert (
         relative_error(image[seen], truth[seen]) < 0.08 < relative_error(image[seen], truth.roll(1, 0)[seen])
@@ -225,7 +244,9 @@ _LINE = np.linspace(-50, 50, 120)[:, None] * [1, 0, 0] + [0, -200, 0]
     [
         (helix(2), "pitch reaches 2.00"),
         (helix(0, table=np.linspace(0, 50, 720)).replace(angles=np.zeros(720)), "turns 0°"),
-        (helix(1, offset=60), "offset by 60 bins"),
+        (helix(1.2, offset=60), "offset by 60 bins, and its pitch reaches 1.20"),
+        (helix(1, offset=60)[:200], "offset by 60 bins, and its gantry turns 29"),
+        (helix(1, offset=-110), "misses the axis"),
         (helix(1, views=3), "120° between two views"),
         (helix(0, table=np.repeat([0, 10, 20], 240)), "table jumps by 10 mm"),
         (as_poses(helix(1, views=20)), "along its axis"),

@@ -127,7 +127,7 @@ def _helical_share(views: Views, point: Tensor) -> Tensor:
         level, confidence = (track[entries] * shares[..., None]).sum(-2).unbind(-1)
         length = (2 * fan.cos() - near if j % 2 else near) * (1 if views.arc else fan.cos())
         q = views.steepness * (point[:, :1] - level) / length - views.window_middle
-        return confidence * (1 - q**4).clamp_min(0) ** 2
+        return confidence * (views.opposite if j % 2 else 1) * (1 - q**4).clamp_min(0) ** 2
 
     total = sum(map(trust, range(-views.laps, views.laps + 1)), torch.zeros_like(near))
     return trust(0) / total.clamp_min(LEAST_TRUST)

@@ -5,6 +5,10 @@ Med. Biol. 47:2525, 2002), a derivative and Hilbert's filter, lets each voxel ch
 measurements. As in Stierstorfer et al. (49:2209, 2004), it trusts the middle rows most and uses them all. The
 derivative along the bins is folded into a ramp filter, after Zamyatin et al. (IEEE Trans. Nucl. Sci. 53:167,
 2006), so nothing is rebinned or blurred. The result is exact for objects that do not change along z.
+
+An offset detector cuts the fan on one side, which no filter can bear. Its rays are first faded out there, and
+share each line with the opposite ray as on a circle (Wang, Med. Phys. 29:1634, 2002). A voxel then needs
+every direction, and chooses only among whole turns.
 """
 
 import math
@@ -17,11 +21,12 @@ from ctlearn.geometry import ConeBeam, Grid
 from ctlearn.operators.fbp.filters import helical_responses, shifted
 from ctlearn.operators.fbp.panel import Panel, seen_from
 from ctlearn.operators.fbp.recipe import Recipe, no_formula
-from ctlearn.operators.fbp.redundancy import arc_confidence
+from ctlearn.operators.fbp.redundancy import arc_confidence, mirror_shares
 
 _STILL = 0.25  # of the detector's height: a table that moves less counts as standing still
 _MOST_PITCH = 1.5
-_MOST_OFFSET = 0.05  # of the detector's width: a fan that is cut on one side cannot be filtered
+_MOST_OFFSET_PITCH = 1.0  # with an offset detector, which measures most lines once a turn
+_CENTRED = 0.05  # of the detector's width: a smaller offset is ignored
 _HALF_TURN = 64  # entries of the track
 _WINDOW = 1.1  # times the detector's height. At a high pitch, some lines pass just beyond the last rows.
 
@@ -37,7 +42,8 @@ def helical_recipe(beam: ConeBeam, grid: Grid, window: str) -> Recipe:
     order = (sense * angles).argsort(stable=True)
     beam, angles = beam[order], angles[order]
     track, places = _track(angles, beam.heights().detach())
-    _check(beam, angles, track[:, 0])
+    offset = abs(beam.offset) > max(2.0, _CENTRED * beam.bins)
+    _check(beam, angles, track[:, 0], offset)
 
     panel, z = Panel.of(beam), angles.new_tensor([0, 0, 1])
     views, before = panel.views(grid, panel.middle)
@@ -52,8 +58,11 @@ def helical_recipe(beam: ConeBeam, grid: Grid, window: str) -> Recipe:
     drift = -torch.gradient(weights, dim=1)[0] / 2 if beam.bins > 1 else 0 * weights
     responses[1] *= sense
 
-    half_height = _WINDOW * _height(beam) / 2
-    middle = beam.row_offset / (_WINDOW * beam.rows / 2)
+    heights = _WINDOW
+    if offset:  # a voxel must stay in the window for a whole turn, even where it passes nearest to the source
+        nearest = max(1 - min(grid.reach, beam.field_radius) / beam.source_to_center, 0.1)
+        heights *= max(1, _pitch(beam, track[:, 0], 2) / nearest + abs(beam.row_offset) / (beam.rows / 2))
+    half_height, middle = heights * _height(beam) / 2, beam.row_offset / (heights * beam.rows / 2)
     # A voxel at the grid's corner stays in the window for longest.
     seen_over = half_height * (2 + abs(middle)) * (1 + grid.reach / beam.source_to_center)
     views = views._replace(
@@ -63,16 +72,24 @@ def helical_recipe(beam: ConeBeam, grid: Grid, window: str) -> Recipe:
         laps=_laps(track[:, 0], seen_over),
         steepness=grid.spacing[0] / half_height,
         window_middle=middle,
+        opposite=0.0 if offset else 1.0,
     )
     shuffled = None if torch.equal(order, torch.arange(len(order))) else order
+    shares = mirror_shares(torch.arange(beam.bins) - panel.middle) if offset else None
     return Recipe(
-        views, responses, weights.float(), *panel.squared_lengths(), (sense * drift).float(), shuffled
+        views, responses, weights.float(), *panel.squared_lengths(), (sense * drift).float(), shuffled, shares
     )
 
 
 def _height(beam: ConeBeam) -> float:
     """Of the detector, at the axis."""
     return beam.rows * beam.row_size / beam.fan.magnification
+
+
+def _pitch(beam: ConeBeam, levels: Tensor, half_turns: int) -> float:
+    """Return the highest pitch over so many half turns."""
+    lag = min(half_turns * _HALF_TURN, len(levels) - 1)
+    return float(2 / half_turns * (levels[lag:] - levels[:-lag]).abs().max() / _height(beam))
 
 
 def _track(angles: Tensor, heights: Tensor) -> tuple[Tensor, Tensor]:
@@ -104,7 +121,7 @@ def _laps(levels: Tensor, distance: float) -> int:
     return max(near, default=0) // _HALF_TURN + 1  # the fan brings opposite views up to half a turn closer
 
 
-def _check(beam: ConeBeam, angles: Tensor, levels: Tensor) -> None:
+def _check(beam: ConeBeam, angles: Tensor, levels: Tensor, offset: bool) -> None:
     height, gaps = _height(beam), angles.diff().abs()
     if gaps.sum() < math.pi:
         raise no_formula(
@@ -114,13 +131,22 @@ def _check(beam: ConeBeam, angles: Tensor, levels: Tensor) -> None:
         raise no_formula(
             f"its helix has {gaps.max().rad2deg():.0f}° between two views, where 90° is the most"
         )
-    lag = min(_HALF_TURN, len(levels) - 1)
-    if (pitch := 2 * (levels[lag:] - levels[:-lag]).abs().max() / height) > _MOST_PITCH + 5e-3:
+    if (pitch := _pitch(beam, levels, 1)) > _MOST_PITCH + 5e-3:
         raise no_formula(
             f"its pitch reaches {pitch:.2f}, and above {_MOST_PITCH} some lines are never measured"
         )
     steps = beam.heights().detach().diff().abs()
     if (jumps := steps > height * (_STILL + _MOST_PITCH * gaps / math.tau)).any():
         raise no_formula(f"its table jumps by {steps[jumps].max():.3g} mm between two views, unlike a helix")
-    if abs(beam.offset) > (most := max(2.0, _MOST_OFFSET * beam.bins)):
-        raise no_formula(f"its detector is offset by {beam.offset:g} bins, where a helix allows {most:.3g}")
+    if not offset:
+        return
+    cause = f"its detector is offset by {beam.offset:g} bins"
+    if abs(beam.offset) > beam.bins / 2 - 1:
+        raise no_formula(f"{cause}, so it misses the axis")
+    if gaps.sum() + gaps.max() < math.tau - 1e-6:
+        raise no_formula(f"{cause}, and its gantry turns {gaps.sum().rad2deg():.0f}°, not 360° or more")
+    if (pitch := _pitch(beam, levels, 2)) > _MOST_OFFSET_PITCH + 5e-3:
+        raise no_formula(
+            f"{cause}, and its pitch reaches {pitch:.2f}. "
+            f"Above {_MOST_OFFSET_PITCH:g}, some lines are never measured"
+        )

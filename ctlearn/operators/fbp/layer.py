@@ -104,6 +104,8 @@ def _terms(recipe: Recipe, chunks: tuple[Tensor, ...], k: int, views: slice) -> 
     if recipe.level is None or recipe.rise is None:
         return [y * table(recipe.weights)]
     slant = (table(recipe.level) + table(recipe.rise).mT).rsqrt()
+    if recipe.shares is not None:
+        slant = slant * resident(recipe.shares, y.device, y.dtype)
     terms = [y * (table(recipe.weights) * slant)]
     if recipe.drift is not None:
         before = chunks[k - 1][:, -1:] if k else y[:, :1]

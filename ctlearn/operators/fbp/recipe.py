@@ -14,7 +14,8 @@ class Recipe(NamedTuple):
 
         responses[0] ⊛ (weights p) + responses[1] ⊛ (drift p + half the difference of the two nearest views)
 
-    The root is a ray's length, and is left out in a plane. Only a helix has the second term.
+    The root is a ray's length, and is left out in a plane. Only a helix has the second term, and
+    only one with an offset detector multiplies p by `shares`.
     """
 
     views: Views
@@ -24,6 +25,7 @@ class Recipe(NamedTuple):
     rise: Tensor | None = None
     drift: Tensor | None = None
     order: Tensor | None = None  # the views of the sinogram, if they are to be taken in another order
+    shares: Tensor | None = None  # (bin,)
     sideways: bool = False  # whether the sinogram's rows and bins change places
 
 

@@ -28,6 +28,12 @@ def ray_weights(angles: Tensor, fan: Tensor, position: Tensor) -> Tensor:
     return gaps[:, None] * (here / (here + there)).nan_to_num(1.0)
 
 
+def mirror_shares(position: Tensor) -> Tensor:
+    """Return each bin's share of its line on a full turn, from its distance in bins to the axis's ray."""
+    here, there = _bin_confidence(position)
+    return (here / (here + there)).nan_to_num(1.0)
+
+
 def arc_confidence(along: Tensor, length: float) -> Tensor:
     """One within a scanned arc, falling smoothly to zero at its ends."""
     return _taper(torch.minimum(along, length - along) / _VIEW_TAPER)

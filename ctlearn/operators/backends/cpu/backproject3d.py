@@ -89,7 +89,7 @@ def _helix(views: Views, some: slice) -> tuple[slice, Helix]:
     low, high = (
         np.clip([levels.min() - reach, levels.max() + reach + 1], 0, views.shape[0]).astype(int).tolist()
     )
-    window = views.half_turn, views.laps, views.steepness, views.window_middle
+    window = views.half_turn, views.laps, views.steepness, views.window_middle, views.opposite
     return slice(low, high), Helix(sights.transpose(1, 2, 0).copy(), track, low, *window)
 
 

@@ -40,6 +40,7 @@ class Helix(NamedTuple):
     laps: int
     steepness: float
     window_middle: float
+    opposite: float
 
 
 def sweep_helix(
@@ -140,7 +141,8 @@ def _measure(h: Helix, y: int, x: int, arc: bool, chords: ndarray, measurements:
                 track[k, 0] + part * (track[above, 0] - track[k, 0]) - h.first_slice
             )
             measurements[_SLOPE, lap, view] = chords[odd, view]
-            measurements[_CONFIDENCE, lap, view] = track[k, 1] + part * (track[above, 1] - track[k, 1])
+            confidence = track[k, 1] + part * (track[above, 1] - track[k, 1])
+            measurements[_CONFIDENCE, lap, view] = confidence * (h.opposite if odd else 1.0)
 
 
 @inner_kernel

@@ -51,7 +51,7 @@ def sweep(images: Tensor, packed: Tensor, views: Views, transpose: bool) -> None
         *(images, packed, matrices, sights, track, spans),
         *(nz, ny, nx, bricks, len(matrices), views.rows, views.bins, int(views.arc)),
         *(len(views.track), views.half_turn, views.laps),
-        *(views.middle, views.scale, views.row_middle, views.steepness, views.window_middle),
+        *(views.middle, views.scale, views.row_middle, views.steepness, views.window_middle, views.opposite),
         NDIM=len(views.shape),
         UPRIGHT=is_upright(views),
         HELICAL=views.helical,
@@ -106,6 +106,7 @@ def _sweep(
     row_middle: tl.float32,
     steepness: tl.float32,
     window_middle: tl.float32,
+    opposite: tl.float32,
     NDIM: tl.constexpr,
     UPRIGHT: tl.constexpr,
     HELICAL: tl.constexpr,
@@ -148,7 +149,9 @@ def _sweep(
             ratio = side * inverse
         if HELICAL:
             sight = sights + 9 * view
-            share = _share(sight, track, z, y, x, places, half_turn, laps, steepness, window_middle, arc)
+            share = _share(
+                sight, track, z, y, x, places, half_turn, laps, steepness, window_middle, opposite, arc
+            )
             gain = inverse * share
         else:
             gain = inverse * inverse
@@ -194,6 +197,7 @@ def _share(
     laps: tl.tensor,
     steepness: tl.tensor,
     window_middle: tl.tensor,
+    opposite: tl.tensor,
     arc: tl.tensor,
 ) -> tl.tensor:
     """One view's share of each voxel, among all the half turns that measure the same line."""
@@ -215,7 +219,7 @@ def _share(
         confidence = (1 - part) * tl.load(below + 1) + part * tl.load(above + 1)
         q = (z - level) * tl.where(odd, other_side, same_side) - window_middle
         window = tl.maximum(1 - (q * q) * (q * q), 0.0)
-        trust = confidence * window * window
+        trust = tl.where(odd, opposite, 1.0) * confidence * window * window
         own, total = tl.where(j == 0, trust, own), total + trust
     return own / tl.maximum(total, _LEAST_TRUST)
 
