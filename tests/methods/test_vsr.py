@@ -82,7 +82,9 @@ def test_the_starter_weights_clean_a_long_object_in_any_geometry(beam):
     scan = scan_of(beam)
     result = ct.load("vsr").reconstruct(scan)
     assert list(result.stages) == ["fbp", "admm", "rfcan"]
-    assert error(result.stages["admm"], scan) < 0.5 * error(result.stages["fbp"], scan)
+    # All three give a slice the same dose, so they have one bound. A helix's own FBP is a little smoother.
+    fdk = ct.FBP(CIRCLE, GRID)(scan_of(CIRCLE).sinogram)
+    assert error(result.stages["admm"], scan) < 0.4 * error(fdk, scan)
     water = PARTS[0].interior(GRID) & PARTS[1].exterior(GRID)
     for name in ("admm", "rfcan"):  # slice by slice, since what lies past the grid would pile up in its ends
         assert ((to_hu(result.stages[name]) * water).sum((1, 2)) / water.sum((1, 2))).abs().max() < 8
@@ -94,7 +96,7 @@ def test_three_times_the_iterations_do_no_harm(photons):
     scan = scan_of(CIRCLE, photons)
     usual, longer = (ct.load("vsr", iterations=n, blend=0).reconstruct(scan) for n in (4, 12))
     assert error(longer.image, scan) < 1.15 * error(usual.image, scan)
-    assert max(longer.info["dual residual, HU"][4:]) < usual.info["dual residual, HU"][0]
+    assert max(longer.info["dual residual, HU"][4:]) < usual.info["dual residual, HU"][-1]
 
 
 def test_blend_is_the_share_of_the_texture():

@@ -37,10 +37,13 @@ def test_the_longer_grid_holds_all_that_the_kept_rays_meet(slices, height, feed,
     grids = scan.grid, ct.Grid((80, 32, 32), 2.5)
     kept_rays, endless = (ct.Projector(scan.geometry, own)(LONG.image(own)) for own in grids)
     assert relative_error(kept_rays, endless) < 1e-3
-    assert relative_error(endless, scan.sinogram) < 0.03  # the voxels' own error
+    assert (
+        relative_error(endless, scan.sinogram) < 0.03
+    )  # the voxels' own error, which the check above is free of
 
 
 def test_the_grid_grows_only_at_an_end_that_the_object_passes():
+    """An object is noticed by the rows that miss the grid, so the ball must reach well past its end."""
     beam, grid = ct.ConeBeam(TURN, 32, 32, 4, 4, 150, 225), ct.Grid((12, 32, 32), 2.5)
     for height, grows in [(0.0, (False, False)), (16.0, (False, True)), (-16.0, (True, False))]:
         ball = Ball((0.0, 0.0, height), 13.0)
@@ -56,11 +59,15 @@ def test_a_detector_too_short_to_miss_the_grid_still_shows_where_the_object_ends
     assert (pad_long_object(ct.Scan(y, beam, grid))[0].grid != grid) == grows
 
 
-@pytest.mark.parametrize("name", ["sirt", "cgls", "tv"])
-def test_no_solver_piles_a_long_object_up_in_the_last_slices(name):
+@pytest.mark.parametrize(("name", "bound"), [("sirt", 10), ("cgls", 20), ("tv", 10)])
+def test_no_solver_piles_a_long_object_up_in_the_last_slices(name, bound):
+    """CGLS has no prior, and rings by 9 to 12 HU about these ends even in a grid that holds every ray.
+
+    A grid that is not lengthened puts SIRT and CGLS off by 290 HU or more.
+    """
     beam, grid = ct.ConeBeam(TURN, 16, 32, 4, 4, 150, 225), ct.Grid((6, 32, 32), 2.5)
     hu = to_hu(ct.load(name).reconstruct(ct.Scan(LONG.exact_line_integrals(beam), beam, grid)).image)
-    assert hu[:, LONG.interior(grid)[0]].mean(1).abs().max() < 20
+    assert hu[:, LONG.interior(grid)[0]].mean(1).abs().max() < bound
 
 
 def test_the_audit_does_not_blame_an_image_for_what_lies_beyond_its_ends():
