@@ -39,8 +39,9 @@ class _Block(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         f: Tensor = self.features(x)
         # Orthonormal, so that a texture gives the same values at any size. Its other half is a mirror image.
-        spectrum = torch.fft.fftshift(torch.fft.rfft2(f.float(), norm="ortho"), -2)
-        size = (spectrum.real.square() + spectrum.imag.square() + 1e-8) ** 0.4
+        spectrum = torch.fft.rfft2(f.float(), norm="ortho")
+        power = spectrum.real.square() + spectrum.imag.square() + 1e-8
+        size = torch.fft.fftshift((0.4 * power.log()).exp(), -2)  # faster than a power on a CPU
         gate: Tensor = self.gate(self.spectral(channels_last(size)).mean((-2, -1)))
         return x + f * gate[..., None, None]
 
