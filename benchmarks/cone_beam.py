@@ -1,4 +1,4 @@
-"""The 3D operators beside RTK's on the CPU, and how they scale: python benchmarks/cone_beam.py"""
+"""How the 3D operators scale: python benchmarks/cone_beam.py"""
 
 import multiprocessing
 import re
@@ -10,14 +10,14 @@ from typing import Any
 
 import numpy as np
 import torch
-from _timing import devices, machine, seconds
+from _timing import machine, seconds
 from torch import Tensor
 
 import ctlearn as ct
 
 RADIUS, CELL = 500.0, 2.0  # the detector is as far from the centre as the source
 SMALL, LARGE = (128, 180, 192), (224, 336, 336)  # voxels a side, views, cells a side: ten times the ray-steps
-TARGETS = {"forward": 5, "adjoint": 8, "FBP": 8}  # times RTK's speed
+NAMES = ("forward", "adjoint", "FBP")
 
 Scan = tuple[Any, ct.Grid]
 
@@ -52,9 +52,9 @@ def operation(name: str, scan: Scan) -> tuple[Callable[[Tensor], Tensor], tuple[
     return (A, scan[1].shape) if name == "forward" else (A.T, scan[0].shape)
 
 
-def duration(name: str, scan: Scan, repeats: int = 3, batch: int = 1, device: str = "cpu") -> float:
+def duration(name: str, scan: Scan, repeats: int = 3) -> float:
     function, shape = operation(name, scan)
-    return seconds(partial(function, torch.rand(batch, *shape, device=device)), repeats) / batch
+    return seconds(partial(function, torch.rand(shape)), repeats)
 
 
 def large_run(name: str) -> tuple[float, float]:
@@ -73,50 +73,6 @@ def large_run(name: str) -> tuple[float, float]:
     return time, (resident("VmHWM") - before) / (data.nbytes + sizes[0]) if linux else float("nan")
 
 
-def beside_rtk(scan: Scan) -> dict[str, tuple[float, float]]:
-    """RTK's seconds, and how far its result is from ours."""
-    import itk  # slow, and not needed by the other processes
-
-    itk.MultiThreaderBase.SetGlobalDefaultNumberOfThreads(torch.get_num_threads())
-    rtk, Image, (geometry, grid) = itk.RTK, itk.Image[itk.F, 3], scan
-    orbit = rtk.ThreeDCircularProjectionGeometry.New()
-    for angle in geometry.angles.rad2deg().tolist():
-        orbit.AddProjection(RADIUS, 2 * RADIUS, angle)
-
-    def turned(volume: Tensor) -> Tensor:
-        """RTK's orbit is about its y, and its z is our -y."""
-        return volume.transpose(0, 1).flip(0)
-
-    def image(data: Tensor, spacing: float) -> Any:
-        result = itk.image_from_array(data.contiguous().numpy())
-        result.SetSpacing([spacing] * 3)
-        result.SetOrigin([-(n - 1) / 2 * spacing for n in reversed(data.shape)])
-        return result
-
-    coarse = torch.rand(1, 1, 6, 6, 6, generator=torch.Generator().manual_seed(0))
-    x = torch.nn.functional.interpolate(
-        torch.nn.functional.pad(coarse, [2] * 6), grid.shape, mode="trilinear"
-    )[0, 0]
-    A = ct.Projector(*scan)
-    y = A(x)
-    runs = {
-        "forward": (rtk.JosephForwardProjectionImageFilter[Image, Image], y),
-        "adjoint": (rtk.JosephBackProjectionImageFilter[Image, Image], turned(A.T(y))),
-        "FBP": (rtk.FDKConeBeamReconstructionFilter[Image], turned(ct.FBP(*scan)(y))),
-    }
-    results = {}
-    for name, (kind, ours) in runs.items():
-        step, forward = kind.New(), name == "forward"
-        step.SetInput(0, image(0 * ours, CELL if forward else 1.0))
-        step.SetInput(1, image(turned(x), 1.0) if forward else image(y, CELL))
-        step.SetGeometry(orbit)
-        time = seconds(step.Update, 1, warm_up=False)
-        theirs = torch.from_numpy(itk.array_from_image(step.GetOutput()))
-        inner = (slice(2, -2),) * 3  # RTK's volume ends at the centres of its outermost voxels
-        results[name] = time, float((ours - theirs)[inner].norm() / theirs[inner].norm())
-    return results
-
-
 def table(title: str, *columns: str) -> None:
     print(f"\n{title}\n\n| {' | '.join(columns)} |\n{'|---' * len(columns)}|")
 
@@ -124,34 +80,21 @@ def table(title: str, *columns: str) -> None:
 def main() -> None:
     print(machine())
     small = circle(*SMALL)
-    ours, theirs = {name: duration(name, small) for name in TARGETS}, beside_rtk(small)
-    title = "{}³, {} views of {}². Seconds per volume.".format(*SMALL)
-    table(title, "", "RTK", "ours", "× RTK", "results differ by", "in a batch of 4", "on free poses")
-    for name, (time, difference) in theirs.items():
-        batched, posed = duration(name, small, 1, 4), duration(name, wobbling(small), 1)
-        print(
-            f"| {name} | {time:.2f} | {ours[name]:.3f} | {time / ours[name]:.1f} (target {TARGETS[name]}) "
-            f"| {difference:.2%} | {batched:.3f} | {posed:.3f} |"
-        )
-
+    ours = {name: duration(name, small) for name in NAMES}
     work = np.prod(LARGE) * LARGE[2] / (np.prod(SMALL) * SMALL[2])
     title = "{}³, {} views of {}²: {:.1f} times the ray-steps.".format(*LARGE, work)
     table(
         title, "", "seconds", "growth per ray-step (at most 1.5)", "peak memory / (input + output) (under 3)"
     )
-    for name in TARGETS:
+    for name in NAMES:
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
             time, memory = process.submit(large_run, name).result()
         print(f"| {name} | {time:.2f} | {time / ours[name] / work:.2f} | {memory:.2f} |")
 
     lengths = (3, 9, 27)
-    table("A helix of 180 views of 32 × 96 a turn, in 64² slices. Milliseconds per turn.", "turns", *TARGETS)
+    table("A helix of 180 views of 32 × 96 a turn, in 64² slices. Milliseconds per turn.", "turns", *NAMES)
     for turns in lengths:
-        print(f"| {turns} |", *(f"{1e3 * duration(name, helix(turns), 1) / turns:.1f} |" for name in TARGETS))
-
-    for device in devices()[1:]:
-        table("The first problem on a GPU. Seconds per volume.", "device", *TARGETS)
-        print(f"| {device} |", *(f"{duration(name, small, device=device):.4f} |" for name in TARGETS))
+        print(f"| {turns} |", *(f"{1e3 * duration(name, helix(turns), 1) / turns:.1f} |" for name in NAMES))
 
 
 if __name__ == "__main__":

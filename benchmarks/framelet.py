@@ -3,6 +3,7 @@
 import multiprocessing
 import resource
 import sys
+from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
@@ -11,9 +12,13 @@ from _timing import devices, machine, seconds
 
 import ctlearn as ct
 from ctlearn.geometry import beam_from_dict
-from ctlearn.physics.simulation.polychromatic import Polychromatic
 from ctlearn.physics.spectral import SpectralModel, components
 from ctlearn.solvers.framelet import framelet
+
+try:
+    from ctlearn.physics.simulation.polychromatic import Polychromatic
+except ImportError:  # compare.py runs this on the first release too
+    from ctlearn.physics.spectral import Polychromatic  # type: ignore[attr-defined,no-redef]
 
 THICKNESS, FEED = 2.5, 20.0  # mm: the paper's thinnest slices, and pitch 1
 
@@ -33,14 +38,19 @@ def water_scan(beam: Any, grid: ct.Grid, kvp: list[int]) -> ct.Scan:
     return ct.Scan(sinogram, beam, grid, 1e5, spectrum)
 
 
-def costs(scan: ct.Scan, repeats: int) -> tuple[float, float]:
-    """Seconds for one image's forward and adjoint projection, and for an iteration after the first."""
-    A, (y, x) = ct.Projector(scan.geometry, scan.grid), scan.grid.positions()[-2:]
+def iterates(scan: ct.Scan, subsets: int) -> Iterator[torch.Tensor]:
+    """Return the solver's iterates, from the cylinder itself."""
+    y, x = scan.grid.positions()[-2:]
     inside = (torch.hypot(x, y) < 150).expand(scan.grid.shape)
     start = torch.stack([value * inside for value in components("water")]).to(scan.sinogram)
-    iterates = framelet(A, scan, start, (1e-6, 3e-6), 16)
-    iteration = seconds(lambda: next(iterates), repeats)
-    return seconds(lambda: A.T(A(start[1])), repeats, warm_up=False), iteration
+    return framelet(ct.Projector(scan.geometry, scan.grid), scan, start, (1e-6, 3e-6), subsets)
+
+
+def costs(scan: ct.Scan, repeats: int) -> tuple[float, float]:
+    """Seconds for one image's forward and adjoint projection, and for an iteration after the first."""
+    A, steps = ct.Projector(scan.geometry, scan.grid), iterates(scan, 16)
+    iteration, image = seconds(lambda: next(steps), repeats), scan.sinogram.new_ones(scan.grid.shape)
+    return seconds(lambda: A.T(A(image)), repeats, warm_up=False), iteration
 
 
 def megabytes(turns: int) -> tuple[float, float]:

@@ -7,8 +7,6 @@ machine matters little.
 """
 
 import argparse
-import os
-import subprocess
 import sys
 import tempfile
 import time
@@ -17,7 +15,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 import torch
-from _timing import machine
+from _timing import machine, usage
 
 import ctlearn as ct
 
@@ -64,12 +62,7 @@ def main() -> None:
         with tempfile.TemporaryDirectory(dir=arguments.folder) as folder:
             write_scan(scan := Path(folder, "scan.h5"), slices)
             command = [*INFER, "bin_size=1", "output=image.tif", *arguments.options]
-            _, status, usage = os.wait4(
-                subprocess.Popen(command, cwd=folder, stdout=subprocess.DEVNULL).pid, 0
-            )
-            assert status == 0
-            peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
-            seconds, bare = usage.ru_utime + usage.ru_stime, bare_seconds(slices)
+            (seconds, peak), bare = usage(command, folder), bare_seconds(slices)
             size = scan.stat().st_size / 1e9
             print(
                 f"{slices:6}{size:9.2f}{peak:9.2f}{seconds:9.1f}{bare:9.1f}{seconds / bare:7.2f}", flush=True

@@ -25,10 +25,22 @@ def torso(grid: ct.Grid) -> torch.Tensor:
     return (WATER * (body + 0.6 * spine)).float().expand(grid.shape)
 
 
+def torso_scan(coarser: int = 1) -> ct.Scan:
+    """Return the scan, with voxels and cells that are so many times larger."""
+    sizes = {
+        "rows": BEAM.rows // coarser,
+        "bins": BEAM.bins // coarser,
+        "row_size": 1.2 * coarser,
+        "bin_size": 1.2 * coarser,
+    }
+    beam, grid = BEAM.replace(**sizes), GRID.with_shape(tuple(n // coarser for n in GRID.shape))
+    long, photons = ct.Grid((24, *grid.shape[1:]), (16, *grid.spacing[1:])), torch.tensor(1e5)
+    return ct.Scan(add_noise(ct.Projector(beam, long)(torso(long)), photons, 0, 0), beam, grid, photons)
+
+
 def main(gigabytes: float = 7.0, iterations: float = 4) -> None:
     warnings.filterwarnings("ignore", "This scan is unlike")
-    long, photons = ct.Grid((24, 512, 512), (16, 0.8, 0.8)), torch.tensor(1e5)
-    scan = ct.Scan(add_noise(ct.Projector(BEAM, long)(torso(long)), photons, 0, 0), BEAM, GRID, photons)
+    scan = torso_scan()
 
     start = time.perf_counter()
     result = ct.load("vsr", memory=gigabytes, iterations=int(iterations)).reconstruct(scan)

@@ -33,7 +33,7 @@ def both_ways(operator, x, y):
     return result.detach(), torch.autograd.grad(result, x, y)[0]
 
 
-@over(PAIRS, interpreted=set(PAIRS) - {"flying-focus-fbp"})  # its plan is a helix like any other
+@over(PAIRS, interpreted=set(PAIRS) - {"flying-focus-fbp", "offset-helix-projector"})  # plain helices
 def test_operator_and_transpose_match_each_other_and_the_reference(name, backend):
     operator, shape_in, shape_out = build(name, backend.name)
     x, y = torch.randn(1, *shape_in), torch.randn(1, *shape_out)  # zero-mean data hides no mismatch

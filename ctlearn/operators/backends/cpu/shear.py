@@ -106,7 +106,7 @@ def slope_class(slope: float) -> int:
 
 @inner_kernel
 def _shift(slope: float, plane: int) -> int:
-    return np.int64(np.rint((plane - _MIDDLE) * slope))
+    return int(np.rint((plane - _MIDDLE) * slope))
 
 
 @inner_kernel
@@ -139,8 +139,8 @@ def aim(start: float, slope: float, block: int, shifts: ndarray) -> tuple[int, i
 
     Returns p and its step from block to block, frac(p) - ½ and its step, and what each plane adds to make t.
     """
-    step, real = np.int64(np.rint(8 * slope * ONE)), shifts.dtype.type
-    position = np.int64((start + _MIDDLE * slope - 0.5) * ONE) + block * step  # the same, wherever bands end
+    step, real = int(np.rint(8 * slope * ONE)), shifts.dtype.type
+    position = int((start + _MIDDLE * slope - 0.5) * ONE) + block * step  # the same, wherever bands end
     half = splat(real(0.5), EIGHT)
     lead = (iota(half) - splat(real(_MIDDLE), EIGHT)) * splat(real(slope), EIGHT) - load(shifts, 0, EIGHT)
     lead = minimum(maximum(lead, splat(real(-0.5), EIGHT)), half)  # rounding must not make a weight negative
