@@ -67,6 +67,11 @@ def estimate_photons(scan: Scan) -> Tensor:
     return estimate_noise(scan).photons
 
 
+def with_dose(scan: Scan) -> Scan:
+    """Return the scan with its photons, which are estimated if it states none."""
+    return scan if scan.photons is not None else scan.replace(photons=estimate_photons(scan), validate=False)
+
+
 def scan_noise(scan: Scan) -> Noise:
     """Return the scan's noise as estimated, but at the dose that it states, if it states one.
 

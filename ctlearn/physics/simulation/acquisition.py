@@ -20,11 +20,14 @@ from ctlearn.operators.plans import check_pair
 from ctlearn.physics.noise import add_noise
 from ctlearn.physics.resample import resample
 from ctlearn.physics.scan import Scan
-from ctlearn.physics.simulation.blur import blur
+from ctlearn.physics.simulation.blur import blur, source_positions, through_spot
 from ctlearn.physics.simulation.flaws import add_flaws
+from ctlearn.physics.simulation.inserts import Layer, as_inserts, insert_layers
 from ctlearn.physics.simulation.polychromatic import Polychromatic
 from ctlearn.physics.simulation.ranges import ParameterRange, fixed, parse_range
-from ctlearn.physics.units import WATER, to_attenuation
+from ctlearn.physics.spectral.materials import tissues
+from ctlearn.physics.spectral.phantom import Phantom
+from ctlearn.physics.units import WATER, to_attenuation, to_hu
 from ctlearn.physics.volume import Volume, grid_affine
 
 _CHECKS: dict[str, Callable[[str, Any], float]] = {
@@ -72,6 +75,8 @@ class Acquisition:
         gain_error: The relative standard deviation of the pixels' gains, which causes rings (range).
         zingers: The fraction of the readings that a stray photon hits (range).
         dead_pixels: The fraction of the detector's pixels that count nothing (range).
+        spot_samples: The source positions across the focal spot. With one, its blur is alike at all depths.
+        inserts: Implants and contrast agents for a polychromatic scan, each an `Insert` or its options.
 
     >>> import numpy as np
     >>> import ctlearn as ct
@@ -100,6 +105,8 @@ class Acquisition:
     gain_error: Any = 0.0
     zingers: Any = 0.0
     dead_pixels: Any = 0.0
+    spot_samples: int = 1
+    inserts: Any = ()
 
     def __post_init__(self) -> None:
         check_pair(self.scanner, self.grid)
@@ -110,6 +117,10 @@ class Acquisition:
             positive("slice_width", self.slice_width)
         if self.spectral is not None:
             object.__setattr__(self, "spectral", Polychromatic.of(self.spectral))
+        object.__setattr__(self, "spot_samples", count("spot_samples", self.spot_samples))
+        object.__setattr__(self, "inserts", as_inserts(self.inserts, self.grid))
+        if self.inserts and not self.spectral:
+            raise InputError("inserts need a polychromatic scan. Give a tube, as in spectral.kvp=120.")
         for name, check in _CHECKS.items():
             value = getattr(self, name)
             if value is not None or name in ("electronic_noise", "truncation", *_FLAWS):
@@ -192,13 +203,124 @@ class Acquisition:
     def measure(self, attenuation: Tensor, rng: np.random.Generator) -> Scan:
         """Scan images that fill the grid's box at any resolution, on their device, each at its own dose."""
         grid = self.grid.with_shape(tuple(attenuation.shape[-self.grid.ndim :]))
-        return self.detect(Projector(self.measured, grid)(attenuation), rng)
+        if self.spectral:
+            body = Layer(tissues(to_hu(attenuation, self.water)), grid)
+            return self._measure_materials(body, lambda share, beam: Projector(beam, grid)(share), rng)
+        return self._measure(lambda beam: Projector(beam, grid)(attenuation), rng)
 
     def detect(self, integrals: Tensor, rng: np.random.Generator) -> Scan:
-        """The scan that the detector makes of exact line integrals."""
+        """The scan that the detector makes of exact line integrals from a point source."""
         if self.spectral:
-            raise InputError("Training and evaluation scan at one energy. Set acquisition.spectral=null.")
-        integrals = self._blur(integrals)
+            raise InputError("Line integrals at one energy give no spectral scan. Use measure or simulate.")
+        return self._record(blur(integrals, self.measured, self.focal_spot, self.detector_blur), rng)
+
+    def simulate(self, volume: Volume, seed: int = 0) -> Scan:
+        """Return the nominal scan of a volume, with noise that is drawn from `seed`.
+
+        The volume is projected on a grid of half the pixel size, which avoids the inverse crime.
+        """
+        fitted, rng = self.nominal().fit(volume), np.random.default_rng(count("seed", seed, low=0))
+        fitted.check_memory(len(volume.hu) if self.grid.ndim == 2 else 1)
+        if self.spectral:
+            body = Layer(Phantom.of(volume).materials, fitted._around(volume))
+            scan = fitted._measure_materials(body, partial(fitted._project, volume), rng)
+        else:
+            image = to_attenuation(volume.hu, self.water)
+            scan = fitted._measure(partial(fitted._project, volume, image, low=0), rng)
+        return scan.replace(placement=fitted.placement(volume), source=volume.source)
+
+    def check_memory(self, images: int) -> None:
+        """Refuse to scan that many slices or volumes if their sinograms and finer grids cannot be held."""
+        rays, voxels = math.prod(self.measured.shape), math.prod(self.grid.shape)
+        size = 4 * (4 * images * rays + 12 * min(images, SLICE_BATCH) * voxels)
+        what = f"Scanning {images} × {dims(self.grid.shape)} voxels with {dims(self.measured.shape)} rays"
+        check_memory(size, what, "Choose a smaller acquisition.grid.shape, or fewer views.")
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain containers and tensors, from which `from_dict` rebuilds an equal acquisition."""
+        values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        values = {name: list(v) if isinstance(v, ParameterRange) else v for name, v in values.items()}
+        values = {name: v for name, v in values.items() if name not in _FLAWS or any(v)}
+        if self.spot_samples == 1:
+            del values["spot_samples"]
+        if inserts := values.pop("inserts"):
+            values["inserts"] = [insert.to_dict() for insert in inserts]
+        if self.views:
+            values["views"] = [round(v) for v in self.views]
+        if spectral := values.pop("spectral"):
+            values["spectral"] = spectral.to_dict()
+        return values | {"scanner": beam_to_dict(self.scanner), "grid": grid_to_dict(self.grid)}
+
+    @classmethod
+    def from_dict(cls, options: Mapping[str, Any]) -> Self:
+        builders = {"scanner": beam_from_dict, "grid": grid_from_dict}
+        built = {name: builders[name](value) for name, value in options.items() if name in builders}
+        acquisition: Self = call("acquisition", cls, {**options, **built})
+        return acquisition
+
+    def __str__(self) -> str:
+        """What tells it from its scanner's other scans."""
+        parts = [f"{self.views or len(self.geometry)} views"]
+        parts += [f"over {self.arc_degrees}°"] if self.arc_degrees else []
+        parts += [f"{self.truncation} of the bins cut"] if self.truncation.high else []
+        if self.spectral and self.spectral.kvp:
+            parts.append(" and ".join(f"{kvp:g}" for kvp in self.spectral.kvp) + " kV")
+        parts += ["with " + " and ".join(dict.fromkeys(i.material for i in self.inserts))] * bool(
+            self.inserts
+        )
+        return ", ".join([*parts, f"{self.photons} photons" if self.photons else "no noise"])
+
+    def _scaled(self) -> Self:
+        """To the nominal `voxel_size`."""
+        if not self.voxel_size or (k := self.voxel_size.nominal / self.grid.spacing[-1]) == 1:
+            return self
+        assert isinstance(self.scanner, ConeBeam)
+        grid = Grid(self.grid.shape, k * np.array(self.grid.spacing), k * np.array(self.grid.center))
+        return self.replace(scanner=self.scanner.scaled(k), grid=grid)
+
+    def _project(self, volume: Volume, image: Tensor, beam: Beam, low: float = -math.inf) -> Tensor:
+        """The line integrals of a map on the volume's voxels. Its interpolation is cut off at `low`."""
+        fine, parts = self._fine_grid(), []
+        # A few slices at a time, since the finer grid takes four times the memory.
+        for slab in image.split(SLICE_BATCH) if fine.ndim == 2 else [image]:
+            slab, grid = _trimmed(resample(slab, self._around(volume), fine).clamp_min(low), fine)
+            parts.append(Projector(beam, grid)(slab))
+        return torch.cat(parts)
+
+    def _fine_grid(self) -> Grid:
+        return self.grid.with_shape((*self.grid.shape[:-2], *(2 * n for n in self.grid.shape[-2:])))
+
+    def _measure(self, project: Callable[[Beam], Tensor], rng: np.random.Generator) -> Scan:
+        integrals = through_spot(project, self.measured, self.focal_spot, self.spot_samples)
+        return self._record(self._blur(integrals), rng)
+
+    def _measure_materials(
+        self, body: Layer, project: Callable[[Tensor, Beam], Tensor], rng: np.random.Generator
+    ) -> Scan:
+        """Return the polychromatic scan of a body, whose shares `project` integrates, and of the inserts."""
+        pitch = 2 * self.scanner.field_radius / self.scanner.bins
+        layers = insert_layers(self.inserts, body, self._fine_grid(), pitch)
+
+        def paths(beam: Beam) -> dict[str, Tensor]:
+            found = {name: project(share, beam) for name, share in body.shares.items()}
+            for shares, grid in layers:
+                for name, path in zip(
+                    shares, Projector(beam, grid)(torch.stack([*shares.values()])), strict=True
+                ):
+                    found[name] = found.get(name, 0) + path
+            # A kernel spreads each material's paths as if they led through water.
+            return {name: self._blur(path * self.water) / self.water for name, path in found.items()}
+
+        sources = source_positions(self.measured, self.focal_spot, self.spot_samples)
+        photons = self.photons and self.photons.draw(rng, log=True)
+        noise = self.electronic_noise.draw(rng) if photons else 0.0
+        exposures = ((share, paths(beam)) for share, beam in sources)
+        y, dose, spectrum = self.spectral.measure(exposures, self.scanner, photons, noise, rng)
+        y = self._add_flaws(y, dose, rng)
+        return Scan(y, self.measured, self.grid, dose, spectrum, self.water, electronic_noise=noise)
+
+    def _record(self, integrals: Tensor, rng: np.random.Generator) -> Scan:
+        """Return the scan of blurred line integrals, with its noise and flaws."""
         photons, noise, ndim = None, 0.0, self.grid.ndim
         if self.photons:
             leading = () if self.photons.low == self.photons.high else (*integrals.shape[:-ndim], *[1] * ndim)
@@ -218,85 +340,13 @@ class Acquisition:
             validate=False,
         )
 
-    def simulate(self, volume: Volume, seed: int = 0) -> Scan:
-        """Return the nominal scan of a volume, with noise that is drawn from `seed`.
-
-        The volume is projected on a grid of half the pixel size, which avoids the inverse crime.
-        """
-        fitted, rng = self.nominal().fit(volume), np.random.default_rng(count("seed", seed, low=0))
-        fitted.check_memory(len(volume.hu) if self.grid.ndim == 2 else 1)
-        if self.spectral:
-            photons, noise = fitted.photons and fitted.photons.nominal, fitted.electronic_noise.nominal
-            paths = partial(fitted._blurred_paths, volume)
-            y, dose, spectrum = self.spectral.measure(volume, paths, fitted.scanner, photons, noise, rng)
-            y, noise = fitted._add_flaws(y, dose, rng), noise if photons else 0.0
-            scan = Scan(y, fitted.measured, fitted.grid, dose, spectrum, self.water, electronic_noise=noise)
-        else:
-            scan = fitted.detect(fitted._project(volume, to_attenuation(volume.hu, self.water), low=0), rng)
-        return scan.replace(placement=fitted.placement(volume), source=volume.source)
-
-    def check_memory(self, images: int) -> None:
-        """Refuse to scan that many slices or volumes if their sinograms and finer grids cannot be held."""
-        rays, voxels = math.prod(self.measured.shape), math.prod(self.grid.shape)
-        size = 4 * (4 * images * rays + 12 * min(images, SLICE_BATCH) * voxels)
-        what = f"Scanning {images} × {dims(self.grid.shape)} voxels with {dims(self.measured.shape)} rays"
-        check_memory(size, what, "Choose a smaller acquisition.grid.shape, or fewer views.")
-
-    def to_dict(self) -> dict[str, Any]:
-        """Plain containers and tensors, from which `from_dict` rebuilds an equal acquisition."""
-        values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        values = {name: list(v) if isinstance(v, ParameterRange) else v for name, v in values.items()}
-        values = {name: v for name, v in values.items() if name not in _FLAWS or any(v)}
-        if self.views:
-            values["views"] = [round(v) for v in self.views]
-        if spectral := values.pop("spectral"):
-            values["spectral"] = spectral.to_dict()
-        return values | {"scanner": beam_to_dict(self.scanner), "grid": grid_to_dict(self.grid)}
-
-    @classmethod
-    def from_dict(cls, options: Mapping[str, Any]) -> Self:
-        builders = {"scanner": beam_from_dict, "grid": grid_from_dict}
-        built = {name: builders[name](value) for name, value in options.items() if name in builders}
-        acquisition: Self = call("acquisition", cls, {**options, **built})
-        return acquisition
-
-    def __str__(self) -> str:
-        """What tells it from its scanner's other scans."""
-        parts = [f"{self.views or len(self.geometry)} views"]
-        parts += [f"over {self.arc_degrees}°"] if self.arc_degrees else []
-        parts += [f"{self.truncation} of the bins cut"] if self.truncation.high else []
-        return ", ".join([*parts, f"{self.photons} photons" if self.photons else "no noise"])
-
-    def _scaled(self) -> Self:
-        """To the nominal `voxel_size`."""
-        if not self.voxel_size or (k := self.voxel_size.nominal / self.grid.spacing[-1]) == 1:
-            return self
-        assert isinstance(self.scanner, ConeBeam)
-        grid = Grid(self.grid.shape, k * np.array(self.grid.spacing), k * np.array(self.grid.center))
-        return self.replace(scanner=self.scanner.scaled(k), grid=grid)
-
-    def _project(self, volume: Volume, image: Tensor, low: float = -math.inf) -> Tensor:
-        """The line integrals of a map on the volume's voxels. Its interpolation is cut off at `low`."""
-        fine, parts = self._fine_grid(), []
-        # A few slices at a time, since the finer grid takes four times the memory.
-        for slab in image.split(SLICE_BATCH) if fine.ndim == 2 else [image]:
-            slab, grid = _trimmed(resample(slab, self._around(volume), fine).clamp_min(low), fine)
-            parts.append(Projector(self.measured, grid)(slab))
-        return torch.cat(parts)
-
-    def _fine_grid(self) -> Grid:
-        return self.grid.with_shape((*self.grid.shape[:-2], *(2 * n for n in self.grid.shape[-2:])))
-
     def _blur(self, integrals: Tensor) -> Tensor:
-        return blur(integrals, self.measured, self.focal_spot, self.detector_blur)
+        """Return the integrals with the blur that the source positions have not given them."""
+        return blur(integrals, self.measured, self.focal_spot * (self.spot_samples == 1), self.detector_blur)
 
     def _add_flaws(self, integrals: Tensor, photons: Tensor | None, rng: np.random.Generator) -> Tensor:
         flaws = {name: getattr(self, name).draw(rng) for name in _FLAWS}
         return add_flaws(integrals, self.grid.ndim, photons, rng, **flaws)
-
-    def _blurred_paths(self, volume: Volume, share: Tensor) -> Tensor:
-        """The paths through one material, each blurred as if through water."""
-        return self._blur(self._project(volume, share) * self.water) / self.water
 
     def _around(self, volume: Volume) -> Grid:
         ndim, (z, y, x) = self.grid.ndim, volume.spacing

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -15,10 +15,8 @@ from ctlearn.errors import InputError, call, choice, number
 from ctlearn.geometry import Beam
 from ctlearn.physics.noise import add_noise, seeded_generator
 from ctlearn.physics.simulation.tube import TUBES
-from ctlearn.physics.spectral.materials import attenuation, tissues
-from ctlearn.physics.spectral.phantom import Phantom
+from ctlearn.physics.spectral.materials import attenuation
 from ctlearn.physics.spectrum import Spectrum
-from ctlearn.physics.volume import Volume
 
 _FILTERS = {"Al": 8.0}  # of a tube model; a table has been filtered already
 _TERMS = {True: 1 << 18, False: 1 << 24}  # rays × energies at a time, on a CPU or not
@@ -80,47 +78,45 @@ class Polychromatic:
 
     def measure(
         self,
-        volume: Volume,
-        project: Callable[[Tensor], Tensor],
+        exposures: Iterable[tuple[float, Mapping[str, Tensor]]],
         scanner: Beam,
         photons: float | None,
         noise: float,
         rng: np.random.Generator,
     ) -> tuple[Tensor, Tensor | None, Spectrum]:
-        """Return a volume's sinogram, photons and spectrum, from its materials' full tables.
+        """Return the sinogram, photons and spectrum of a scan, from its materials' full tables.
 
-        `project` integrates a map on its voxels, and `noise` is the electronic noise, in counts.
-        `photons` are those that one tube sends along the central ray. An integrating
-        detector is noisier than a counting one: its signal is drawn as the count of equal mean and variance.
+        `exposures` has each source position's share of the tube, and its rays' paths through each material,
+        in mm. `noise` is the electronic noise, in counts. `photons` are those that one tube sends along the
+        central ray. An integrating detector is noisier than a counting one: its signal is drawn as the count
+        of equal mean and variance.
         """
-        device = volume.hu.device
-        generator = seeded_generator(int(rng.integers(2**62)), device)
-        materials = volume.materials if isinstance(volume, Phantom) else tissues(volume.hu)
-        paths = [project(share) for share in materials.values()]
-        shape, bins = paths[0].shape, paths[0].shape[-1]
-        kev, counts = self._photons(scanner, bins)
-        signal = counts * self._gain(kev)
-        spectrum, variance = Spectrum(kev, signal.squeeze(1)), signal * self._gain(kev)
-        flat = signal.sum(-1, keepdim=True)
-        moments = torch.cat([signal / flat, variance / flat**2]).float().expand(-1, bins, -1).permute(1, 2, 0)
-        mu = torch.stack([attenuation(name, kev) for name in materials]).float()
-        moments, mu = send(moments, device), send(mu, device)
-
-        sinogram = mu.new_empty(len(signal), math.prod(shape[:-1]), bins)
-        rows = max(1, _TERMS[mu.is_cpu] // (bins * len(kev)))
-        for out, *parts in zip(
-            sinogram.split(rows, 1), *(p.reshape(-1, bins).split(rows) for p in paths), strict=True
-        ):
-            passed = (
-                (torch.stack([part.T for part in parts], -1) @ -mu).clamp_min_(-60).exp_()
-            )  # (bin, row, energy)
-            mean, spread = (passed @ moments).permute(2, 1, 0).chunk(2)
-            out.copy_(-mean.log())
-            if photons:
-                out.copy_(add_noise(out, photons * mean / spread, noise, generator))
-        dose = photons * flat[..., 0] ** 2 / variance.sum(-1) if photons else None
-        dose = None if dose is None else dose.reshape(len(dose), *[1] * (len(shape) - 1), -1)
-        return sinogram.reshape(-1, *shape), dose, spectrum
+        seed, sums = int(rng.integers(2**62)), None
+        for share, paths in exposures:
+            if sums is None:
+                like = next(iter(paths.values()))
+                kev, counts = self._photons(scanner, bins := like.shape[-1])
+                signal = counts * self._gain(kev)
+                flat, variance = signal.sum(-1, keepdim=True), signal * self._gain(kev)
+                moments = torch.cat([signal / flat, variance / flat**2]).float().expand(-1, bins, -1)
+                moments = send(moments.permute(1, 2, 0), like.device)
+                mu = send(torch.stack([attenuation(name, kev) for name in paths]).float(), like.device)
+                sums = mu.new_zeros(2 * len(signal), like.numel() // bins, bins)
+                rows = max(1, _TERMS[mu.is_cpu] // (bins * len(kev)))
+            lines = (path.reshape(-1, bins).split(rows) for path in paths.values())
+            for out, *parts in zip(sums.split(rows, 1), *lines, strict=True):
+                exponents = torch.stack([part.T for part in parts], -1) @ -mu  # (bin, row, energy)
+                out.add_((exponents.clamp_min_(-60).exp_() @ moments).permute(2, 1, 0), alpha=share)
+        assert sums is not None
+        mean, spread = sums.chunk(2)
+        sinogram, dose = mean.log().neg_(), None
+        if photons:
+            generator = seeded_generator(seed, like.device)
+            for out, *moment in zip(*(v.split(rows, 1) for v in (sinogram, mean, spread)), strict=True):
+                out.copy_(add_noise(out, photons * moment[0] / moment[1], noise, generator))
+            dose = photons * flat[..., 0] ** 2 / variance.sum(-1)
+            dose = dose.reshape(len(dose), *[1] * (like.ndim - 1), -1)
+        return sinogram.reshape(-1, *like.shape), dose, Spectrum(kev, signal.squeeze(1))
 
     def _gain(self, kev: Tensor) -> Tensor:
         return kev if self.detector == "integrating" else torch.ones_like(kev)

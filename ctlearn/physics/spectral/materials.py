@@ -2,6 +2,7 @@
 
 import functools
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -38,38 +39,63 @@ MATERIALS: dict[str, tuple[str | dict[str, float], float]] = {
     "acrylic": ("C5H8O2", 1.18),
     "delrin": ("CH2O", 1.42),
     "teflon": ("C2F4", 2.16),
+    "titanium": ("Ti", 4.506),
+    "steel": ({"Fe": 0.655, "Cr": 0.17, "Ni": 0.13, "Mo": 0.025, "Mn": 0.02}, 8.0),  # 316L, of implants
+    "platinum": ("Pt", 21.45),
 }
 
 
 @on_host
 def attenuation(material: str, kev: Any) -> Tensor:
     """In 1/mm, of one of MATERIALS or of an element such as "Al", from the tables of xraydb."""
-    with warnings.catch_warnings():  # importing it would override the user's warning filters
-        import xraydb  # slow to import, and most scans have no spectrum
-
-    if material in MATERIALS:
-        shares, density = MATERIALS[material]
-    else:
-        element = str(material).title()
-        if element not in map(xraydb.atomic_symbol, range(1, 93)):
-            raise InputError(
-                f"Unknown material {material!r}. Give an element's symbol, such as Al, or one of: "
-                f"{', '.join(MATERIALS)}."
-            )
-        shares, density = element, xraydb.atomic_density(element)
+    xraydb, grams = _xraydb(), density(material)
+    shares: Any = MATERIALS[material][0] if material in MATERIALS else element(material)
     if isinstance(shares, str):
         shares = {e: atoms * xraydb.atomic_mass(e) for e, atoms in xraydb.chemparse(shares).items()}
     kev = torch.as_tensor(kev, dtype=torch.float64).clamp(*KEV_RANGE)
     per_gram = sum(share * xraydb.mu_elam(e, 1000 * kev.flatten().numpy()) for e, share in shares.items())
-    return torch.as_tensor(per_gram).reshape(kev.shape) * (density / 10 / sum(shares.values()))
+    return torch.as_tensor(per_gram).reshape(kev.shape) * (grams / 10 / sum(shares.values()))
+
+
+def density(material: str) -> float:
+    """Return the density of one of MATERIALS or of an element, in g/cm³."""
+    if isinstance(material, str) and material in MATERIALS:
+        return MATERIALS[material][1]
+    if str(material).lower() not in _elements():
+        raise InputError(
+            f"Unknown material {material!r}. Give an element's symbol, such as Al, or one of: "
+            f"{', '.join(MATERIALS)}."
+        )
+    return float(_xraydb().atomic_density(element(material)))
+
+
+def element(name: Any) -> str:
+    """Return an element's symbol, from that symbol or from its name, in any case."""
+    if str(name).lower() not in _elements():
+        raise InputError(f"Unknown element {name!r}. Give its symbol, such as I for iodine or Gd.")
+    return _elements()[str(name).lower()]
+
+
+def edges(symbol: str) -> dict[str, float]:
+    """Return the energies of an element's K and L absorption edges, in keV."""
+    known = _xraydb().xray_edges(symbol)
+    return {name: known[name].energy / 1000 for name in ("K", "L1", "L2", "L3") if name in known}
 
 
 @on_host
-def bases(kev: Any) -> Tensor:
-    """The photoelectric basis (E₀ / E)³ and the Compton basis f(E) / f(E₀), along a new first axis."""
+def bases(kev: Any, agents: Sequence[str] = ()) -> Tensor:
+    """Return the photoelectric basis (E₀ / E)³ and the Compton basis f(E) / f(E₀), along a new first axis.
+
+    Each of the `agents` adds its element's attenuation, in 1/mm per mg/mL. The first two are then bent, by a
+    few per cent at most, to be exact for water and for bone: what they missed would be taken for an agent.
+    """
     kev = torch.as_tensor(kev, dtype=torch.float64)
-    compton = _klein_nishina(kev) / _klein_nishina(kev.new_tensor(REFERENCE_KEV))
-    return torch.stack([(REFERENCE_KEV / kev) ** 3, compton])
+    if not agents:
+        compton = _klein_nishina(kev) / _klein_nishina(kev.new_tensor(REFERENCE_KEV))
+        return torch.stack([(REFERENCE_KEV / kev) ** 3, compton])
+    mixing = kev.new_tensor([components(name) for name in ("water", "bone")]).inverse()
+    tissue = torch.tensordot(mixing, torch.stack([attenuation(name, kev) for name in ("water", "bone")]), 1)
+    return torch.stack([*tissue, *(attenuation(name, kev) / (1000 * density(name)) for name in agents)])
 
 
 @functools.cache
@@ -104,6 +130,20 @@ def bone_share(density: Tensor, bone: float) -> Tensor:
     soft = 1.1
     filled = ((density - soft) / (bone - soft)).clamp_min(0)
     return (filled * bone / density.clamp_min(soft)).clamp_max(1)
+
+
+def _xraydb() -> Any:
+    with warnings.catch_warnings():  # importing it would override the user's warning filters
+        import xraydb  # slow to import, and most scans have no spectrum
+    return xraydb
+
+
+@functools.cache
+def _elements() -> dict[str, str]:
+    """Return each symbol up to uranium's, by itself and by its element's name, in lower case."""
+    xraydb = _xraydb()
+    spellings = (xraydb.atomic_symbol, xraydb.atomic_name)
+    return {spell(z).lower(): xraydb.atomic_symbol(z) for z in range(1, 93) for spell in spellings}
 
 
 def _klein_nishina(kev: Tensor) -> Tensor:
