@@ -79,7 +79,7 @@ class Results:
 
     def store(self, result: Reconstruction, output: Path, method: str, title: str) -> None:
         volumes = {name: as_slabs(volume) for name, volume in self.volumes(result).items()}
-        self.store_volumes(volumes, output, method, result.scan.water, in_hu=result.companions())
+        self.store_volumes(volumes, output, method, result.scan.water, result.companions(), result.overlays())
         del volumes  # the report makes its own
         attachments = result.attachments()
         if self.stages and "sinogram" in result.stages:
@@ -105,8 +105,12 @@ class Results:
         method: str,
         water: float,
         in_hu: Collection[str] = (),
+        labels: Mapping[str, str] = {},
     ) -> None:
-        """Write the image and the volumes beside it. Those `in_hu` may each have a water of their own."""
+        """Write the image and the volumes beside it. Those `in_hu` may each have a water of their own.
+
+        `labels` holds the unit of those that are not images.
+        """
         stem, ending = _split(output)
         for name, slabs in volumes.items():
             path = (
@@ -115,7 +119,9 @@ class Results:
                 else Path(stem + ending)
             )
             units = "hu" if name in in_hu else self.units
-            write_slabs(slabs, path, f"{method} {name}".strip(), units, water, self.overwrite)
+            write_slabs(
+                slabs, path, f"{method} {name}".strip(), units, water, self.overwrite, labels.get(name, "HU")
+            )
             print(f"Wrote {path}", flush=True)
 
     def store_report(

@@ -60,7 +60,7 @@ def write_nifti(path: Path, slabs: Iterable[np.ndarray], facts: dict[str, Any]) 
     header.set_sform(affine, "scanner")
     header.set_qform(affine, "scanner")
     header.set_xyzt_units("mm")
-    unit = "[HU]" if facts["units"] == "hu" else _ATTENUATION
+    unit = f"[{facts.get('unit') or 'HU'}]" if facts["units"] == "hu" else _ATTENUATION
     header["descrip"] = f"{unit} {facts['description']}".encode("ascii", "replace")[:79]
     header["intent_p1"] = facts["water"] * (unit == _ATTENUATION)
     header.write_to(start := BytesIO())

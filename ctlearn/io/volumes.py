@@ -139,9 +139,9 @@ def as_slabs(volume: Volume) -> Slabs:
 
 
 def write_slabs(
-    slabs: Slabs, path: Path, description: str, units: str, water: float, overwrite: bool
+    slabs: Slabs, path: Path, description: str, units: str, water: float, overwrite: bool, unit: str = "HU"
 ) -> None:
-    """Write a volume as `write_volume` does, holding one slab of it at a time."""
+    """Write a volume as `write_volume` does, one slab at a time. `unit` labels values that are not HU."""
 
     def values() -> Iterator[np.ndarray]:
         for hu in slabs.read():  # attenuation is not clamped, so that noise keeps its mean
@@ -153,6 +153,7 @@ def write_slabs(
         "affine": slabs.affine.tolist(),
         "spacing": np.linalg.norm(slabs.affine[:3, :3], axis=0)[::-1].tolist(),
         "units": units,
+        "unit": unit,
         "water": positive("water", water),
         "description": description,
     }

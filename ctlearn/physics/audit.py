@@ -7,7 +7,7 @@ smooth errors, so a fault shows where it is, even in a truncated scan.
 """
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -94,11 +94,15 @@ def audit(image: Any, scan: Scan, size: float | None = None) -> Audit:
 
 
 @torch.no_grad()
-def audit_components(photoelectric: Tensor, compton: Tensor, scan: Scan) -> Audit:
+def audit_components(
+    photoelectric: Tensor, compton: Tensor, scan: Scan, agents: Mapping[str, Tensor] = {}
+) -> Audit:
     """Test a decomposition through the polychromatic model. Each voxel shows its worst channel."""
     assert scan.spectrum is not None
     A = Projector(scan.geometry, scan.grid)
-    predicted = SpectralModel(scan.spectrum)(A(torch.stack([photoelectric, compton])))
+    predicted = SpectralModel(scan.spectrum, [*agents])(
+        A(torch.stack([photoelectric, compton, *agents.values()]))
+    )
     predictions = predicted.reshape(-1, *scan.geometry.shape).split(_batch_size(scan))
     found = _compare(predictions, scan.replace(spectrum=None).to(compton.device), A, None)
     deviations = found.map.reshape(-1, *compton.shape)

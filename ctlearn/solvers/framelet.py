@@ -1,6 +1,7 @@
 """Spectral reconstruction with a framelet prior (Li, Zhang, Mao, Zhu and Ye, Front. Phys. 9:682152, 2021)."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from itertools import combinations_with_replacement
 
 import torch
 from torch import Tensor
@@ -48,29 +49,34 @@ def framelet(
     """
     assert scan.spectrum is not None
     model, parts = SpectralModel(scan.spectrum), [Counts(scan, s) for s in ordered_subsets(A, subsets)]
-    a, b, d = _curvature(model, parts, x)
+    a, b, d = curvature(model, parts, x).values()
     if not determined(scan.spectrum):
         a, b, d = (a + b) / _STEPS[0], 0 * b, (b + d) / _STEPS[1]
-    scale = torch.stack([a, d]).reciprocal_().nan_to_num_(posinf=0)
-    coupling = _DAMPING * b * scale
-    scale /= 1 - coupling.prod(0)
+    scale, coupling = invert(a, b, d)
     del a, b, d
     limits = x.new_tensor(thresholds)[:, None, None, None]
     while True:
         x = x.clone(memory_format=torch.contiguous_format)
         for s in parts:
             arrays = x, gradient(model, s, x), scale, coupling
-            for part, *others in zip(*map(_slices, arrays), strict=True):
+            for part, *others in zip(*map(in_parts, arrays), strict=True):
                 torch.clamp_min(shrink(newton_step(part, *others), limits), 0, out=part)
         yield x
 
 
 def gradient(model: SpectralModel, s: Counts, x: Tensor) -> Tensor:
-    """∇Lₛ = Aₛᵀ Σ (ŷ − y) J, summed over the channels, where J holds the model's two slopes."""
+    """∇Lₛ = Aₛᵀ Σ (ŷ − y) J, summed over the channels, where J holds the model's slopes."""
     p, slopes = model.linearize(s.A(x))
     expected = s.behind(p)
     excess = (expected - s.behind(s.measured)).mul_(s.trust(expected))
     return s.A.T(slopes.mul_(excess).sum(1))
+
+
+def invert(a: Tensor, b: Tensor, d: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the `scale` and the `coupling` that `newton_step` takes."""
+    scale = torch.stack([a, d]).reciprocal_().nan_to_num_(posinf=0)
+    coupling = _DAMPING * b * scale
+    return scale.div_(1 - coupling.prod(0)), coupling
 
 
 def newton_step(x: Tensor, gradient: Tensor, scale: Tensor, coupling: Tensor) -> Tensor:
@@ -90,24 +96,26 @@ def determined(spectrum: Spectrum) -> bool:
     return bool((kev.amax(0) / kev.amin(0)).min() > _DISTINCT)
 
 
-def _curvature(model: SpectralModel, parts: list[Counts], x: Tensor) -> Tensor:
-    """(a, b, d) = Aₛᵀ (Aₛ1 Σ ŷ J Jᵀ): the separable surrogate of the Fisher information at the start.
+def curvature(model: SpectralModel, parts: Sequence[Counts], x: Tensor) -> dict[tuple[int, int], Tensor]:
+    """Return the upper triangle of H = Aₛᵀ (Aₛ1 Σ ŷ J Jᵀ), the separable surrogate of the Fisher information.
 
     It is the subsets' mean, scaled in each voxel to the largest of them, so that none overshoots where few
     views reach, as at the ends of a helix.
     """
-    total, largest = x.new_zeros(3, *x.shape[1:]), torch.zeros_like(x[0])
+    pairs = list(combinations_with_replacement(range(len(x)), 2))
+    total, largest = x.new_zeros(len(pairs), *x.shape[1:]), torch.zeros_like(x[0])
+    compton = pairs.index((1, 1))
     for s in parts:
-        p, (photoelectric, compton) = model.linearize(s.A(x))
+        p, slopes = model.linearize(s.A(x))
         counts = s.behind(p.minimum(s.measured))
         weights = counts * s.trust(counts) * s.A(x.new_ones(s.A.grid.shape))
-        pairs = (photoelectric, photoelectric), (photoelectric, compton), (compton, compton)
-        part = s.A.T(torch.stack([(weights * j * k).sum(0) for j, k in pairs]))
+        part = s.A.T(torch.stack([(weights * slopes[j] * slopes[k]).sum(0) for j, k in pairs]))
         total += part
-        torch.maximum(largest, part[2], out=largest)
-    return total.mul_(largest.div_(total[2]).nan_to_num_(0, 0))
+        torch.maximum(largest, part[compton], out=largest)
+    return dict(zip(pairs, total.mul_(largest.div_(total[compton]).nan_to_num_(0, 0)), strict=True))
 
 
-def _slices(x: Tensor) -> tuple[Tensor, ...]:
-    x = x.reshape(2, -1, *x.shape[-2:])
+def in_parts(x: Tensor) -> tuple[Tensor, ...]:
+    """Return views of a few slices each, as (component, slice, y, x)."""
+    x = x.reshape(len(x), -1, *x.shape[-2:])
     return x.split(max(1, _PIXELS // x[0, 0].numel()), 1) if x.is_cpu else (x,)

@@ -18,6 +18,7 @@ from ctlearn.io.dicom.frames import STUDY
 from ctlearn.io.series import notice
 
 _IMPLEMENTATION = uid.UID("2.25.204719523366120871498357216904713655817")
+_STEPS = 100  # to one mg/mL of a concentration
 _INT16 = np.iinfo(np.int16)
 
 
@@ -31,24 +32,28 @@ def write_series(
         raise InputError(
             f"DICOM cannot hold these {dims(shape[1:])} slices: too large or skewed. Use .nii.gz."
         )
-    ends = [round(float(end)) for slab in slabs() for end in (slab.min(), slab.max())]
+    steps = _STEPS if facts.get("unit") == "mg/mL" else 1
+    ends = [round(steps * float(end)) for slab in slabs() for end in (slab.min(), slab.max())]
     low, high = min(ends), max(ends)
     intercept = 0 if low >= _INT16.min and high <= _INT16.max else (low + high + 1) // 2
     slope = max(1, math.ceil((high - intercept) / _INT16.max), math.ceil((low - intercept) / _INT16.min))
-    if slope > 1:
+    if slope > 1 and steps == 1:
         notice(folder.name, f"Values from {low:g} to {high:g} HU fit 16 bits only in steps of {slope:g} HU.")
 
     image = _series_header(source, facts["description"])
     image.Rows, image.Columns = shape[1:]
     image.PixelSpacing, image.SliceThickness = _decimals(spacing[1:]), _decimals(spacing[:1])
     image.ImageOrientationPatient = _decimals(directions.ravel())
-    image.RescaleSlope, image.RescaleIntercept = _decimals([slope, intercept])
+    image.RescaleSlope, image.RescaleIntercept = _decimals([slope / steps, intercept / steps])
+    if steps > 1:
+        width = max(high / steps, 1)
+        image.RescaleType, (image.WindowCenter, image.WindowWidth) = "MGML", _decimals([width / 2, width])
     folder.mkdir()
     for z, pixels in enumerate(pixels for slab in slabs() for pixels in slab):
         image.SOPInstanceUID = image.file_meta.MediaStorageSOPInstanceUID = uid.generate_uid(None)
         image.InstanceNumber = z + 1
         image.ImagePositionPatient = _decimals((affine @ [0, 0, z, 1])[:3])
-        stored = np.rint((np.rint(pixels, dtype=float) - float(intercept)) / float(slope))
+        stored = np.rint((np.rint(steps * pixels, dtype=float) - float(intercept)) / float(slope))
         image.add_new("PixelData", "OW", stored.astype("<i2").tobytes())
         image.save_as(folder / f"{z + 1:05d}.dcm", enforce_file_format=True)
 

@@ -1,13 +1,18 @@
-"""The pictures of a spectral reconstruction. They show the slice of its first point."""
+"""The pictures of a spectral reconstruction. Most show the slice of its first point."""
 
 from collections.abc import Mapping, Sequence
+from itertools import cycle
 from typing import Any
 
 import torch
+from matplotlib.colors import LinearSegmentedColormap, Normalize, to_rgba
 from matplotlib.figure import Figure
 from torch import Tensor
+from torch.nn.functional import avg_pool2d
 
 from ctlearn.geometry import Grid
+
+_COLOURS = ("orangered", "deepskyblue", "gold", "magenta", "lime")
 
 
 def overlay(colours: Tensor, grid: Grid, points: Mapping[int, tuple[int, int]]) -> Figure:
@@ -39,6 +44,21 @@ def components(slices: Mapping[str, Tensor], grid: Grid) -> Figure:
         figure.colorbar(
             _show(axes, grid, image, f"{name.title()}, 1/mm at 70 keV", vmin=0, vmax=top), shrink=0.8
         )
+    return figure
+
+
+def agents(hu: Tensor, concentrations: Mapping[str, Tensor], grid: Grid) -> Figure:
+    """Return the image in grey with each agent over it in a colour of its own, all on one scale."""
+    figure = Figure((6 + 0.8 * len(concentrations), 6), layout="constrained")
+    axes = figure.subplots()
+    _show(axes, grid, hu, "Agents over −500 to 1000 HU", vmin=-500, vmax=1000)
+    # A small vial must set the scale, and a noisy voxel must not.
+    peaks = (avg_pool2d(image[None], 3, 1, 1).max() for image in concentrations.values())
+    scale = Normalize(0, max(1.0, *map(float, peaks)))
+    for (name, image), colour in zip(concentrations.items(), cycle(_COLOURS)):
+        fading = LinearSegmentedColormap.from_list(name, [to_rgba(colour, 0), to_rgba(colour, 1)])
+        layer = axes.imshow(image.numpy(), fading, scale, aspect=grid.spacing[-2] / grid.spacing[-1])
+        figure.colorbar(layer, shrink=0.7, label=f"{name}, mg/mL")
     return figure
 
 

@@ -6,19 +6,24 @@ from collections.abc import Iterator
 from operator import itemgetter
 from typing import Any
 
+import torch
+
 from ctlearn.errors import InputError, choice, count, number
 from ctlearn.io.spectrum import with_table
 from ctlearn.memory import SLICE_BATCH
 from ctlearn.methods.common.base import Method
 from ctlearn.methods.common.registry import register
+from ctlearn.methods.framelet.agents import as_agents, check_separable
 from ctlearn.methods.framelet.points import as_points, to_voxels
 from ctlearn.methods.framelet.result import SpectralReconstruction, energy
 from ctlearn.methods.framelet.start import initial_components
 from ctlearn.operators import Projector
 from ctlearn.physics import Scan
 from ctlearn.physics.long_object import pad_long_object
+from ctlearn.physics.noise import with_dose
 from ctlearn.physics.simulation.polychromatic import Polychromatic
 from ctlearn.solvers.framelet import determined, framelet
+from ctlearn.solvers.kedge import kedge
 from ctlearn.solvers.stopping import Stopping
 from ctlearn.solvers.subsets import Subset
 
@@ -41,6 +46,9 @@ class Framelet(Method):
         energies: The energies of the further images that are stored beside it, in keV.
         points: Where the spectral curves are drawn, each as [x, y] or [x, y, z] in the patient's millimetres.
         spectral: The tube and detector, such as {"kvp": 120}, for a scan that has no spectrum.
+        agents: The elements of K-edge contrast agents, such as ["I", "Gd"]. Each needs one more channel, and
+            the result's `concentrations` holds its image in mg/mL.
+        agent_strength: Their smoothing follows their noise. Above 1 there is less noise, and less contrast.
 
     >>> import ctlearn as ct
     >>> scan = ct.data.example_scan(spectral={"kvp": [80, 140]})
@@ -59,6 +67,8 @@ class Framelet(Method):
         energies: Any = (40, 50, 100),
         points: Any = None,
         spectral: Any = None,
+        agents: Any = None,
+        agent_strength: float = 1.0,
     ) -> None:
         super().__init__()
         self.stopping, self.subsets = Stopping(iterations), count("subsets", subsets)
@@ -69,27 +79,41 @@ class Framelet(Method):
         listed = energies if isinstance(energies, list | tuple) else [] if energies is None else [energies]
         self.energies, self.points = tuple(map(energy, listed)), as_points(points)
         self.spectral = None if spectral is None else Polychromatic.of(with_table(spectral))
+        self.agents, self.agent_strength = as_agents(agents), number("agent_strength", agent_strength, 0)
 
     def forward(self, scan: Scan) -> SpectralReconstruction:
         scan = self._with_spectrum(scan)
         assert scan.spectrum is not None
+        if self.agents:
+            check_separable(scan := with_dose(scan), self.agents)
         slices = math.prod((*scan.leading[1:], *scan.grid.shape[:-2]))
         voxels = to_voxels(self.points, scan, (slices, *scan.grid.shape[-2:]))
         needed, kept = pad_long_object(scan)
         _check_width(needed)
         A, ndim = Projector(needed.geometry, needed.grid), scan.grid.ndim
-        x = scan.sinogram.new_empty(2, math.prod(scan.leading[1:]), *scan.grid.shape)
+        x = scan.sinogram.new_empty(2 + len(self.agents), math.prod(scan.leading[1:]), *scan.grid.shape)
         size, change = SLICE_BATCH if ndim == 2 else 1, 0.0
         for out, batch in zip(x.split(size, 1), _batches(needed, size), strict=True):
             initial = initial_components(batch, self.dense)
-            iterates = framelet(A, batch, initial, self.thresholds, self.subsets)
+            if self.agents:
+                initial = torch.cat([initial, initial.new_zeros(len(self.agents), *initial.shape[1:])])
+                iterates = kedge(
+                    A, batch, initial, self.agents, self.thresholds, self.subsets, self.agent_strength
+                )
+            else:
+                iterates = framelet(A, batch, initial, self.thresholds, self.subsets)
             solution = self.stopping.run(iterates, x.ndim, self.name)
+            if self.agents and not math.isfinite(solution.change):
+                raise InputError(
+                    "The solver diverged, as it does if the spectrum does not suit the scan or an agent is "
+                    "hardly seen. Check the spectrum, name fewer agents, or lower subsets."
+                )
             out.copy_(solution.x[:, :, kept])
             change = max(change, solution.change)
-        origin = "measured" if determined(scan.spectrum) else _ASSUMED.format(self.dense)
+        origin = "measured" if self.agents or determined(scan.spectrum) else _ASSUMED.format(self.dense)
         info = {"iterations": self.stopping.iterations, "last relative change": change, "components": origin}
-        components = x.reshape(2, *scan.leading[1:], *scan.grid.shape)
-        return SpectralReconstruction(components, scan, self.kev, self.energies, voxels, info)
+        components = x.reshape(-1, *scan.leading[1:], *scan.grid.shape)
+        return SpectralReconstruction(components, scan, self.kev, self.energies, voxels, info, self.agents)
 
     def _with_spectrum(self, scan: Scan) -> Scan:
         if self.spectral:

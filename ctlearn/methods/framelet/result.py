@@ -33,6 +33,7 @@ class SpectralReconstruction(Reconstruction):
     """`stages` holds the components φ and θ, in 1/mm at 70 keV. `image` is the attenuation at `kev`.
 
     `scan.water` is that of water at `kev`, so that the image's HU are against water at its own energy.
+    `concentrations` holds each agent's image, in mg/mL. The attenuation includes theirs.
     """
 
     def __init__(
@@ -43,21 +44,26 @@ class SpectralReconstruction(Reconstruction):
         energies: Sequence[float],
         voxels: Sequence[Voxel],
         info: dict[str, Any],
+        agents: Sequence[str] = (),
     ) -> None:
-        self.stages = dict(zip(COMPONENTS, components, strict=True))
+        self.stages = dict(zip(COMPONENTS, components[:2], strict=True))
+        self.concentrations = dict(zip(agents, components[2:], strict=True))
         super().__init__(self.at(kev), scan.replace(water=_water(kev)), self.stages, {"keV": kev, **info})
         self.energies = energies
         self.voxels = voxels or even_spots(self.volume().hu, scan.grid.spacing[-1])
 
     @cached_property
     def audit(self) -> Audit:
-        """Whether the measurements support the two components, through the polychromatic model."""
-        return audit_components(self.stages["photoelectric"], self.stages["compton"], self.scan)
+        """Whether the measurements support the components, through the polychromatic model."""
+        return audit_components(
+            self.stages["photoelectric"], self.stages["compton"], self.scan, self.concentrations
+        )
 
     def at(self, kev: float) -> Tensor:
         """The attenuation at one energy, in 1/mm."""
-        photoelectric, compton = bases(energy(kev)).tolist()
-        return photoelectric * self.stages["photoelectric"] + compton * self.stages["compton"]
+        weights = bases(energy(kev), [*self.concentrations]).tolist()
+        total: Any = sum(weight * image for weight, image in zip(weights, self._unknowns(), strict=True))
+        return total  # type: ignore[no-any-return]
 
     def volume_at(self, kev: float) -> Volume:
         """The image at one energy, in HU against water at that energy."""
@@ -72,15 +78,15 @@ class SpectralReconstruction(Reconstruction):
     @on_host
     def curves(self, points: Any = None, kev: Sequence[float] = CURVE_KEV) -> Tensor:
         """(point, energy) in HU, as means within 3 mm of each point: by default, of those in the report."""
-        phi, theta = (self.stages[name].reshape(-1, *self.image.shape[-2:]) for name in COMPONENTS)
-        voxels = self.voxels if points is None else to_voxels(as_points(points), self.scan, phi.shape)
+        images = [image.reshape(-1, *self.image.shape[-2:]) for image in self._unknowns()]
+        voxels = self.voxels if points is None else to_voxels(as_points(points), self.scan, images[0].shape)
         y, x = (p.flatten() for p in self.scan.grid.positions()[-2:])
-        means = torch.empty(len(voxels), 2, dtype=torch.float64)
+        means = torch.empty(len(voxels), len(images), dtype=torch.float64)
         for mean, (k, j, i) in zip(means, voxels, strict=True):
             near = torch.hypot(x - x[i], y[:, None] - y[j]) <= RADIUS
-            mean[0], mean[1] = (component[k].cpu()[near].mean() for component in (phi, theta))
+            mean.copy_(torch.stack([image[k].cpu()[near].mean() for image in images]))
         energies = [energy(value) for value in kev]
-        return 1000 * (means @ bases(energies) / attenuation("water", energies) - 1)
+        return 1000 * (means @ bases(energies, [*self.concentrations]) / attenuation("water", energies) - 1)
 
     def volume(self, stage: str | None = None) -> Volume:
         """A component is on the HU scale of 70 keV, where the two add up to the image less 1000."""
@@ -96,7 +102,13 @@ class SpectralReconstruction(Reconstruction):
 
     def companions(self) -> dict[str, Volume]:
         images = {f"{kev:g}keV": self.volume_at(kev) for kev in self.energies}
+        for name, image in zip(self.overlays(), self.concentrations.values(), strict=True):
+            values = image.detach().cpu().reshape(-1, *image.shape[-2:])
+            images[name] = Volume(values, affine=self.scan.affine(), source=self.scan.source)
         return {name: self.volume(name) for name in COMPONENTS} | images
+
+    def overlays(self) -> dict[str, str]:
+        return {f"{agent}_mg_per_mL": "mg/mL" for agent in self.concentrations}
 
     def figures(self) -> dict[str, "Figure"]:
         from ctlearn.methods.framelet import figures  # matplotlib is slow to import
@@ -104,7 +116,15 @@ class SpectralReconstruction(Reconstruction):
         shown, grid = self.voxels[0][0], self.scan.grid
         slices = {name: self.stages[name].reshape(-1, *grid.shape[-2:])[shown].cpu() for name in COMPONENTS}
         points = {k: (y, x) for k, (z, y, x) in enumerate(self.voxels) if z == shown}
-        return {
+        pictures = {}
+        if self.concentrations:
+            maps = {name: image.reshape(-1, *grid.shape[-2:]) for name, image in self.concentrations.items()}
+            richest = int(
+                torch.stack([image.square().sum((1, 2)) for image in maps.values()]).sum(0).argmax()
+            )
+            shown_maps = {name: image[richest].cpu() for name, image in maps.items()}
+            pictures["Contrast agents"] = figures.agents(self.volume().hu[richest], shown_maps, grid)
+        return pictures | {
             "Colour overlay": figures.overlay(self.overlay()[shown], grid, points),
             "Spectral curves": figures.curves(CURVE_KEV, self.curves(), self.positions()),
             "Components": figures.components(slices, grid),
@@ -123,6 +143,9 @@ class SpectralReconstruction(Reconstruction):
     def positions(self) -> list[list[float]]:
         """The (x, y, z) of the report's points, in LPS millimetres."""
         return [position(self.scan, voxel) for voxel in self.voxels]
+
+    def _unknowns(self) -> list[Tensor]:
+        return [*(self.stages[name] for name in COMPONENTS), *self.concentrations.values()]
 
 
 def _water(kev: float) -> float:
