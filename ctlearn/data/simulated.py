@@ -17,6 +17,7 @@ from ctlearn.data.phantoms import Phantom
 from ctlearn.devices import on_host, send
 from ctlearn.geometry import Grid
 from ctlearn.physics import Acquisition, Scan, Volume
+from ctlearn.physics.simulation.inserts import with_inserts
 
 _THICKEST = 2  # voxels. Thicker slices are moved closer in training, or they would teach that z is smooth
 _FIRST_SEED = 10**6  # beyond those of the phantoms that stand in for patients, who may be held out
@@ -27,7 +28,7 @@ class Batch:
     """A batch is a few scans together with their ground truth. It unpacks as those two.
 
     Attributes:
-        scan: A `Scan` with one leading axis.
+        scan: A `Scan` with one leading axis, which in a spectral scan follows the channel's.
         truth: The attenuation in 1/mm, of shape (image, *scan.grid.shape). Self-supervised batches have None.
         reference: Other measurements of the same objects, if there are any: a full scan, or held-out views.
 
@@ -85,7 +86,11 @@ def ground_truth(
         truth.append(acquisition.attenuation(volumes[0]))
         fine.append(acquisition.attenuation(volumes[-1], fine=True))
     join = torch.cat if acquisition.grid.ndim == 2 else torch.stack
-    return GroundTruth(acquisition, join(fine), join(truth))
+    return GroundTruth(
+        acquisition,
+        join(fine),
+        with_inserts(acquisition.inserts, join(truth), acquisition.grid, acquisition.water),
+    )
 
 
 def _excerpt(volume: Volume, grid: Grid, rng: np.random.Generator) -> Volume:

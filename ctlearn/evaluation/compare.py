@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
+from ctlearn.data.channels import comparable, mean_scan
 from ctlearn.data.patients import Image, spread
 from ctlearn.data.simulated import ground_truth
 from ctlearn.devices import synchronize
@@ -26,6 +27,7 @@ from ctlearn.methods import Method
 from ctlearn.methods.fbp import fbp_image
 from ctlearn.operators import FBP, Projector
 from ctlearn.physics import Acquisition, Reconstruction, Scan
+from ctlearn.physics.simulation.inserts import away_from_metal, with_inserts
 from ctlearn.physics.units import BODY_HU
 
 _SHOWN = 3  # patients pictured for the first acquisition; each further one shows one
@@ -112,7 +114,8 @@ def compare(
                 if spectra:
                     spectra.add(label, batch.scan, batch.reference, made)
                 seen, water = batch.scan.geometry.sees(batch.scan.grid), batch.scan.water
-                for k, scan in enumerate(batch.scan.batches(1)):
+                seen = seen & away_from_metal(acquisition.inserts, batch.scan.grid)
+                for k, scan in enumerate(mean_scan(batch.scan).batches(1)):
                     if scorable(truth := batch.reference[k], seen, water):
                         scored = {
                             name: (image[k], score(image[k], truth, seen, water) | timing)
@@ -135,8 +138,9 @@ def run_methods(methods: Mapping[str, Method], scan: Scan, stages: bool, device:
         made, seconds = _timed(method.to(device), scan)
         for name, image in made.image_stages().items() if stages else ():
             if not image.equal(made.image):
-                outputs[f"{label}: {name}"] = image.cpu(), {}
-        outputs[label] = made.image.cpu(), {"seconds": seconds / len(made.image)}
+                outputs[f"{label}: {name}"] = comparable(image, made, scan), {}
+        image = comparable(made.image, made, scan)
+        outputs[label] = image, {"seconds": seconds / len(image)}
     return outputs
 
 
@@ -158,16 +162,22 @@ def batches(
         fine, grid = fine.to(device), fitted.grid.with_shape(fine.shape[1:])
         rngs = [np.random.default_rng([seed, zlib.crc32(name.encode()), k]) for name, k in group]
         scan = _scan(fitted, fine, rngs)
-        full = fbp_image(_scan(fitted.replace(views=None), fine, rngs)).cpu() if full_dose else None
+        full = (
+            fbp_image(mean_scan(_scan(fitted.replace(views=None), fine, rngs))).cpu() if full_dose else None
+        )
         if reference == "fbp":
+            fine = with_inserts(fitted.inserts, fine, grid, fitted.water)
             truth = FBP(fitted.scanner, fitted.grid)(Projector(fitted.scanner, grid)(fine)).cpu()
         yield Batch(group, scan, truth, full)
 
 
 def _scan(acquisition: Acquisition, fine: Tensor, rngs: Sequence[np.random.Generator]) -> Scan:
-    integrals = Projector(acquisition.measured, acquisition.grid.with_shape(fine.shape[1:]))(fine)
-    scans = [acquisition.detect(y, rng) for y, rng in zip(integrals.split(1), rngs, strict=True)]
-    return scans[0].replace(sinogram=torch.cat([scan.sinogram for scan in scans]))
+    if acquisition.spectral or acquisition.spot_samples > 1:
+        scans = [acquisition.measure(image, rng) for image, rng in zip(fine.split(1), rngs, strict=True)]
+    else:  # projecting all images at once is faster
+        integrals = Projector(acquisition.measured, acquisition.grid.with_shape(fine.shape[1:]))(fine)
+        scans = [acquisition.detect(y, rng) for y, rng in zip(integrals.split(1), rngs, strict=True)]
+    return scans[0].replace(sinogram=torch.cat([scan.sinogram for scan in scans], -fine.ndim))
 
 
 def _timed(method: Method, scan: Scan) -> tuple[Reconstruction, float]:

@@ -17,11 +17,14 @@ import scipy
 import torch
 from torch import Tensor
 
+from ctlearn.data.channels import comparable
 from ctlearn.errors import InputError, call, number, positive
 from ctlearn.evaluation.tables import Table
 from ctlearn.geometry import Grid
 from ctlearn.methods import Method
 from ctlearn.physics import Acquisition, Scan, to_hu
+from ctlearn.physics.spectral import components
+from ctlearn.physics.spectral.water import behind_body
 
 _SOFT_TISSUE = (-30.0, 200.0)  # HU
 
@@ -72,6 +75,9 @@ def with_lesions(scan: Scan, lesions: list[list[Lesion]], acquisition: Acquisiti
         scan.geometry, grid, focal_spot=acquisition.focal_spot, detector_blur=acquisition.detector_blur
     )
     extra = exact.measure(added.to(scan.sinogram), np.random.default_rng(0)).sinogram
+    if scan.spectrum is not None:  # a lesion is water, as each channel sees that behind a body
+        slopes = behind_body(scan.sinogram, None, scan.spectrum)[1]
+        extra = extra * torch.tensordot(slopes.new_tensor(components("water")), slopes, 1) / scan.water
     return scan.replace(sinogram=scan.sinogram + extra)
 
 
@@ -121,7 +127,7 @@ class LesionTest:
             images = {f"{label}: {name}": image for name, image in result.image_stages().items()}
             for name, image in (images | {label: result.image}).items():
                 if name in without:
-                    changes[name] = (image.cpu() - without[name]) * (1000 / scan.water)
+                    changes[name] = (comparable(image, result, scan) - without[name]) * (1000 / scan.water)
                     self._shares.setdefault((case, name), defaultdict(list))
         for k, own in enumerate(lesions):
             for lesion in own:

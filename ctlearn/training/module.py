@@ -10,6 +10,7 @@ from pytorch_lightning.callbacks import Timer
 from torch import Tensor
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
+from ctlearn.data.channels import channel_truth, mean_image
 from ctlearn.data.simulated import Batch
 from ctlearn.errors import InputError, choice
 from ctlearn.evaluation.held_out_views import view_errors, view_loss
@@ -80,7 +81,10 @@ class ReconstructionModule(pl.LightningModule):
         self._latest = None if torch.is_grad_enabled() else (scan, image)
         if batch.truth is None:
             return {"views": view_loss(image, batch.reference)}
-        truth = batch.truth / scan.water
+        truth = batch.truth
+        if image.ndim > truth.ndim and scan.spectrum is not None:
+            image, truth = image.flatten(0, 1), channel_truth(scan, truth).flatten(0, 1)
+        truth = truth / scan.water
         return {"image": self.image_loss(image / scan.water, truth, scan.field.expand_as(truth))}
 
     def image_loss(self, image: Tensor, target: Tensor, field: Tensor) -> Tensor:
@@ -126,7 +130,7 @@ class ReconstructionModule(pl.LightningModule):
                 self.log(f"{part}/{name}", error, batch_size=1, sync_dist=True)
             return
         field = scan.geometry.sees(scan.grid)
-        for image, truth in zip(images.cpu(), batch.truth.cpu(), strict=True):
+        for image, truth in zip(mean_image(images, scan).cpu(), batch.truth.cpu(), strict=True):
             if scorable(truth, field, scan.water):
                 scores = score(image, truth, field, scan.water)
                 for name in ("psnr", "ssim"):

@@ -11,6 +11,7 @@ import pytorch_lightning as pl
 import torch
 from torch import Tensor, nn
 
+from ctlearn.data.channels import channels_as_images
 from ctlearn.data.simulated import Batch
 from ctlearn.devices import send
 from ctlearn.io.checkpoint import write_tensors
@@ -81,7 +82,9 @@ class Phase(ReconstructionModule):
 
     def prepare(self, batch: Batch) -> Any:
         """Return what `preprocess` makes of a batch. Override this instead to use its `reference`."""
-        return batch if type(self).preprocess is Phase.preprocess else self.preprocess(*batch)
+        if type(self).preprocess is Phase.preprocess:
+            return batch
+        return self.preprocess(*channels_as_images(*batch))
 
     def preprocess(self, scan: Scan, truth: Tensor) -> Any:
         """Return what `losses` needs of a few whole scans. No gradient passes through here."""

@@ -61,6 +61,7 @@ class InteriorPhase(Phase):
         scans = []
         for k, own in samples.items():
             own = own.replace(scanner=scan.geometry, grid=scan.grid, views=None, arc_degrees=None)
+            own = own.replace(spectral=None, inserts=())  # the scan has been corrected for water
             bins = own.measured.bins
             scans.append(own.detect(scan.sinogram[k].narrow(-1, (own.scanner.bins - bins) // 2, bins), rng))
         fields = torch.stack([truncated.geometry.sees(scan.grid) for truncated in scans])
