@@ -1,2 +1,2 @@
-# Total-variation regularisation. Options: strength, iterations, bounds, support.
+# Total-variation regularisation. Options: strength, iterations, bounds, support, metal.
 name: tv

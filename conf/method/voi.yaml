@@ -1,2 +1,2 @@
-# A fine volume of interest. Needs prior. Options: voi, transform, landmarks, surface, refine, solver, bias.
+# A fine volume of interest from a prior. Options: voi, transform, landmarks, surface, refine, solver, deblur.
 name: voi

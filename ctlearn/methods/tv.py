@@ -1,10 +1,12 @@
 """Total variation as a method."""
 
+from functools import partial
 from typing import Any
 
 from ctlearn.errors import count, positive
 from ctlearn.methods.common.base import Method
 from ctlearn.methods.common.constraints import Constraints
+from ctlearn.methods.common.metal import around_metal, metal_option
 from ctlearn.methods.common.registry import register
 from ctlearn.methods.piccs import reconstruct
 from ctlearn.physics import Reconstruction, Scan
@@ -20,6 +22,7 @@ class TotalVariation(Method):
         iterations: The number of iterations. Limited-angle and truncated scans need 100 or more.
         bounds: The lowest and highest attenuation as [low, high], in 1/mm.
         support: Where the object may be: a boolean image, its file, or a cylinder's diameter in mm.
+        metal: Whether to find any metal, leave out its rays and put it back. A number is its threshold in HU.
 
     >>> import ctlearn as ct
     >>> image = ct.load("tv").reconstruct(ct.data.example_scan(views=15, photons=1e5)).image
@@ -30,13 +33,19 @@ class TotalVariation(Method):
     working_copies = (20, 5)
 
     def __init__(
-        self, strength: float = 1.0, iterations: int = 25, bounds: Any = None, support: Any = None
+        self,
+        strength: float = 1.0,
+        iterations: int = 25,
+        bounds: Any = None,
+        support: Any = None,
+        metal: bool | float = False,
     ) -> None:
         super().__init__()
         self.strength, self.iterations = positive("strength", strength), count("iterations", iterations)
-        self.constraints = Constraints(bounds, support)
+        self.constraints, self.metal = Constraints(bounds, support), metal_option(metal)
 
     def forward(self, scan: Scan) -> Reconstruction:
-        return reconstruct(
-            scan, constraints=self.constraints, strength=self.strength, iterations=self.iterations
+        solve = partial(
+            reconstruct, constraints=self.constraints, strength=self.strength, iterations=self.iterations
         )
+        return around_metal(solve, scan, self.metal)

@@ -25,6 +25,7 @@ VARIANTS = [
     ("universal", {"iterations": 2, "network": {"width": 4}}),
     ("lpd", {"iterations": 2, "width": 4, "memory": 2}),
     ("itnet", {"iterations": 2, "network": {"width": 4}}),
+    ("deblur", {"focal_spot": 40, "network": {"width": 4}}),
     ("noise2inverse", {"network": {"width": 4}}),
 ]
 INTERIOR = TINY.replace(truncation=[0, 0.5, 0.7], views=None)
@@ -67,7 +68,7 @@ def test_bfloat16_autocast_leaves_the_physics_in_float32(name, options):
         assert sum(parameter.grad.abs().sum() for parameter in learning(phase)) > 0
 
 
-@pytest.mark.parametrize("name", PRETRAINED)
+@pytest.mark.parametrize("name", [name for name in PRETRAINED if name != "deblur"])
 def test_starter_weights_are_small_and_far_better_than_fbp_on_a_test_patient(name, real_data):
     assert (STARTER_WEIGHTS / f"{name}.ckpt").stat().st_size < 3e6
     method, whole = ct.load(name), ct.read_volume(real_data / "patients/C3L-00189")
@@ -81,6 +82,21 @@ def test_starter_weights_are_small_and_far_better_than_fbp_on_a_test_patient(nam
     results = [m.reconstruct(scan) for m in (method, ct.load("fbp"))]
     ours, fbp = (((r.stages.get("admm", r.image) - truth) * seen).norm() for r in results)
     assert 20 * (fbp / ours).log10() > 10
+
+
+def test_the_starter_weights_of_deblur_beat_wiener_on_a_test_patient(real_data):
+    """It ends in FBP, so it mends no streaks."""
+    method, whole = ct.load("deblur"), ct.read_volume(real_data / "patients/C3L-00189")
+    assert "C3L-00189" in method.history["split"]["test"]
+    volume = ct.Volume(whole.hu[17], affine=whole.affine)
+    acquisition = method.acquisition.replace(focal_spot=15, spot_samples=7, photons=2e5)
+    scan, truth = acquisition.simulate(volume), acquisition.attenuation(volume)
+    names = ("deblur", "wiener", "fbp")
+    results = [
+        ct.load(name, **{"focal_spot": 15} if name != "fbp" else {}).reconstruct(scan) for name in names
+    ]
+    ours, wiener, fbp = (20 * ((r.image - truth) * scan.field).norm().log10() for r in results)
+    assert ours + 1 < wiener < fbp - 1
 
 
 @pytest.mark.parametrize("name", PRETRAINED)

@@ -24,6 +24,8 @@ OPTIONS = dict(VARIANTS) | {
     "tv": {"iterations": 2, "bounds": [0, 0.05]},
     "cgls": {"iterations": 2},
     "framelet": {"iterations": 2, "subsets": 2},
+    "wiener": {"focal_spot": 40},
+    "nmar": {"threshold": 300},
 }
 SPECTRAL = {"spectral": {"kvp": [80, 140], "bowtie": 5}}
 SCANS = {
@@ -37,7 +39,7 @@ USUAL = {"vsr": "cone", "framelet": "spectral"} | dict.fromkeys(
     ("dual_net", "wnet", "extrapolation"), "truncated"
 )
 RUNS = [(name, USUAL.get(name, "fan")) for name in registry.names()] + [
-    *((name, "cone") for name in ("fbp", "sirt", "tv", "universal")),
+    *((name, "cone") for name in ("fbp", "sirt", "tv", "universal", "nmar", "deblur")),
     *((name, "masked") for name in ("tv", "universal")),
     ("vsr", "spectral cone"),
 ]

@@ -12,6 +12,7 @@ from ctlearn.errors import count, flag, positive
 from ctlearn.geometry import Grid
 from ctlearn.methods.common.base import LearnedMethod, in_batches
 from ctlearn.methods.common.constraints import Constraints
+from ctlearn.methods.common.metal import around_metal, metal_option
 from ctlearn.methods.common.registry import register
 from ctlearn.methods.common.slabs import plan
 from ctlearn.methods.universal.pyramid import (
@@ -50,6 +51,7 @@ class Universal(LearnedMethod):
         uncertainty: Whether to estimate each pixel's error, as `result.uncertainty`, from four further runs.
         memory: What a volume may take, in GB. By default, half of the device's memory.
         network: Changes to the U-Net, such as {width: 64}, or an nn.Module from 20 channels to 3.
+        metal: Whether to find any metal, leave out its rays and put it back. A number is its threshold in HU.
 
     >>> import ctlearn as ct
     >>> image = ct.load("universal").reconstruct(ct.data.example_scan(views=15, photons=1e5)).image
@@ -69,17 +71,22 @@ class Universal(LearnedMethod):
         uncertainty: bool = False,
         memory: float | None = None,
         network: Mapping[str, Any] | nn.Module = {},
+        metal: bool | float = False,
     ) -> None:
         super().__init__()
         self.iterations = count("iterations", iterations)
         self.cg_iterations = count("cg_iterations", cg_iterations)
         self.constraints, self.uncertainty = Constraints(bounds, support), flag("uncertainty", uncertainty)
+        self.metal = metal_option(metal)
         self.memory = None if memory is None else positive("memory", memory)
         if isinstance(network, Mapping):
             network = (_NETWORK if network.get("name", "unet") == "unet" else {}) | CHANNELS | dict(network)
         self.network = build(network).to(memory_format=torch.channels_last)  # type: ignore[call-overload]
 
     def forward(self, scan: Scan) -> Reconstruction:
+        return around_metal(self._reconstruct, scan, self.metal)
+
+    def _reconstruct(self, scan: Scan) -> Reconstruction:
         boxes = self.constraints.boxes(scan)
         grid, window = enclosing(scan) if self.constraints.support is None else (scan.grid, WHOLE)
 

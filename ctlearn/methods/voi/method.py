@@ -22,6 +22,7 @@ from ctlearn.methods.voi.compensation import LocalReconstruction, isolate, subtr
 from ctlearn.methods.voi.prior import Prior
 from ctlearn.methods.voi.refine import Match, match, refine
 from ctlearn.methods.voi.surface import match_surface
+from ctlearn.methods.wiener import sharpener
 from ctlearn.operators import FBP
 from ctlearn.physics import Reconstruction, Scan, Volume
 
@@ -46,6 +47,8 @@ class VolumeOfInterest(Method):
         refine: Whether the pose, scale and gain are then fitted to the local scan.
         solver: The method for the compensated scan: its name, or a dict of its name and options.
         bias: How a constant error is found: from the "prior", or from a known region {center, radius, hu}.
+        deblur: Sharpens the scan first: true, the focal spot's size in mm, or `deblur`'s options, whose
+            `name` may be "wiener" or a checkpoint.
 
     >>> import ctlearn as ct
     >>> method = ct.load("voi", prior=ct.data.example_scan(), voi=ct.Grid((24, 24), 2.0), refine=False)
@@ -65,6 +68,7 @@ class VolumeOfInterest(Method):
         refine: bool = True,
         solver: str | Mapping[str, Any] = "fbp",
         bias: str | Mapping[str, Any] | None = None,
+        deblur: bool | float | Mapping[str, Any] = False,
     ) -> None:
         super().__init__()
         flag("refine", refine)
@@ -77,7 +81,7 @@ class VolumeOfInterest(Method):
         self.landmarks = None if landmarks is None else pose.as_table("landmarks", landmarks)
         self.surface = None if surface is None else pose.as_table("surface", surface)
         self.bias = call("known region", KnownRegion, bias) if isinstance(bias, Mapping) else bias
-        self.refine, self.solver = refine, _solver(solver)
+        self.refine, self.solver, self.deblur = refine, _solver(solver), sharpener(deblur)
         if not isinstance(given := read_prior(prior), Scan | Volume):
             raise InputError(
                 f"prior is a global Scan, a Volume or the path of either, but is {type(prior).__name__}. "
@@ -106,6 +110,7 @@ class VolumeOfInterest(Method):
         # Channels, and 3D scans in a batch, share one place. The slices of a 2D stack follow each other.
         slices = math.prod(scan.leading[scan.spectrum is not None :]) if beam.ndim == 2 else 1
         transform, info = self._register(scan, center, slices)
+        scan = scan if self.deblur is None else self.deblur.sharpen(scan)
 
         backgrounds: list[tuple[Prior, float]] = []
         offsets: list[float] = []

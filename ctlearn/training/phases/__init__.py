@@ -3,6 +3,7 @@
 from functools import partial, singledispatch
 
 from ctlearn.methods import LearnedMethod
+from ctlearn.methods.deblur import Deblur
 from ctlearn.methods.dl_piccs import DLPICCS
 from ctlearn.methods.dual_net import DualNet
 from ctlearn.methods.fbp import fbp_image
@@ -14,6 +15,7 @@ from ctlearn.methods.wnet import WNet
 from ctlearn.training.config import TrainingConfig
 from ctlearn.training.phases import dl_piccs, vsr
 from ctlearn.training.phases.base import ImagePhase, Phase
+from ctlearn.training.phases.deblur import DeblurPhase
 from ctlearn.training.phases.interior import CascadePhase, DualNetPhase
 from ctlearn.training.phases.noise2inverse import Noise2InversePhase
 from ctlearn.training.phases.universal import UniversalPhase
@@ -64,6 +66,11 @@ def _universal(method: Universal, config: TrainingConfig) -> list[Phase]:
 @training_phases.register
 def _noise2inverse(method: Noise2Inverse, config: TrainingConfig) -> list[Phase]:
     return [Noise2InversePhase(method, config)]
+
+
+@training_phases.register
+def _deblur(method: Deblur, config: TrainingConfig) -> list[Phase]:
+    return [DeblurPhase(method, "deblur", method, config)]
 
 
 training_phases.register(DLPICCS, dl_piccs.phases)

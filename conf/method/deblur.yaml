@@ -1,0 +1,2 @@
+# Learned. A network sharpens the projections, then FBP. Options: focal_spot, detector_blur, strength, filter.
+name: deblur

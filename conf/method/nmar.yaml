@@ -1,0 +1,2 @@
+# Normalised metal artefact reduction, then FBP. Options: threshold, passes, filter, deblur.
+name: nmar
