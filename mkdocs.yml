@@ -70,6 +70,9 @@ nav:
       - Dual-Net: dual-net.md
       - VSR-Net: vsr.md
       - Spectral CT: spectral.md
+      - K-edge imaging: k-edge.md
+      - Metal artifacts: metal.md
+      - Focal-spot deblurring: deblur.md
       - Micro-CT: micro-ct.md
   - Measurements:
       - Results: results.md
