@@ -49,6 +49,8 @@ def test_a_public_name_has_a_summary_all_of_its_arguments_and_an_example(name):
     assert any(example.want for example in doctest.DocTestParser().get_examples(text)), "Add an example."
 
 
+@pytest.mark.filterwarnings("error::UserWarning")  # an example must not draw one of our warnings
+@pytest.mark.filterwarnings("ignore:::pytorch_lightning")
 @pytest.mark.parametrize("example", list(examples()), ids=lambda example: example.name)
 def test_an_example_prints_what_its_docstring_says(example, in_tmp_path, registries):
     report = []
