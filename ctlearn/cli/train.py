@@ -86,7 +86,7 @@ def _datamodule(config: Config, training: "TrainingConfig", seed: int) -> Any:
     options, measured = divide(config["data"])
     root, settings = options.pop("root"), config.get("acquisition") or {}
     options |= {"augment": training.augment, "workers": training.workers}
-    common = {
+    common: Config = {
         "batch_size": training.images,
         "validation_images": training.validation_images,
         "training_seed": seed,

@@ -29,6 +29,7 @@ from ctlearn.nets import build
 from ctlearn.physics import Reconstruction, Scan
 from ctlearn.physics.noise import estimate_photons, inverse_variance
 from ctlearn.physics.resample import resample
+from ctlearn.preprocessing.sharpening import sharpen
 from ctlearn.solvers.box import Box
 
 _NETWORK = {"width": 48, "widest": 128, "fold": 2}  # part of a checkpoint's format
@@ -110,7 +111,7 @@ class Universal(LearnedMethod):
 
         The scan has one leading axis. `turn` chooses the first step's orientation.
         """
-        W, pyramid = inverse_variance(scan), grids(scan.grid)
+        W, pyramid, scan = inverse_variance(scan), grids(scan.grid), sharpen(scan)
         image = initial_image(scan, W, pyramid[0])
         for coarser, grid in zip([pyramid[0], *pyramid], pyramid, strict=False):
             level, own = Level(scan, W, grid, median_attenuation(image)), _on_grid(box, scan.grid, grid)
