@@ -43,14 +43,12 @@ def arguments(thing):
 def test_a_public_name_has_a_summary_all_of_its_arguments_and_an_example(name):
     text = inspect.cleandoc(PUBLIC[name].__doc__ or "")
     assert re.match(r"[A-Z].*\.\n\n", text), "Begin with a whole sentence, on a line of its own."
-    heading = "Attributes" if hasattr(PUBLIC[name], "_fields") else "Args"  # a named tuple has no constructor
-    section = text.partition(f"\n{heading}:\n")[2].partition("\n\n")[0]
+    section = re.split(r"\n(?:Args|Attributes):\n", text)[-1].partition("\n\n")[0]
     assert sorted(re.findall(r"^    (\w+): ", section, re.MULTILINE)) == sorted(arguments(PUBLIC[name]))
     assert any(example.want for example in doctest.DocTestParser().get_examples(text)), "Add an example."
 
 
-@pytest.mark.filterwarnings("error::UserWarning")  # an example must not draw one of our warnings
-@pytest.mark.filterwarnings("ignore:::pytorch_lightning")
+@pytest.mark.filterwarnings("error::UserWarning", "ignore:::pytorch_lightning")  # none of our own warnings
 @pytest.mark.parametrize("example", list(examples()), ids=lambda example: example.name)
 def test_an_example_prints_what_its_docstring_says(example, in_tmp_path, registries):
     report = []

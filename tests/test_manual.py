@@ -27,8 +27,8 @@ from tests.commands import ROOT
 from tests.studies import write_patient
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-# Their commands repeat long studies, or their examples need data of a kind that the samples lack.
-CHECKED_ONLY = {"results", "performance", "micro-ct", "spectral", "universal"}
+# Their commands take too long even at a small size, or need data of a kind that the samples lack.
+CHECKED_ONLY = {"results", "performance", "micro-ct", "spectral", "universal", "measured-data"}
 SHORT = {
     "train": [
         "trainer.max_steps=2",
