@@ -2,7 +2,7 @@
 
     python examples/deblur.py [PATIENTS] [--method CHECKPOINT] [--cases NAME ...] [--out DIR]
 
-The Wiener filter's strength is tuned for each case and kind of object, on validation objects.
+`deblur` has its default strength. The gain is over the Wiener strength that is best for each single object.
 """
 
 import argparse
@@ -26,9 +26,6 @@ PRESET = ct.Acquisition.from_dict(plain(OmegaConf.load(CONF / "acquisition/focal
 CONE = ct.ConeBeam(torch.arange(160) * math.tau / 160, 32, 104, 0.2, 0.2, 100, 200, offset=0.25)
 CASES = {
     "preset": PRESET,
-    "0.3 mm spot": PRESET.replace(focal_spot=0.3, spot_samples=5),
-    "1e4 photons": PRESET.replace(photons=1e4),
-    "1e6 photons": PRESET.replace(photons=1e6),
     "cone": PRESET.replace(
         scanner=CONE,
         grid=ct.Grid((28, 96, 96), 0.1),
@@ -38,20 +35,20 @@ CASES = {
         spot_samples=5,
     ),
 }
-STRENGTHS = (1 / 8, 1 / 4, 1 / 2, 1, 2, 4)
+STRENGTHS = (1 / 16, 1 / 4, 1 / 2, 1, 2, 4, 12)
 BAR_WIDTHS = (0.5, 0.4, 0.33, 0.28, 0.25, 0.22, 0.2, 0.18, 0.16, 0.14, 0.125, 0.11)  # mm
 BARS, BAR_RING = 4, 10.0  # in each group, and the groups' distance from the axis in mm
 
 
-def held_out(acquisition, root, part):
+def held_out(acquisition, root):
     """By kind. Training draws its objects' seeds from 2⁶² others."""
     grid, flat = acquisition.grid, acquisition.grid.ndim == 2
     finer = grid.with_shape((*grid.shape[:-2], *(2 * n for n in grid.shape[-2:])))
-    seeds = range(100, 108 if flat else 102) if part == "test" else range(4 if flat else 1)
+    seeds = range(100, 108 if flat else 102)
     found = {"generated": [GeneratedObject(seed, finer) for seed in seeds]}
     if root and flat:
         patients = Patients(root)
-        own = patients.images(spread(patients.parts[part], len(seeds)), grid)
+        own = patients.images(spread(patients.parts["test"], len(seeds)), grid)
         found["patients"] = [slices[len(slices) // 2] for slices in own.values()]
     return found
 
@@ -67,30 +64,18 @@ def psnr(method, batch):
 
 
 def compare(case, root, checkpoint):
-    """Print the case's rows, and return its methods as tuned for generated objects."""
-    acquisition, tuned = CASES[case], {}
-    val, test = (held_out(acquisition, root, part) for part in ("val", "test"))
-    for kind in test:
-        tuning, batch = (
-            ground_truth(own[kind], acquisition).scan(np.random.default_rng(0)) for own in (val, test)
+    acquisition = CASES[case]
+    for kind, images in held_out(acquisition, root).items():
+        batch, spot = ground_truth(images, acquisition).scan(np.random.default_rng(0)), acquisition.focal_spot
+        wieners = torch.stack(
+            [psnr(ct.load("wiener", focal_spot=spot, strength=s), batch) for s in STRENGTHS]
         )
-        wieners = [ct.load("wiener", focal_spot=acquisition.focal_spot, strength=s) for s in STRENGTHS]
-        methods = {
-            "no deblurring": ct.load("fbp"),
-            "wiener": max(wieners, key=lambda method: psnr(method, tuning).mean()),
-            "deblur": ct.load(checkpoint, focal_spot=acquisition.focal_spot),
-        }
-        none, wiener, ours = (psnr(method, batch) for method in methods.values())
-        cells = [
-            f"{none.mean():.2f}",
-            f"{wiener.mean():.2f} ({methods['wiener'].strength:g})",
-            f"{ours.mean():.2f}",
-        ]
-        cells += [f"{(ours - wiener).mean():+.2f}", f"{(ours - wiener).min():+.2f}"]
+        ours, best = psnr(ct.load(checkpoint, focal_spot=spot), batch), wieners.amax(0)
+        scores = psnr(ct.load("fbp"), batch), wieners[STRENGTHS.index(1)], best, ours
+        cells = [f"{values.mean():.2f}" for values in scores]
+        cells += [f"{(ours - best).mean():+.2f}", f"{(ours - best).min():+.2f}"]
         cells.append(f"{psnr(ct.load(checkpoint), batch).mean():.2f}" if case == "preset" else "")
         print(f"| {case} | {len(ours)} {kind} | {' | '.join(cells)} |", flush=True)
-        tuned.setdefault("methods", methods)
-    return tuned["methods"]
 
 
 def bar_grid(k, step):
@@ -137,7 +122,7 @@ def limit(found, level):
 
 
 def bar_study(methods, path):
-    """At the strengths that give the least error, and at a twentieth of them."""
+    """At the default strength, and at a twentieth of it."""
     scan, figure = scan_bars(PRESET), Figure((10.5, 3.8), layout="constrained")
     panels, flat = (
         dict(zip(methods, figure.subplots(1, 3), strict=True)),
@@ -156,7 +141,7 @@ def bar_study(methods, path):
         ]
         print(f"| {name} | {' | '.join(cells)} | {1000 * image[flat].std():.0f} |")
         if name in panels:
-            panels[name].imshow(image, "gray", vmin=0.5, vmax=2.2)
+            panels[name].imshow(image.numpy(), "gray", vmin=0.5, vmax=2.2)
             panels[name].set(title=name, xticks=[], yticks=[])
     figure.savefig(path, dpi=90)
 
@@ -169,13 +154,13 @@ def main():
     parser.add_argument("--out", type=Path, default=Path("runs/deblur"))
     options = parser.parse_args()
     options.out.mkdir(parents=True, exist_ok=True)
-    columns = (
-        "case | objects | no deblurring | wiener (strength) | deblur | gain | least gain | spot not given"
-    )
-    print(f"| {columns} |\n" + "|---" * 8 + "|")
-    methods = {case: compare(case, options.patients, options.method) for case in options.cases}
-    if "preset" in methods:
-        bar_study(methods["preset"], options.out / "deblur.png")
+    columns = "case | objects | none | wiener | at its best | deblur | gain | least gain | spot not given"
+    print(f"| {columns} |\n" + "|---" * 9 + "|")
+    for case in options.cases:
+        compare(case, options.patients, options.method)
+    methods = {name: ct.load(name, focal_spot=PRESET.focal_spot) for name in ("wiener", options.method)}
+    methods = dict(zip(("none", "wiener", "deblur"), [ct.load("fbp"), *methods.values()], strict=True))
+    bar_study(methods, options.out / "deblur.png")
 
 
 if __name__ == "__main__":

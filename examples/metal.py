@@ -74,7 +74,7 @@ def main():
         print(f"| {label} | {psnr.mean():.2f} |" + "".join(f" {value:.1f} |" for value in psnr), flush=True)
     for column, (label, image) in zip(figure.subplots(2, len(images)).T, images.items(), strict=True):
         for axes, hu in zip(column, to_hu(image[[0, -1]], scan.water), strict=True):
-            axes.imshow(hu, "gray", vmin=-300, vmax=300)
+            axes.imshow(hu.numpy(), "gray", vmin=-300, vmax=300)
             axes.set_axis_off()
         column[0].set_title(label)
     options.out.mkdir(parents=True, exist_ok=True)

@@ -110,7 +110,7 @@ def _random_acquisition(width: int, rng: np.random.Generator) -> Acquisition:
     bins = round(width * (rng.uniform(0.4, 0.8) if rng.random() < 0.3 else 1.05))
     views = max(16, round(math.pi * bins / between(1.1, 6)))
     arc = math.tau * min(1.0, 1.7 * width / views)  # more views would show little that is new
-    angles = rng.uniform(0, math.tau) + np.arange(0, arc, math.tau / views)
+    angles = torch.from_numpy(rng.uniform(0, math.tau) + np.arange(0, arc, math.tau / views))
     beam = FanBeam(angles, bins, magnification, distance, magnification * distance, offset=rng.uniform(-1, 1))
     spot = blur / blur_widths(beam, 1.0)[0]
     photons = None if rng.random() < 0.05 else [5e3, 3e6]

@@ -125,10 +125,10 @@ class Deblur(LearnedMethod):
         variance = gain / inverse_variance(scan)
         dampings = damped.expand(*y.shape[: -beam.ndim], 1, *beam.shape[1:-1], 1).flatten()[:, None, None]
         step = max(1, _RAYS[y.is_cpu] // (len(beam) * beam.bins))
-        for part in zip(
+        for sinograms, variances, own in zip(
             *(v.split(step) for v in (planes(y, beam), planes(variance, beam), dampings)), strict=True
         ):
-            yield _features(*part, widths[0], *motion(beam))
+            yield _features(sinograms, variances, own, widths[0], *motion(beam))
 
 
 def planes(sinogram: Tensor, beam: Beam) -> Tensor:

@@ -1,13 +1,14 @@
 """Total variation as a method."""
 
-from functools import partial
+from contextlib import suppress
 from typing import Any
 
-from ctlearn.errors import count, positive
+from ctlearn.errors import InputError, count, positive
 from ctlearn.methods.common.base import Method
 from ctlearn.methods.common.constraints import Constraints
 from ctlearn.methods.common.metal import around_metal, metal_option
 from ctlearn.methods.common.registry import register
+from ctlearn.methods.nmar import NMAR
 from ctlearn.methods.piccs import reconstruct
 from ctlearn.physics import Reconstruction, Scan
 
@@ -45,7 +46,12 @@ class TotalVariation(Method):
         self.constraints, self.metal = Constraints(bounds, support), metal_option(metal)
 
     def forward(self, scan: Scan) -> Reconstruction:
-        solve = partial(
-            reconstruct, constraints=self.constraints, strength=self.strength, iterations=self.iterations
-        )
+        def solve(used: Scan) -> Reconstruction:
+            options: dict[str, Any] = {"strength": self.strength, "iterations": self.iterations}
+            if used is not scan:  # the solver is slow to mend what few rays see, so it starts from NMAR
+                nmar = NMAR(None if self.metal is True else self.metal, filter="hann")
+                with suppress(InputError):  # FBP has no formula for this geometry
+                    options |= {"prior": nmar(scan).stages["tissue"], "alpha": 0}
+            return reconstruct(used, constraints=self.constraints, **options)
+
         return around_metal(solve, scan, self.metal)

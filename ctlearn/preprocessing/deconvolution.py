@@ -75,7 +75,7 @@ def estimate_blur(scan: Scan) -> float:
     """Return the Gaussian blur, in bins, that best explains the projections of an object with sharp edges."""
     omega, power, floor = (v.cpu().double() for v in _spectrum(scan, inverse_variance(scan)))
     band = (omega >= _BAND[0]) & (omega <= 2.5)
-    omega, power, floor = omega[band], power.mean(0)[band], float(floor.mean())
+    omega, power, floor = omega[band], power.mean(0)[band], floor.mean()
     if len(omega) < 4 or not power.any():
         return 0.0
     widths = torch.linspace(0, _WIDEST, 121, device="cpu")[:, None, None]
@@ -114,7 +114,7 @@ def filter_intensities(sinogram: Tensor, gains: Sequence[Tensor], axes: Sequence
     spectrum, (rows, bins) = torch.fft.rfftn(mirrored, dim=axes), sinogram.shape[-2:]
     filtered = (torch.fft.irfftn(spectrum * gain, dim=axes)[..., :rows, :bins] for gain in gains)
     # Rounding leaves a millionth of the brightest reading in all others. Darker ones stay as they are.
-    sound = intensity > 1e-5 * intensity.amax(axes, keepdim=True)
+    sound = intensity > 1e-5 * intensity.amax(list(axes), keepdim=True)
     return [sinogram - (values / intensity).clamp_min(_DARKEST).log().where(sound, 0) for values in filtered]
 
 

@@ -3,7 +3,7 @@ import pytest
 import torch
 
 import ctlearn as ct
-from ctlearn.methods.common.metal import find_metal
+from ctlearn.methods.common.metal import find_metal, worst_rays
 from tests.exact import Cylinder
 from tests.polychromatic import WATER, mu, spectrum, turns
 
@@ -76,7 +76,7 @@ def test_metal_outside_a_zoomed_grid_is_found():
 
 @pytest.mark.parametrize("name", ["tv", "universal"])
 def test_the_option_distrusts_the_metals_rays(name):
-    scan = exact_scan()
+    scan = exact_scan(metal=IRON)
     plain, result = (ct.load(name, metal=metal).reconstruct(scan) for metal in (False, True))
     assert error(result) < error(plain) / 3
     assert result.volume().hu[:, RODS[1].interior(GRID, 1)].min() > 4000
@@ -114,6 +114,14 @@ def test_only_the_slices_with_metal_lose_rays_and_a_mask_is_kept():
     first, second = ct.load("nmar").reconstruct(stack).scan.mask
     assert second.equal((torch.arange(96) != 9).expand(120, -1))
     assert first.sum() < second.sum()
+
+
+def test_of_titanium_rods_only_the_rays_through_both_are_the_worst():
+    scan = exact_scan(grid=ct.Grid((96, 96), 1.6))
+    worst = worst_rays(scan, find_metal(scan))[0]
+    first, second = (rod.exact_line_integrals(FAN) for rod in RODS)
+    assert worst[first + second > 24].all()
+    assert not worst[(first == 0) | (second == 0)].any()
 
 
 @pytest.mark.parametrize("value", ["yes", 0.05])

@@ -66,7 +66,7 @@ def written_here(path: Path) -> bool:
         return False
 
 
-def _decimals(values: np.ndarray | tuple[float, ...] | list[int]) -> list[str]:
+def _decimals(values: np.ndarray | tuple[float, ...] | list[float]) -> list[str]:
     return [format_number_as_ds(round(float(value), 10) + 0.0) for value in values]
 
 

@@ -22,7 +22,9 @@ from ctlearn.preprocessing.extrapolation import pitch, widen
 
 _DENSER = 4.0  # metal attenuates this many times as much as water, which is 3000 HU, and as the object's bulk
 _EDGE = 0.3  # of the brightest voxel. What is fainter may be its blur or its streaks
-_ROUNDS = 4
+_MILD, _RESOLVED = 3.5, 8  # the line integral and the voxels across a piece whose own rays are still of use
+_WORSE = 1.25  # times that line integral
+_ROUNDS = 4  # of the search, each for metal that is fainter than the last
 
 
 class Metal(NamedTuple):
@@ -43,17 +45,19 @@ def metal_option(value: Any) -> bool | float:
 
 
 def around_metal(
-    reconstruct: Callable[[Scan], Reconstruction], scan: Scan, option: bool | float
+    reconstruct: Callable[[Scan], Reconstruction], scan: Scan, option: bool | float, lenient: bool = False
 ) -> Reconstruction:
     """Return the reconstruction from the rays that miss the metal, with the metal put back.
 
-    Without the `option`, or without metal, the scan is reconstructed as it is.
+    Without the `option`, or without metal, the scan is reconstructed as it is. A `lenient` method can
+    reconstruct mild metal itself, and loses only the `worst_rays`.
     """
     metal = find_metal(scan, option) if option else None
     if metal is None:
         result = reconstruct(scan)
         result.info |= {"metal (voxels)": 0} if option else {}
         return result
+    metal = metal._replace(rays=worst_rays(scan, metal)) if lenient else metal
     return restore_metal(reconstruct(without_metal(scan, metal)), scan, metal)
 
 
@@ -105,6 +109,21 @@ def without_metal(scan: Scan, metal: Metal) -> Scan:
     return scan.replace(mask=~metal.rays if scan.mask is None else scan.mask & ~metal.rays, validate=False)
 
 
+def worst_rays(scan: Scan, metal: Metal) -> Tensor:
+    """Return all rays through metal, or where that is mild and well resolved, those that meet the most of it.
+
+    The hardening in one titanium rod passes for cupping within it. Rays through two rods cause the streaks.
+    """
+    plain, axes = scan.water_corrected().replace(grid=metal.grid), tuple(range(1 - scan.grid.ndim, 0))
+    excess = plain.sinogram - without_metal(plain, metal).sinogram
+    voxels = project_whole(metal.voxels.to(excess.dtype), plain) / max(metal.grid.spacing[-2:])
+    usual, width = (
+        values.amax(axes, keepdim=True).quantile(0.5, -scan.grid.ndim, keepdim=True)
+        for values in (excess, voxels)
+    )
+    return metal.rays & ((excess > _WORSE * usual) | (usual > _MILD) | (width < _RESOLVED))
+
+
 def restore_metal(result: Reconstruction, scan: Scan, metal: Metal) -> Reconstruction:
     """Give a result's metal voxels the values of the whole scan's FBP. The stage `tissue` lacks them."""
     inside = metal.voxels
@@ -115,7 +134,7 @@ def restore_metal(result: Reconstruction, scan: Scan, metal: Metal) -> Reconstru
     result.image = direct.to(result.image).clamp_min(0).where(inside, result.image)
     result.info |= {
         "metal (voxels)": int(inside.sum()),
-        "rays through metal (%)": 100 * float(metal.rays.float().mean()),
+        "rays set aside (%)": 100 * float(metal.rays.float().mean()),
     }
     return result
 

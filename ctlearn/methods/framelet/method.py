@@ -83,9 +83,9 @@ class Framelet(Method):
 
     def forward(self, scan: Scan) -> SpectralReconstruction:
         scan = self._with_spectrum(scan)
-        assert scan.spectrum is not None
         if self.agents:
             check_separable(scan := with_dose(scan), self.agents)
+        assert scan.spectrum is not None
         slices = math.prod((*scan.leading[1:], *scan.grid.shape[:-2]))
         voxels = to_voxels(self.points, scan, (slices, *scan.grid.shape[-2:]))
         needed, kept = pad_long_object(scan)

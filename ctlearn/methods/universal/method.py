@@ -85,7 +85,7 @@ class Universal(LearnedMethod):
         self.network = build(network).to(memory_format=torch.channels_last)  # type: ignore[call-overload]
 
     def forward(self, scan: Scan) -> Reconstruction:
-        return around_metal(self._reconstruct, scan, self.metal)
+        return around_metal(self._reconstruct, scan, self.metal, lenient=True)
 
     def _reconstruct(self, scan: Scan) -> Reconstruction:
         boxes = self.constraints.boxes(scan)
