@@ -24,7 +24,7 @@ from ctlearn.methods.universal.pyramid import (
     median_attenuation,
 )
 from ctlearn.methods.universal.uncertainty import Uncertain, jackknife
-from ctlearn.methods.universal.update import CHANNELS, Iterate, orient, orient_features, update
+from ctlearn.methods.universal.update import CHANNELS, Iterate, orient, orient_features, smooth, update
 from ctlearn.nets import build
 from ctlearn.physics import Reconstruction, Scan
 from ctlearn.physics.noise import estimate_photons, inverse_variance
@@ -34,6 +34,7 @@ from ctlearn.solvers.box import Box
 
 _NETWORK = {"width": 48, "widest": 128, "fold": 2}  # part of a checkpoint's format
 _ORIENTATIONS = (0, 7, 1, 6, 3, 4, 2, 5)  # each step turns the image, so the network's own errors average out
+_LARGE = 400**2  # pixels of a slice
 _PER_VOXEL, _PER_RAY, _PER_SLICE_PIXEL = 20, 8, 600  # the float32 values that a slab holds at once
 
 
@@ -45,7 +46,7 @@ class Universal(LearnedMethod):
     one. The stage `coarse` is the image before the last grid's steps.
 
     Args:
-        iterations: The steps on each grid. More help the sparsest and the limited-angle scans.
+        iterations: The steps on each grid, or 60 % of them above 400². More help the sparsest scans.
         cg_iterations: The conjugate-gradient iterations of each data-consistency step.
         bounds: [low, high] of the attenuation, in 1/mm.
         support: Where the object may be: a boolean image, its file, or a cylinder's diameter in mm.
@@ -117,13 +118,15 @@ class Universal(LearnedMethod):
             level, own = Level(scan, W, grid, median_attenuation(image)), _on_grid(box, scan.grid, grid)
             z = own.project(resample(image, coarser, grid)).clamp_min(0) / level.unit
             correction = change = torch.zeros_like(z)
-            for step in range(iterations):
+            for step in range(_steps(iterations, grid)):
                 iterate = Iterate(level, step, z, level.correction(z, self.cg_iterations), correction, change)
                 yield iterate
                 image = own.project(self._update(iterate, _ORIENTATIONS[(turn + step) % 8]) * level.unit)
                 z, correction = image.clamp_min(0) / level.unit, iterate.correction
                 change = z - iterate.image
-        return image
+        # The network smooths faint lesions along with the noise. This gives back what the scan shows of them.
+        missing = smooth(smooth(level.correction(z, self.cg_iterations).flatten(0, -3), 3), 3)
+        return own.project(image + missing.reshape(z.shape) * (z > 0) * level.unit)
 
     def _update(self, iterate: Iterate, orientation: int) -> Tensor:
         z = iterate.image
@@ -144,7 +147,7 @@ class Universal(LearnedMethod):
 
     def _solve(self, scan: Scan, box: Box, turn: int = 0) -> dict[str, Tensor]:
         iterates = self.iterates(scan, self.iterations, box, turn)
-        total = self.iterations * sum(math.prod(grid.shape) for grid in grids(scan.grid))
+        total = sum(_steps(self.iterations, grid) * math.prod(grid.shape) for grid in grids(scan.grid))
         layout = "{l_bar}{bar}| {elapsed}<{remaining}"
         stages: dict[str, Tensor] = {}
         with tqdm(
@@ -177,6 +180,11 @@ class Universal(LearnedMethod):
                     images[name] = image.new_empty(1, *scan.grid.shape)
                 images[name][:, core] = image[:, cover.locate(core)]
         return images
+
+
+def _steps(iterations: int, grid: Grid) -> int:
+    """Return fewer for a large grid, whose steps cost the most and only add the finest detail."""
+    return math.ceil(0.6 * iterations) if math.prod(grid.shape[-2:]) > _LARGE else iterations
 
 
 def _on_grid(box: Box, fine: Grid, grid: Grid) -> Box:
