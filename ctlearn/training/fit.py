@@ -26,7 +26,7 @@ from ctlearn.training.config import TrainingConfig
 from ctlearn.training.datamodule import ScanDataModule, SimulatedDataModule
 from ctlearn.training.phases import training_phases
 from ctlearn.training.phases.base import Phase
-from ctlearn.training.trainer import KeepBest, SaveLast, make_trainer
+from ctlearn.training.trainer import AverageWeights, KeepBest, SaveLast, make_trainer
 
 say = rank_zero_only(print)
 
@@ -67,7 +67,11 @@ def fit(
         resumed, data.seed = earlier is not None and earlier["stage"] == name, seed * len(budgets) + index
         phases[name].rate *= config.init_rate if inherited else 1
         phases[name].configure(config)
-        callbacks = [KeepBest(guarded), SaveLast(last, {"stage": name, "recipe": _fixed_settings(config)})]
+        callbacks = [
+            KeepBest(guarded),
+            *[AverageWeights()] * phases[name].averaged,
+            SaveLast(last, {"stage": name, "recipe": _fixed_settings(config)}),
+        ]
         trainer = make_trainer({"num_sanity_val_steps": -guarded, **trainer_options()}, share, callbacks)
         batches = phases[name].datamodule(data, None if trial else out / "examples" / name)
         _run(trainer, phases[name], batches, last if resumed else None)

@@ -15,6 +15,7 @@ from pytorch_lightning.callbacks import Checkpoint, ProgressBar, TQDMProgressBar
 from pytorch_lightning.plugins import TorchCheckpointIO
 from pytorch_lightning.plugins.environments import SLURMEnvironment
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
+from torch import Tensor
 
 from ctlearn.errors import InputError, choice, count, positive
 from ctlearn.io.checkpoint import write_tensors
@@ -90,6 +91,39 @@ class KeepBest(pl.Callback):
 
     def on_load_checkpoint(self, trainer: pl.Trainer, module: Any, checkpoint: dict[str, Any]) -> None:
         self.best = checkpoint["best"]
+
+
+class AverageWeights(pl.Callback):
+    """Validates a running mean of the weights, over about the last eighth of the steps so far.
+
+    It comes after `KeepBest` in the list of callbacks, which then keeps that mean. Lightning's own
+    WeightAveraging puts the trained weights back before another callback could copy the mean.
+    """
+
+    def __init__(self) -> None:
+        self.mean: list[Tensor] = []
+
+    @torch.no_grad()
+    def on_train_batch_end(self, trainer: pl.Trainer, module: Any, *_: Any) -> None:
+        weights = list(module.parameters())
+        self.mean = [m.to(w.device) for m, w in zip(self.mean, weights, strict=False)] or [
+            w.clone() for w in weights
+        ]
+        torch._foreach_lerp_(self.mean, weights, 8 / (trainer.global_step + 8))
+
+    @torch.no_grad()
+    def on_validation_start(self, trainer: pl.Trainer, module: Any) -> None:
+        for k, (mean, weight) in enumerate(zip(self.mean, module.parameters(), strict=False)):
+            self.mean[k] = weight.clone()
+            weight.copy_(mean)
+
+    on_validation_end = on_validation_start  # which exchanges them again
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"mean": self.mean}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.mean = state["mean"]
 
 
 class SaveLast(Checkpoint):

@@ -49,6 +49,7 @@ class Phase(ReconstructionModule):
     # What it learns from: "scans" alone, "pairs" of scans and images, or a "simulation" that it steers.
     # Where the data cannot give that, the method is trained end to end instead.
     needs = "pairs"
+    averaged = False  # whether `ctlearn-train` keeps a running mean of the weights
 
     def __init__(
         self,

@@ -56,6 +56,7 @@ class UniversalPhase(Phase):
 
     method: Universal
     needs = "scans"
+    averaged = True  # the weights follow the few scans in the buffer, and their errors add up over the steps
 
     def datamodule(self, data: ScanDataModule, folder: Path | None) -> pl.LightningDataModule:
         return IterateDataModule(data, self)
