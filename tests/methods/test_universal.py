@@ -48,7 +48,7 @@ def error(image, truth=TRUTH):
             FAN.replace(angles=turn(60), offset=45),
             1e5,
             marks=pytest.mark.xfail(
-                reason="on these flat discs, the starter weights have 1 % more error than TV"
+                reason="on these flat discs, the starter weights have 3 % more error than TV"
             ),
         ),
     ],
@@ -73,8 +73,8 @@ def test_every_geometry_gets_an_image_that_explains_its_scan(case):
         ct.Scan(A(image.float()), case.geometry, case.grid, 1e8)
     )
     assert result.image.shape == case.grid.shape
-    # Training has 10 views or more, and the starter weights fit five or fewer only loosely.
-    assert error(A(result.image), result.scan.sinogram) < (0.1 if len(case.geometry) > 5 else 0.3)
+    # Training has 10 views or more, and the starter weights fit a single one only loosely.
+    assert error(A(result.image), result.scan.sinogram) < (0.1 if len(case.geometry) > 1 else 0.3)
 
 
 @pytest.mark.parametrize("length", [1e-4, 1e3])
@@ -165,7 +165,12 @@ def test_the_data_consistency_step_solves_its_normal_equations():
 def test_its_experiment_trains_resumes_and_keeps_further_patients_out_of_the_split(tmp_path, capsys):
     data = [f"data.root={write_study(tmp_path / 'a')}", f"data.more={write_study(tmp_path / 'b', 'xyz')}"]
     options = ["experiment=tiny", "method=universal", "method.network.width=4", "method.iterations=2", *data]
-    options += ["data.exclude=[z]", "data.generated=0.3", f"out={tmp_path}/run"]
+    options += [
+        "data.exclude=[z]",
+        "data.generated=0.3",
+        "training.random_scanners=true",
+        f"out={tmp_path}/run",
+    ]
     run("train", *options)
     run("train", *options, "trainer.max_steps=6")
     assert "at step 4" in capsys.readouterr().out

@@ -73,21 +73,26 @@ def test_learning_from_scans_alone_brings_the_image_nearer_to_the_truth(method):
     assert after < 0.8 * before
 
 
-def test_universal_relearns_its_last_layer_from_scans_alone():
-    scan, truth = write_noisy()
-    blank = ct.load("universal", iterations=2)
-    blank.network.head.weight.data.zero_()
-    ct.save(blank, "blank.ckpt")
+def test_universal_adapts_to_an_unfamiliar_object_from_scans_alone():
+    y, x = GRID.positions()
+    walls = torch.stack(
+        [((x * math.cos(a) + y * math.sin(a)) % 8 < 2.5).flatten() for a in (0.2, 0.6, 1, 1.3)]
+    )
+    truth = 0.06 * walls.reshape(4, 32, 32) * (torch.hypot(x, y) < 28)
+    beam = BEAM.replace(angles=torch.arange(60) * math.tau / 60)
+    scan = ct.Acquisition(beam, GRID, photons=1e3).measure(truth, np.random.default_rng(0))
+    ct.write_scan(scan, "scan.h5")
     options = [
-        "training.init=blank.ckpt",
         "training.patch_size=32",
-        "training.init_rate=1",
         "training.batch_size=4",
-        "method.iterations=2",
+        "training.init_rate=0.5",
+        "trainer.max_steps=30",
     ]
-    run("train", "experiment=self_supervised", "data.scans=scan.h5", *QUICK, *options, "trainer.max_steps=25")
-    before, after = ((m.reconstruct(scan).image - truth).norm() for m in (blank, ct.load("out/model.ckpt")))
-    assert after < 0.8 * before
+    run("train", "experiment=self_supervised", "data.scans=scan.h5", *QUICK, *options)
+    before, after = (
+        (ct.load(m).reconstruct(scan).image - truth).norm() for m in ("universal", "out/model.ckpt")
+    )
+    assert after < 0.9 * before
 
 
 def test_the_starting_weights_are_kept_if_nothing_beats_them(capsys):

@@ -154,7 +154,7 @@ class IterateDataModule(pl.LightningDataModule):
         if not isinstance(self.data, SimulatedDataModule):  # a real object may reach beyond its grid
             scan = scan.replace(grid=enclosing(scan)[0])
         steps = self.method.iterates(scan, int(rng.choice(_ITERATIONS)), turn=int(rng.integers(8)))
-        if batch.truth is None:
+        if batch.truth is None and batch.reference:
             for iterate, result in _with_results(steps):
                 target = corrected_image(result, batch.reference.replace(grid=iterate.level.grid))
                 # The loss ignores values below air, so noise there would only raise it.
