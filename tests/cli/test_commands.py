@@ -10,6 +10,8 @@ import SimpleITK
 
 import ctlearn as ct
 from ctlearn.cli.common import CONF, plain
+from ctlearn.cli.data import divide
+from ctlearn.data.measured import MeasuredScans
 from ctlearn.data.patients import Patients
 from ctlearn.methods.common import registry
 from ctlearn.training import TrainingConfig, training_phases
@@ -30,7 +32,7 @@ def compose(*overrides):
 
 @pytest.mark.parametrize("choice", CHOICES)
 def test_every_config_builds_what_it_describes(choice):
-    config = compose(choice)
+    config = {"acquisition": compose()["acquisition"]} | compose(choice, "data.scans=a", "data.references=b")
     assert len(ct.Acquisition.from_dict(config["acquisition"]).geometry) > 1
     method = registry.create(config["method"].pop("name"), **config["method"])
     method.acquisition = ct.Acquisition.from_dict(config["acquisition"])
@@ -39,7 +41,8 @@ def test_every_config_builds_what_it_describes(choice):
 
 def test_the_configs_show_the_defaults_of_the_code():
     assert TrainingConfig(**compose()["training"]) == TrainingConfig()
-    assert Patients(**compose()["data"]) == Patients()
+    assert Patients(**divide(compose()["data"])[0]) == Patients()
+    assert MeasuredScans(**divide(compose("data.scans=.")["data"])[1]) == MeasuredScans(".")
     assert sorted(file.stem for file in (CONF / "method").glob("*.yaml")) == sorted(
         name for name in registry.names() if registry.find(name).__module__.startswith("ctlearn.")
     )
