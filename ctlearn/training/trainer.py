@@ -117,7 +117,8 @@ class AverageWeights(pl.Callback):
             self.mean[k] = weight.clone()
             weight.copy_(mean)
 
-    on_validation_end = on_validation_start  # which exchanges them again
+    def on_validation_end(self, trainer: pl.Trainer, module: Any) -> None:
+        self.on_validation_start(trainer, module)  # which exchanges them again
 
     def state_dict(self) -> dict[str, Any]:
         return {"mean": self.mean}
