@@ -73,5 +73,5 @@ def hold_out(scan: Scan, views: np.ndarray) -> Batch:
     if scan.grid.ndim == 3 and (rows := Extent(scan).explained()).any() and not rows.all():
         explained = send(rows[..., None], scan.sinogram.device)
         mask = explained if mask is None else mask & explained
-    whole = whole.replace(sinogram=sharpen(scan, fully=True).sinogram - bias, mask=mask, validate=False)
+    whole = whole.replace(sinogram=sharpen(scan).sinogram - bias, mask=mask, validate=False)
     return Batch(select_views(scan, ~views), None, select_views(whole, views))

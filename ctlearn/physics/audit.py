@@ -24,7 +24,6 @@ from ctlearn.operators import Projector
 from ctlearn.operators.library import as_image
 from ctlearn.physics.long_object import Extent
 from ctlearn.physics.noise import (
-    DETECTOR_BLUR,
     inverse_variance,
     is_truncated,
     robust_sigma,
@@ -38,6 +37,7 @@ THRESHOLD = 5.0  # standard deviations, which noise alone reaches in about one s
 
 _TOLERANCE = 0.005  # of the typical attenuation: a contrast so small that no dose makes it a finding
 _VOXEL_ERROR = 0.1  # of a projection's second difference over one pixel: the detail that voxels cannot hold
+_DETECTOR_BLUR = 0.6  # half a blur's variance in square bins, over the correlation that it gives the noise
 _BLUR = 0.06  # in square pixels: at the threshold, it excuses a blur with a standard deviation of 0.8 pixels
 _UNEXPLAINED = 3.0  # the residual above which an image does not account for the outside of a truncated scan
 _HAT = 0.5  # its standard deviation, in diameters of the lesion
@@ -245,7 +245,7 @@ class _Search:
     def _variances(self, part: _Part) -> tuple[Tensor, Tensor]:
         """Return the variance of the noise, and that of what voxels and a blurred detector cannot show."""
         bend = _bend(part.predicted, 1)
-        voxels = ((_VOXEL_ERROR * self.pixel**2) ** 2 + (DETECTOR_BLUR * self.correlation) ** 2) * bend**2
+        voxels = ((_VOXEL_ERROR * self.pixel**2) ** 2 + (_DETECTOR_BLUR * self.correlation) ** 2) * bend**2
         return 1 / inverse_variance(part.scan), voxels
 
 

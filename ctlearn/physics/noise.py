@@ -8,7 +8,6 @@ from ctlearn.physics.noise_spectrum import Noise, estimate_noise
 from ctlearn.physics.scan import Scan
 
 FEWEST_COUNTS = 0.5  # stands in for zero and negative readings, which have no logarithm
-DETECTOR_BLUR = 0.6  # half a blur's variance in square bins, over the correlation that it gives the noise
 _GAUSSIAN = 1e6  # counts, beyond which a GPU draws them as normal. CUDA's Poisson sampler stops at 2³²
 
 

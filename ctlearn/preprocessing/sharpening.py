@@ -2,18 +2,14 @@
 
 from torch.nn.functional import pad
 
-from ctlearn.physics.noise import DETECTOR_BLUR, scan_noise
+from ctlearn.physics.noise import scan_noise
 from ctlearn.physics.scan import Scan
 
 _HARMLESS = 0.35  # the correlation from a blur of about half a bin, which only damps aliasing
 _GAIN = 1.1  # at a blur of one bin, the filter then takes out most of the blur's variance
 
 
-def sharpen(scan: Scan, fully: bool = False) -> Scan:
-    """Return the scan less a multiple of its second difference, or as it is if its noise is white.
-
-    Sharpening it `fully` raises its noise too much for a reconstruction, but leaves a reference unbiased.
-    """
-    y, correlation = scan.sinogram, scan_noise(scan).correlation
-    amount = DETECTOR_BLUR * correlation if fully else _GAIN * (correlation - _HARMLESS).clamp_min(0)
+def sharpen(scan: Scan) -> Scan:
+    """Return the scan less a multiple of its second difference, or as it is if its noise is white."""
+    y, amount = scan.sinogram, _GAIN * (scan_noise(scan).correlation - _HARMLESS).clamp_min(0)
     return scan if y.shape[-1] < 3 else scan.replace(sinogram=y - amount * pad(y.diff(n=2), (1, 1)))
