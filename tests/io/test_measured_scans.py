@@ -283,7 +283,8 @@ def test_the_tooth_is_sharpest_at_the_axis_that_is_found(real_data):
 
 def test_tv_segments_the_limited_angle_disc_better_than_fbp(real_data):
     folder = real_data / "measured"
-    scan = ct.read_scan(folder / "htc2022_01a_limited.mat", grid={"shape": 256, "spacing": 2 * 0.14832})
+    with pytest.warns(UserWarning, match="Set hardening=auto"):
+        scan = ct.read_scan(folder / "htc2022_01a_limited.mat", grid={"shape": 256, "spacing": 2 * 0.14832})
     theirs = scipy.io.loadmat(folder / "htc2022_01a_recon_fbp_seg.mat")["reconFullFbpSeg"][::-1]
 
     def matthews(method):
