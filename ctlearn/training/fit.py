@@ -90,14 +90,12 @@ def fit(
 def _phases(method: LearnedMethod, data: ScanDataModule, config: TrainingConfig) -> list[Phase]:
     """Return the method's own phases if the data has what they need, or else one that trains end to end."""
     phases = own_stages(method) or training_phases(method, config)
-    offered = ["scans", "pairs", "simulation"][
-        : 1 if data.self_supervised else 2 + isinstance(data, SimulatedDataModule)
-    ]
-    return (
-        phases
-        if all(phase.needs in offered for phase in phases)
-        else [Phase(method, method.name, method, config)]
-    )
+    offered = {"scans"} if data.self_supervised else {"scans", "pairs"}
+    if isinstance(data, SimulatedDataModule):
+        offered.add("simulation")
+    if all(phase.needs in offered for phase in phases):
+        return phases
+    return [Phase(method, method.name, method, config)]
 
 
 def _run(trainer: pl.Trainer, phase: Phase, data: pl.LightningDataModule, resume_from: Path | None) -> None:
