@@ -58,7 +58,8 @@ def estimate_noise(scan: Scan) -> Noise:
     sound = (flawed == 0).sum(-1, keepdim=True).clamp_min(min(8, order.shape[-1]))
     count = (_QUIET * sound).clamp_min(_FEWEST).minimum(sound / 2).ceil()
     chosen = ((order.argsort(-1) < count) / count)[..., None]
-    mean = (chosen * power[..., low:]).sum(1).clamp_min(1e-30)
+    first = spectra.shape[-2] - templates.shape[-1]  # of the fitted frequencies
+    mean = (chosen * power[..., first:]).sum(1).clamp_min(1e-30)
 
     # Whittle's likelihood, with each template at its best level. Half of the values are independent.
     levels = (mean[:, None] / templates).mean(-1)
@@ -66,13 +67,13 @@ def estimate_noise(scan: Scan) -> Noise:
     best = (misfit + figures[:, 2]).argmin(-1)
     level, (correlation, variance) = levels.gather(1, best[:, None])[:, 0], figures[best, :2].unbind(-1)
     if spectra.shape[1] == 2:
-        shared = (chosen * (spectra[:, 0] * spectra[:, 1]).sum(-1)[..., low:]).sum(1) / mean
+        shared = (chosen * (spectra[:, 0] * spectra[:, 1]).sum(-1)[..., first:]).sum(1) / mean
         # The object too is alike in neighbouring rows, but no blur spreads much further along them.
         rows = shared.mean(-1).clamp_min(0).minimum(1.1 * correlation)
         gain = 1 + 2 * (rows + rows**4 + rows**9)  # a Gaussian correlation, summed over all lags
         level, variance = level * gain, variance / gain
 
-    top = max(1, mean.shape[-1] * 2 // 5)
+    top = max(1, (spectra.shape[-2] - low) * 2 // 5)
     logs = (
         (spectra[:, 0, :, -top:].square().sum(-1) / mean[:, None, -top:])
         .mean(-1, keepdim=True)
@@ -147,7 +148,7 @@ def _model(width: int, device: torch.device) -> tuple[Tensor, int, Tensor, Tenso
     """Return what the fit needs for windows of this width.
 
     These are the filters (bin, 2 × frequency), the number of low frequencies, the templates of the power at
-    the others (template, frequency), and each template's correlation, variance and handicap (template, 3).
+    the fitted ones (template, frequency), and each one's correlation, variance and handicap (template, 3).
     """
     with torch.inference_mode(False), torch.device("cpu"):
         bins = torch.arange(width, dtype=torch.float64)
@@ -157,10 +158,13 @@ def _model(width: int, device: torch.device) -> tuple[Tensor, int, Tensor, Tenso
         waves = waves - trends @ (trends.T @ waves)
         waves = waves / waves.abs().square().sum(0).sqrt()
         low = max(1, int((centers < _LOW).sum()))
+        # The taper ties each frequency to its neighbours. So the one next to those that chose the windows
+        # is too quiet in them, and is left out, unless the windows are too short to spare it.
+        first = low + (width > _WINDOW // 2)
 
         omega = math.pi * (torch.arange(256, dtype=torch.float64) + 0.5) / 256
         gains = ((1j * omega[:, None] * bins).exp().conj() @ waves).abs().square()
-        gains = (gains + ((1j * omega[:, None] * bins).exp() @ waves).abs().square())[:, low:]
+        gains = (gains + ((1j * omega[:, None] * bins).exp() @ waves).abs().square())[:, first:]
         sigma, lag = torch.linspace(0.3, _WIDEST, 21, dtype=torch.float64)[:, None], torch.arange(-6.0, 7)
         sampled = (-((lag / sigma) ** 2) / 2).softmax(-1) @ (lag[:, None] * omega).cos()
         discrete = (sigma**2 * (omega.cos() - 1)).exp()

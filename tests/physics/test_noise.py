@@ -94,3 +94,12 @@ def test_the_audit_expects_blurred_noise_to_be_weaker():
 def test_robust_sigma_leaves_out_nans():
     values = torch.tensor([[1.0, torch.nan, -3, 2], [torch.nan] * 4])
     assert robust_sigma(values).tolist() == pytest.approx([2 / scipy.stats.norm.ppf(0.75), 0], rel=1e-4)
+
+
+def test_choosing_the_quietest_windows_does_not_bias_a_blurred_scan_s_dose():
+    beam = ct.ParallelBeam(turn(240), 448, 0.5)
+    y = measured(np.stack([exact(beam)] * 8), 5e3, 0.8)
+    noise = estimate_noise(ct.Scan(y, beam))
+    assert float(noise.photons.mean()) == pytest.approx(5e3, rel=0.1)
+    # A Gaussian of 0.8 bins correlates neighbours by exp(−1 / (4 × 0.8²)), nearly.
+    assert float(noise.correlation.mean()) == pytest.approx(np.exp(-1 / (4 * 0.8**2)), abs=0.04)
