@@ -20,7 +20,7 @@ from ctlearn.data.patients import spread
 from ctlearn.data.public_sets import Collection, Sample, listing
 from ctlearn.data.references import UNITS, read_reference
 from ctlearn.data.simulated import Batch
-from ctlearn.data.split import PARTS, Split, read_split, split_patients
+from ctlearn.data.split import Split, listed_parts, split_patients, without_excluded
 from ctlearn.errors import InputError, about, choice, count
 from ctlearn.geometry import beam_to_dict, grid_to_dict
 from ctlearn.io.scans import open_scan, write_scan
@@ -86,9 +86,7 @@ class MeasuredScans:
         if found and self.read:
             raise InputError(f"{scans} holds a public set, whose geometry is known. Leave data.read out.")
         found = found or self._own(scans, references)
-        excluded = self.exclude if isinstance(self.exclude, list | tuple) else filter(None, [self.exclude])
-        names = {choice("object in data.exclude", str(name), found.objects) for name in excluded}
-        return found._replace(objects={k: v for k, v in found.objects.items() if k not in names})
+        return found._replace(objects=without_excluded(found.objects, self.exclude, "object"))
 
     @property
     def names(self) -> list[str]:
@@ -97,8 +95,7 @@ class MeasuredScans:
     @cached_property
     def listed(self) -> dict[str, Any]:
         """The parts of the split that the user has spelled out."""
-        lists = {part: getattr(self, part) for part in PARTS if getattr(self, part) is not None}
-        return (read_split(Path(self.split), self.names) if self.split else {}) | lists
+        return listed_parts(self, self.names)
 
     @cached_property
     def parts(self) -> Split:

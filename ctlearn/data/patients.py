@@ -14,8 +14,8 @@ from ctlearn.data.cache import Pair, cached, default_folder
 from ctlearn.data.generated import Generated, object_groups
 from ctlearn.data.layouts import find_low_dose, find_patients, find_series, pair_slices
 from ctlearn.data.phantoms import Phantom
-from ctlearn.data.split import PARTS, Split, read_split, split_patients
-from ctlearn.errors import InputError, about, choice, count, number
+from ctlearn.data.split import Split, as_names, listed_parts, split_patients, without_excluded
+from ctlearn.errors import InputError, about, count, number
 from ctlearn.geometry import Grid
 
 T = TypeVar("T")
@@ -70,12 +70,7 @@ class Patients:
         found = find_patients(Path(self.root))
         if twice := sorted(set(found) & set(self.training_only)):
             raise InputError(f"data.root and data.more both hold {', '.join(twice)}. Rename or remove one.")
-        found |= self.training_only
-        excluded = (
-            self.exclude if isinstance(self.exclude, list | tuple) else [self.exclude] * bool(self.exclude)
-        )
-        names = {choice("patient in data.exclude", str(name), found) for name in excluded}
-        return {name: paths for name, paths in found.items() if name not in names}
+        return without_excluded(found | self.training_only, self.exclude, "patient")
 
     @cached_property
     def training_only(self) -> dict[str, list[Path]]:
@@ -87,17 +82,12 @@ class Patients:
     @cached_property
     def listed(self) -> dict[str, Any]:
         """The parts of the split that the user has spelled out."""
-        lists = {part: getattr(self, part) for part in PARTS if getattr(self, part) is not None}
-        return (read_split(Path(self.split), self.sources) if self.split else {}) | lists
+        return listed_parts(self, self.sources)
 
     @cached_property
     def parts(self) -> Split:
         seed = _SEED if self.seed is None else count("data.seed", self.seed, low=0)
-        listed = {
-            str(n)
-            for part in self.listed.values()
-            for n in (part if isinstance(part, list | tuple) else [part])
-        }
+        listed = {name for members in self.listed.values() for name in as_names(members)}
         more = [name for name in self.sources if name in self.training_only and name not in listed]
         parts = split_patients([name for name in self.sources if name not in more], seed, self.listed)
         return parts | {"train": sorted(parts["train"] + more)}

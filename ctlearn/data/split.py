@@ -3,12 +3,13 @@
 import hashlib
 from collections.abc import Collection, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 from unicodedata import normalize
 
 from ctlearn.errors import InputError, about, choice
 from ctlearn.io.text import read_rows, read_yaml
 
+T = TypeVar("T")
 PARTS = ("train", "val", "test")
 Split = dict[str, list[str]]
 _SHARES = {"test": 0.15, "val": 0.10}
@@ -23,8 +24,7 @@ def split_patients(names: Collection[str], seed: int, listed: Mapping[str, Any])
     """
     split: Split = {}
     for part, members in listed.items():
-        members = members if isinstance(members, list | tuple) else [members]
-        split[choice("part", part, PARTS)] = sorted({_known(str(name), names) for name in members})
+        split[choice("part", part, PARTS)] = sorted({_known(name, names) for name in as_names(members)})
     taken = [name for members in split.values() for name in members]
     if twice := sorted({name for name in taken if taken.count(name) > 1}):
         raise InputError(f"A patient belongs to one part of the split only, but {', '.join(twice)} has two.")
@@ -36,6 +36,23 @@ def split_patients(names: Collection[str], seed: int, listed: Mapping[str, Any])
             size = min(max(1, round(share * len(names))), max(0, len(rest) - ("train" not in split)))
             split[part], rest = sorted(rest[:size]), rest[size:]
     return {part: split.get(part, sorted(rest)) for part in PARTS}
+
+
+def listed_parts(options: Any, names: Collection[str]) -> dict[str, Any]:
+    """Return the parts that the options `split`, `train`, `val` and `test` spell out."""
+    lists = {part: getattr(options, part) for part in PARTS if getattr(options, part) is not None}
+    return (read_split(Path(options.split), names) if options.split else {}) | lists
+
+
+def without_excluded(found: Mapping[str, T], exclude: Any, subject: str) -> dict[str, T]:
+    """Return the patients or objects that `data.exclude` does not name."""
+    names = {choice(f"{subject} in data.exclude", name, found) for name in as_names(exclude or [])}
+    return {name: own for name, own in found.items() if name not in names}
+
+
+def as_names(members: Any) -> list[str]:
+    """Return one name, or a list of them, as a list of text. YAML reads some names as numbers."""
+    return [str(name) for name in (members if isinstance(members, list | tuple) else [members])]
 
 
 def read_split(path: Path, names: Collection[str]) -> dict[str, Any]:

@@ -1,7 +1,8 @@
 """Keeps the patients that a checkpoint trained on out of its evaluation."""
 
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
+from typing import Any
 
 from ctlearn.data.measured import MeasuredScans
 from ctlearn.data.patients import Image, Patients
@@ -26,9 +27,8 @@ def held_out(
         )
     names = list(patients.sources)
     if choice("split", part, (*PARTS, "all")) != "all":
-        recorded = [h["split"][part] for h in histories if set(h["split"][part]) & set(names)]
-        own = patients.listed or patients.seed is not None or not recorded
-        names = patients.parts[part] if own else [name for name in recorded[0] if name in names]
+        own = patients.listed or patients.seed is not None
+        names = (not own and _recorded(histories, part, names)) or patients.parts[part]
     if not names:
         raise InputError(f"The {part} part of the split has no patient. Name some with data.{part}=[…].")
     images = patients.images(names, grid)
@@ -41,14 +41,7 @@ def held_out(
         for name, own in images.items()
         if name in trained or any(prints.intersection(image.fingerprints) for image in own)
     ]
-    if len(seen) == len(images):
-        raise InputError(
-            f"A compared checkpoint trained on every patient of split={part}. "
-            "Choose other patients, or set include_trained=true."
-        )
-    if seen:
-        warnings.warn(f"Left out, since a checkpoint trained on them: {', '.join(seen)}.", stacklevel=2)
-    return {name: own for name, own in images.items() if name not in seen}
+    return {name: images[name] for name in _unseen(list(images), seen, part, "patient")}
 
 
 def held_out_objects(
@@ -65,18 +58,27 @@ def held_out_objects(
     names, own = source.names, source.listed or source.seed is not None
     divided = own or source.collection.split or (source.references and len(names) > 1)
     if choice("split", part, (*PARTS, "all")) != "all" and divided:
-        recorded = [h["split"][part] for h in histories if set(h["split"][part]) & set(names)]
-        names = source.parts[part] if own or not recorded else [n for n in recorded[0] if n in names]
+        names = (not own and _recorded(histories, part, names)) or source.parts[part]
     if not names:
         raise InputError(f"The {part} part of the split has no object. Set split=all, or data.{part}=[…].")
     seen = set() if include_trained else {name for h in histories for name in h["scans"]} & set(names)
+    return _unseen(names, seen, part, "object")
+
+
+def _recorded(histories: list[dict[str, Any]], part: str, names: list[str]) -> list[str]:
+    """Return that part of the split of the first checkpoint whose part holds any of these names."""
+    parts = ([name for name in history["split"][part] if name in names] for history in histories)
+    return next(filter(None, parts), [])
+
+
+def _unseen(names: list[str], seen: Collection[str], part: str, subject: str) -> list[str]:
+    """Return the names that are not `seen`, and warn of the others."""
     if len(seen) == len(names):
         raise InputError(
-            f"A compared checkpoint trained on every object of split={part}. "
-            "Choose other objects, or set include_trained=true."
+            f"A compared checkpoint trained on every {subject} of split={part}. "
+            f"Choose other {subject}s, or set include_trained=true."
         )
     if seen:
-        warnings.warn(
-            f"Left out, since a checkpoint trained on them: {', '.join(sorted(seen))}.", stacklevel=2
-        )
+        left_out = ", ".join(sorted(seen))
+        warnings.warn(f"Left out, since a checkpoint trained on them: {left_out}.", stacklevel=3)
     return [name for name in names if name not in seen]
