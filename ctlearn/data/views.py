@@ -12,11 +12,13 @@ from ctlearn.errors import InputError
 from ctlearn.physics import Scan
 from ctlearn.physics.long_object import Extent
 from ctlearn.physics.noise import inverse_variance, scan_noise
+from ctlearn.preprocessing.extrapolation import pitch
 from ctlearn.preprocessing.sharpening import sharpen
 
 VALIDATION_STEP = 10  # every tenth view is for validation and evaluation, and training never sees it
 FEWEST_VIEWS = 8
 _LARGEST_BIAS = 0.1
+_PROJECTOR_BLUR = 1 / 12  # in pixels²: the variance that interpolation adds to the projections of an image
 
 
 def select_views(scan: Scan, views: np.ndarray) -> Scan:
@@ -63,9 +65,9 @@ def random_views(scan: Scan, share: float, rng: np.random.Generator) -> np.ndarr
 def hold_out(scan: Scan, views: np.ndarray) -> Batch:
     """Return a batch whose scan lacks these views, and whose `reference` holds them.
 
-    The reference is what a true image should project to, apart from noise. So it is corrected for the blur
-    of the detector and for the logarithm's bias at low counts, or a network would learn both. Its mask leaves
-    out the rays that run through a long object beyond the grid.
+    The reference is what a true image should project to, apart from noise. So it is corrected for the
+    logarithm's bias at low counts, and for as much of the detector's blur as exceeds the projector's own, or
+    a network would learn both. Its mask leaves out the rays that run through a long object beyond the grid.
     """
     whole = scan.replace(photons=scan_noise(scan).photons)
     bias = (0.5 / inverse_variance(whole)).clamp_max(_LARGEST_BIAS)
@@ -73,5 +75,6 @@ def hold_out(scan: Scan, views: np.ndarray) -> Batch:
     if scan.grid.ndim == 3 and (rows := Extent(scan).explained()).any() and not rows.all():
         explained = send(rows[..., None], scan.sinogram.device)
         mask = explained if mask is None else mask & explained
-    whole = whole.replace(sinogram=sharpen(scan).sinogram - bias, mask=mask, validate=False)
+    sharper = sharpen(scan, _PROJECTOR_BLUR * (max(scan.grid.spacing[-2:]) / pitch(scan.geometry)) ** 2)
+    whole = whole.replace(sinogram=sharper.sinogram - bias, mask=mask, validate=False)
     return Batch(select_views(scan, ~views), None, select_views(whole, views))

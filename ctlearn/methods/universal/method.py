@@ -34,6 +34,7 @@ from ctlearn.solvers.box import Box
 
 _NETWORK = {"width": 48, "widest": 128, "fold": 2}  # part of a checkpoint's format
 _ORIENTATIONS = (0, 7, 1, 6, 3, 4, 2, 5)  # each step turns the image, so the network's own errors average out
+_FREE = Box(low=-math.inf)  # the network itself decides where an image may be negative
 _LARGE = 400**2  # pixels of a slice
 _PER_VOXEL, _PER_RAY, _PER_SLICE_PIXEL = 20, 8, 600  # the float32 values that a slab holds at once
 
@@ -52,7 +53,7 @@ class Universal(LearnedMethod):
         support: Where the object may be: a boolean image, its file, or a cylinder's diameter in mm.
         uncertainty: Whether to estimate each pixel's error, as `result.uncertainty`, from four further runs.
         memory: What a volume may take, in GB. By default, half of the device's memory.
-        network: Changes to the U-Net, such as {width: 64}, or an nn.Module from 20 channels to 3.
+        network: Changes to the U-Net, such as {width: 64}, or an nn.Module from 20 channels to 4.
         metal: Whether to find any metal, leave out its rays and put it back. A number is its threshold in HU.
 
     >>> import ctlearn as ct
@@ -78,7 +79,8 @@ class Universal(LearnedMethod):
         super().__init__()
         self.iterations = count("iterations", iterations)
         self.cg_iterations = count("cg_iterations", cg_iterations)
-        self.constraints, self.uncertainty = Constraints(bounds, support), flag("uncertainty", uncertainty)
+        self.constraints = Constraints(bounds, support, _FREE.low)
+        self.uncertainty = flag("uncertainty", uncertainty)
         self.metal = metal_option(metal)
         self.memory = None if memory is None else positive("memory", memory)
         if isinstance(network, Mapping):
@@ -93,7 +95,7 @@ class Universal(LearnedMethod):
         grid, window = enclosing(scan) if self.constraints.support is None else (scan.grid, WHOLE)
 
         def reconstruct(batch: Scan) -> Reconstruction:
-            box, photons = boxes(batch) or Box(), batch.photons
+            box, photons = boxes(batch) or _FREE, batch.photons
             photons = estimate_photons(batch) if photons is None else photons
             wide = batch.replace(sinogram=batch.sinogram.float(), photons=photons, grid=grid)
             images = self._in_slabs(wide, box) if scan.grid.ndim == 3 else self._images(wide, box)
@@ -106,7 +108,7 @@ class Universal(LearnedMethod):
         return Uncertain(result.image, scan, result.stages, uncertainty=result.stages.pop("uncertainty"))
 
     def iterates(
-        self, scan: Scan, iterations: int, box: Box = Box(), turn: int = 0
+        self, scan: Scan, iterations: int, box: Box = _FREE, turn: int = 0
     ) -> Generator[Iterate, None, Tensor]:
         """Yield what the network is given in each step, and return the image.
 
@@ -122,17 +124,17 @@ class Universal(LearnedMethod):
                 iterate = Iterate(level, step, z, level.correction(z, self.cg_iterations), correction, change)
                 yield iterate
                 image = own.project(self._update(iterate, _ORIENTATIONS[(turn + step) % 8]) * level.unit)
-                z, correction = image.clamp_min(0) / level.unit, iterate.correction
+                z, correction = image / level.unit, iterate.correction
                 change = z - iterate.image
         # The network smooths faint lesions along with the noise. This gives back what the scan shows of them.
         missing = smooth(smooth(level.correction(z, self.cg_iterations).flatten(0, -3), 3), 3)
-        return own.project(image + missing.reshape(z.shape) * (z > 0) * level.unit)
+        return own.project((z + missing.reshape(z.shape)).clamp_min(0).where(z > 0, z) * level.unit)
 
     def _update(self, iterate: Iterate, orientation: int) -> Tensor:
         z = iterate.image
         at_once = max(1, (2**16 if z.is_cpu else 2**21) // z.shape[-2:].numel())  # a CPU's cache holds little
         parts = [
-            update(self.network, orient_features(iterate.features(index), orientation))
+            update(self.network, orient_features(iterate.features(index), orientation)).image
             for index in torch.arange(iterate.slices, device=z.device).split(at_once)
         ]
         return orient(torch.cat(parts), orientation, inverse=True).reshape(z.shape)

@@ -12,7 +12,7 @@ from torch.nn.functional import avg_pool2d, pad
 from ctlearn.methods.universal.pyramid import Level, enlarge
 from ctlearn.nets.layers import channels_last
 
-CHANNELS = {"in_channels": 20, "out_channels": 3}
+CHANNELS = {"in_channels": 20, "out_channels": 4}
 _MULTIPLE = 16  # of the sides that go into the network
 _COS, _SIN = 2, 3  # the features that change their sign when the image is mirrored
 
@@ -57,7 +57,7 @@ class Iterate(NamedTuple):
             *(_compress(detail / scale) for detail in details),
             _compress(2 * (z - 1)),
             (10 * (z - 1)).tanh(),
-            z / (z + 4 * scale),
+            z / (z.abs() + 4 * scale),
             scale.log() + 4,
             (noise + 4) / 1.5,
             (density + 1) / 1.5,
@@ -68,16 +68,32 @@ class Iterate(NamedTuple):
         return torch.stack([z, scale, 2 * cos, 2 * sin, *inputs], 1)
 
 
-def update(network: nn.Module, features: Tensor) -> Tensor:
-    """Return the next image, (slice, y, x), which may be negative.
+class Update(NamedTuple):
+    """The two parts of the next image, each (slice, y, x)."""
 
-    The network gives a change of its own, and how much to take of the correction and of the last change.
+    matter: Tensor  # what is below zero here means air
+    negative: Tensor  # the values below air, such as phase-contrast fringes, that a real scan may call for
+
+    @property
+    def image(self) -> Tensor:
+        return self.matter.clamp_min(0) + self.negative
+
+
+def update(network: nn.Module, features: Tensor) -> Update:
+    """Return the next image.
+
+    The network gives a change of its own, how much to take of the correction and of the last change, and how
+    much to keep of the negative values that the scan asks for. Only measured views teach the last.
     """
     (height, width), inputs = features.shape[-2:], features[:, 2:]
     padded = pad(inputs, (0, -width % _MULTIPLE, 0, -height % _MULTIPLE))
-    own, data, momentum = network(channels_last(padded))[..., :height, :width].to(features.dtype).unbind(1)
+    outputs = network(channels_last(padded))[..., :height, :width].to(features.dtype)
+    own, data, momentum, kept = outputs.unbind(1)
     image, scale, _, _, correction, change = features[:, :6].unbind(1)
-    return image + scale * (own + (0.5 + data) * correction + momentum * change)
+    return Update(
+        image + scale * (own + (0.5 + data) * correction + momentum * change),
+        kept * (image + scale * correction).clamp_max(0),
+    )
 
 
 def orient(images: Tensor, orientation: int, inverse: bool = False) -> Tensor:

@@ -50,8 +50,8 @@ _LEAST_SLICES = 16  # of a series that stands for a volume
 class UniversalPhase(Phase):
     """Minimises log(1 + a patch's squared error over its whole image's before the step).
 
-    So easy and hard scans weigh alike. A batch is (patch, channel, y, x): the features, the target and
-    the weight. Validation reconstructs whole scans, and its loss is the log of the error in HU.
+    So easy and hard scans weigh alike. A batch is (patch, channel, y, x): the features, and then
+    those of a `_Lesson`. Validation reconstructs whole scans, and its loss is the log of the error in HU.
     """
 
     method: Universal
@@ -64,9 +64,20 @@ class UniversalPhase(Phase):
     def losses(self, batch: Any) -> dict[str, Tensor]:
         if isinstance(batch, Batch):
             return {name: loss.log() for name, loss in super().losses(batch).items()}
-        image, target, weight = update(self.method.network, batch[:, :-2]), batch[:, -2], batch[:, -1]
-        image = image.where(target > 0, image.clamp_min(0))  # inference cuts off what is below air
-        return {"image": (1 + ((image - target) * weight).square().mean((1, 2))).log().mean()}
+        features, rest = batch.tensor_split([-len(_Lesson._fields)], 1)
+        step, lesson = update(self.method.network, features), _Lesson(*rest.unbind(1))
+        # In air, any value below zero is right, since inference cuts it off.
+        image = step.matter.where(lesson.solid > 0, step.matter.clamp_min(0)) + lesson.signed * step.negative
+        return {"image": (1 + ((image - lesson.target) * lesson.weight).square().mean((1, 2))).log().mean()}
+
+
+class _Lesson(NamedTuple):
+    """What a step is to learn at each pixel. Each field is (slice, y, x)."""
+
+    target: Tensor
+    weight: Tensor
+    solid: Tensor  # one where there is matter, and zero in air
+    signed: Tensor  # one if the target comes from held-out views, which may call for negative values
 
 
 class _Step(NamedTuple):
@@ -155,10 +166,9 @@ class IterateDataModule(pl.LightningDataModule):
             scan = scan.replace(grid=enclosing(scan)[0])
         steps = self.method.iterates(scan, int(rng.choice(_ITERATIONS)), turn=int(rng.integers(8)))
         if batch.truth is None and batch.reference:
-            for iterate, result in _with_results(steps):
-                target = corrected_image(result, batch.reference.replace(grid=iterate.level.grid))
-                # The loss ignores values below air, so noise there would only raise it.
-                yield _step(iterate, scan, target * (result > 0), None, rng)
+            for iterate, result in _finest_steps(steps, scan.grid):
+                target = corrected_image(result, batch.reference.replace(grid=scan.grid))
+                yield _step(iterate, scan, target, None, rng, result)
             return
         levels = grids(scan.grid)
         if not self.config.random_scanners:  # or the finest grid would take nearly all of the time
@@ -185,24 +195,35 @@ class IterateDataModule(pl.LightningDataModule):
         )
 
 
-def _with_results(steps: Generator[Iterate, None, Tensor]) -> Iterator[tuple[Iterate, Tensor]]:
-    """Yield each step with the image that it made, in 1/mm, but for the last step of each coarse grid."""
-    iterate = next(steps)
+def _finest_steps(steps: Generator[Iterate, None, Tensor], grid: Grid) -> Iterator[tuple[Iterate, Tensor]]:
+    """Yield each step on the scan's own grid, with the image that it made, in 1/mm.
+
+    The projections of a coarser image are smoother than any view, so its steps would learn to oversharpen.
+    """
+    while (iterate := next(steps)).level.grid != grid:
+        pass
     while True:
         try:
             following = next(steps)
         except StopIteration as end:
             yield iterate, end.value
             return
-        if following.step:
-            yield iterate, following.image * following.level.unit
+        yield iterate, following.image * following.level.unit
         iterate = following
 
 
 def _step(
-    iterate: Iterate, scan: Scan, target: Tensor, known: Tensor | None, rng: np.random.Generator
+    iterate: Iterate,
+    scan: Scan,
+    target: Tensor,
+    known: Tensor | None,
+    rng: np.random.Generator,
+    result: Tensor | None = None,
 ) -> _Step:
-    """Return what is stored of a step. `target` is in 1/mm, and counts where it is `known`."""
+    """Return what is stored of a step. `target` is in 1/mm, and counts where it is `known`.
+
+    A target from held-out views is too noisy to tell matter from air, so the step's own `result` does that.
+    """
     grid, device = iterate.level.grid, iterate.image.device
     image, target = iterate.image.flatten(0, -3), (send(target, device) / iterate.level.unit).flatten(0, -3)
     known = torch.ones(image.shape, dtype=torch.bool) if known is None else known.reshape(image.shape)
@@ -210,12 +231,14 @@ def _step(
     odds = (1 + 4 * (image > 0.1 * image.mean()).cpu()) * (0.25 + 0.75 * field) * (1e-6 + known)
     part = _part(odds, rng)
     features = iterate.features(torch.arange(len(image), device=device)[part[0]])[:, :, *part[1:]]
-    target, field, known = (send(values[part], device) for values in (target, field, known))
+    solid = (target if result is None else result.flatten(0, -3)) > 0
+    target, field, known, solid = (send(values[part], device) for values in (target, field, known, solid))
     error = (features[:, 0] - target).square()
     inside, outside = ((error * at).sum() / at.sum().clamp_min(1) + 1e-6 for at in (field, known & ~field))
     weight = torch.where(field, 1 / inside, _OUTSIDE / outside.maximum(inside)).sqrt() * known
     chances = odds[part][:, ::4, ::4].double()
-    channels = torch.cat([features, target[:, None], weight[:, None]], 1)
+    lesson = _Lesson(target, weight, solid.to(target), torch.full_like(target, result is not None))
+    channels = torch.cat([features, torch.stack(lesson, 1)], 1)
     return _Step(channels, chances.flatten().cumsum(0).reshape(chances.shape).numpy())
 
 
