@@ -17,6 +17,7 @@ import ctlearn as ct
 from ctlearn.geometry import orbit
 from ctlearn.physics import WATER, to_hu
 from ctlearn.physics.noise import add_noise
+from ctlearn.physics.spectral import attenuation
 from tests.exact import Ball
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -147,6 +148,20 @@ def test_noise_an_implant_and_another_spectrum_leave_the_pose_alone():
     result = ct.load("voi", prior=prior_of((128, 128), 1.0, pose)).reconstruct(scan)
     assert misplacement(result, pose) < 0.15
     assert result.info["gain"] == pytest.approx(1.1, abs=0.003)
+
+
+@pytest.mark.parametrize("kev", [[40, 70, 110], [110, 70, 40]], ids=str)
+def test_energy_channels_are_registered_together_whatever_their_order(kev):
+    """The prior shows 70 keV. The denser balls are bone, whose contrast is twice as high at 40 keV."""
+    bones = [BODY[2], BODY[4], BODY[5]]
+    soft, bone = (scan_of(FAN, parts=parts).sinogram for parts in ([*BODY[:2], BODY[3]], bones))
+    water = attenuation("water", kev) / WATER
+    excess = attenuation("bone", kev) / attenuation("water", kev) - 1
+    sinogram = torch.stack([w * (soft + e / excess[1] * bone) for w, e in zip(water, excess, strict=True)])
+    scan = ct.Scan(sinogram.float(), FAN, GRID, spectrum=ct.Spectrum(kev, np.eye(3)))
+    pose = pose_of((3, -2, 0), (0, 0, 4))
+    result = ct.load("voi", prior=prior_of((128, 128), 1.0, pose)).reconstruct(scan)  # with no warning
+    assert misplacement(result, pose) < 0.5
 
 
 def test_the_audit_allows_for_the_background():

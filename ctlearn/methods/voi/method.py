@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ctlearn.data.channels import mean_scan
 from ctlearn.devices import on_host
 from ctlearn.errors import InputError, about, call, flag
 from ctlearn.geometry import Grid, grid_from_dict
@@ -137,7 +138,11 @@ class VolumeOfInterest(Method):
         return LocalReconstruction(result.image, placed, result.stages, info, backgrounds)
 
     def _register(self, scan: Scan, center: Tensor, slices: int) -> tuple[Tensor, dict[str, Any]]:
-        """The transform, found from the middle slice of a stack, and what to report of it."""
+        """Return the transform, found from the middle slice of a stack, and what to report of it.
+
+        Energy channels are corrected for water and averaged. In a soft channel alone, bone stands out far
+        more than in the prior, which would pass for another scale and for a poor match.
+        """
         beam, middle = scan.geometry, slices // 2
         transform, info = self._first_pose(scan, slices)
         if self.surface is not None:
@@ -153,10 +158,8 @@ class VolumeOfInterest(Method):
                     "they are in mm, with the axes in order.",
                     stacklevel=2,
                 )
-        prior, y = (
-            Prior.place(self.prior, transform, beam.ndim, middle, scan.sinogram.device),
-            _water_lengths(scan, middle),
-        )
+        prior = Prior.place(self.prior, transform, beam.ndim, middle, scan.sinogram.device)
+        y = _water_lengths(mean_scan(scan), middle)
         coverage.require_overlap(prior, center, transform)
         if self.refine:
             motion = refine(prior, beam, y, center)
