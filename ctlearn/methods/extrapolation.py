@@ -1,7 +1,5 @@
 """FBP of a truncated scan whose projections are continued as cosines."""
 
-import math
-
 from ctlearn.errors import choice, positive
 from ctlearn.methods.common.base import Method
 from ctlearn.methods.common.interior import interior
@@ -9,7 +7,7 @@ from ctlearn.methods.common.registry import register
 from ctlearn.operators import FBP
 from ctlearn.operators.fbp.filters import WINDOWS
 from ctlearn.physics import Reconstruction, Scan
-from ctlearn.preprocessing.extrapolation import REACH, pitch, widen
+from ctlearn.preprocessing.extrapolation import REACH, extra_bins, widen
 
 
 @register("extrapolation")
@@ -36,9 +34,7 @@ class Extrapolation(Method):
     def forward(self, scan: Scan) -> Reconstruction:
         beam = scan.geometry
         longest = self.reach * float(scan.sinogram[..., [0, -1]].max().clamp_min(0)) / scan.water
-        # A fan can grow only so far: an arc must stay under 90° from its central ray.
-        room = 1.5 * beam.orbit_radius - math.pi / 2 * beam.field_radius
-        bins = beam.bins + 2 * min(math.ceil(min(longest, max(room, 0)) / pitch(beam)), 4 * beam.bins)
+        bins = beam.bins + 2 * min(extra_bins(beam, longest), 4 * beam.bins)
         field = scan.field
 
         def reconstruct(batch: Scan) -> Reconstruction:

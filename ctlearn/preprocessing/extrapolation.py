@@ -36,9 +36,8 @@ def widen(scan: Scan, bins: int, reach: float = REACH) -> Extrapolated:
 
     def tail(end: Tensor, length: int) -> Tensor:
         edge = end.mean(-1, keepdim=True).clamp_min(0)
-        phase = torch.arange(1, length + 1, dtype=y.dtype, device=y.device) / (
-            edge * bins_per_unit
-        ).clamp_min(1e-3)
+        fall = (edge * bins_per_unit).clamp_min(1e-3)  # in bins
+        phase = torch.arange(1, length + 1, dtype=y.dtype, device=y.device) / fall
         return edge * (phase.clamp_max(1) * (math.pi / 2)).cos()
 
     parts = [tail(y[..., :_EDGE], before).flip(-1), y, tail(y[..., -_EDGE:], extra - before)]
@@ -49,3 +48,12 @@ def widen(scan: Scan, bins: int, reach: float = REACH) -> Extrapolated:
 def pitch(beam: Beam) -> float:
     """The mean distance between neighbouring rays, where they pass the axis."""
     return beam.field_radius / (beam.bins / 2 + abs(beam.detector_offset))
+
+
+def extra_bins(beam: Beam, length: float) -> int:
+    """Return the bins that lengthen each end of the detector by `length` mm at the axis, if a fan allows it.
+
+    A fan can grow only so far: an arc detector must stay under 90° from its central ray.
+    """
+    room = max(0.0, 1.5 * beam.orbit_radius - math.pi / 2 * beam.field_radius)
+    return math.ceil(min(length, room) / pitch(beam))

@@ -128,3 +128,11 @@ def test_of_titanium_rods_only_the_rays_through_both_are_the_worst():
 def test_a_bad_option_names_its_fault(value):
     with pytest.raises(ct.InputError, match="threshold in HU"):
         ct.load("tv", metal=value)
+
+
+def test_metal_is_found_in_a_truncated_parallel_scan():
+    beam = ct.ParallelBeam(turns(120)[:60], 56, 1.75)  # 98 mm of a body of 140
+    result = ct.load("nmar").reconstruct(exact_scan(beam))
+    metal = result.image != result.stages["tissue"]
+    assert metal[0, RODS[0].interior(GRID, 1)].all()
+    assert not metal[0, RODS[0].exterior(GRID, 4) & RODS[1].exterior(GRID, 4)].any()

@@ -1,8 +1,8 @@
 """Finds the metal in a scan, sets its rays aside, and puts it back into the image."""
 
-import math
 from collections.abc import Callable
 from functools import partial
+from numbers import Real
 from typing import Any, NamedTuple
 
 import torch
@@ -18,7 +18,7 @@ from ctlearn.physics import Reconstruction, Scan
 from ctlearn.physics.long_object import Extent
 from ctlearn.physics.noise import is_truncated, object_mean
 from ctlearn.physics.resample import resample
-from ctlearn.preprocessing.extrapolation import pitch, widen
+from ctlearn.preprocessing.extrapolation import extra_bins, widen
 
 _DENSER = 4.0  # metal attenuates this many times as much as water, which is 3000 HU, and as the object's bulk
 _EDGE = 0.3  # of the brightest voxel. What is fainter may be its blur or its streaks
@@ -39,7 +39,7 @@ def metal_option(value: Any) -> bool | float:
     """Return the option `metal`: false, true, or the HU above which a voxel is metal."""
     if isinstance(value, bool):
         return value
-    if not isinstance(value, int | float):
+    if not isinstance(value, Real):
         raise InputError(f"metal is true, false or a threshold in HU, such as 2500, but is {value!r}.")
     return number("metal, as a threshold in HU,", value, low=100)
 
@@ -146,8 +146,7 @@ def direct_image(scan: Scan, filter: str) -> Tensor:
     """
     y, beam = scan.sinogram, scan.geometry
     if is_truncated(scan).any():
-        room = max(0.0, 1.5 * beam.orbit_radius - math.pi / 2 * beam.field_radius)  # an arc stays under 90°
-        y, beam, _ = widen(scan, beam.bins + 2 * min(beam.bins, int(room / pitch(beam))))
+        y, beam, _ = widen(scan, beam.bins + 2 * min(extra_bins(beam, 2 * beam.field_radius), beam.bins))
     try:
         image: Tensor = FBP(beam, scan.grid, filter)(y)
     except InputError:
