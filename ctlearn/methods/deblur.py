@@ -104,7 +104,8 @@ class Deblur(LearnedMethod):
     def correction(self, channels: Tensor) -> Tensor:
         """Return the network's output for features of any size, as (sinogram, view, bin)."""
         (views, bins), (multiple, least) = channels.shape[-2:], padding(self.network)
-        multiple = multiple if least else 8 * getattr(self.network, "fold", 2)
+        if not least:  # one of our own networks
+            multiple = math.lcm(8 * getattr(self.network, "fold", 2), getattr(self.network, "stride", 1))
         extra = [max(-n % multiple, least - n) for n in (bins, views)]
         x = channels_last(pad(channels, (0, extra[0], 0, extra[1])))
         return run(self.network, x)[:, 0, :views, :bins].float()

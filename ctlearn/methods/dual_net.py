@@ -86,6 +86,11 @@ class DualNet(LearnedMethod):
 
     def extrapolate(self, scan: Scan) -> Extrapolated:
         """Return the scan on as many bins as in training."""
+        if self.acquisition is None:
+            raise InputError(
+                "dual_net extrapolates to the detector that it is trained for, and has none yet. Train it, "
+                'or give one as in ct.create("dual_net", acquisition).'
+            )
         return widen(scan, self.acquisition.scanner.bins, _REACH if self.guided else 0.0)
 
     def complete(self, y: Tensor, measured: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from ctlearn.errors import InputError
+from ctlearn.errors import count
 from ctlearn.methods import LearnedMethod, Refiner, in_batches, register
 from ctlearn.nets import build
 from ctlearn.operators import FBP, Projector
@@ -33,8 +33,7 @@ class ItNet(LearnedMethod):
         self, iterations: int = 4, network: Mapping[str, Any] | nn.Module = {}, filter: str = "hamming"
     ) -> None:
         super().__init__()
-        if iterations < 1:
-            raise InputError(f"iterations must be at least 1, but is {iterations}.")
+        iterations = count("iterations", iterations)
         self.refiner, self.filter = Refiner(build(network)), filter
         # The last step starts small, since no network removes the streaks that it adds.
         self.step_sizes = nn.Parameter(torch.tensor([0.5] * (iterations - 1) + [0.05]))

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from ctlearn.errors import InputError
+from ctlearn.errors import InputError, count
 from ctlearn.methods import LearnedMethod, in_batches, register
 from ctlearn.operators import FBP, Projector
 from ctlearn.physics import Reconstruction, Scan
@@ -28,9 +28,8 @@ class LearnedPrimalDual(LearnedMethod):
 
     def __init__(self, iterations: int = 10, width: int = 32, memory: int = 5) -> None:
         super().__init__()
-        if min(iterations, width, memory - 1) < 1:
-            raise InputError("lpd needs iterations and width of at least 1, and memory of at least 2.")
-        self.memory = memory
+        iterations, width = count("iterations", iterations), count("width", width)
+        self.memory = memory = count("memory", memory, low=2)
         self.duals = nn.ModuleList(_network(memory + 2, width, memory) for _ in range(iterations))
         self.primals = nn.ModuleList(_network(memory + 1, width, memory) for _ in range(iterations))
 

@@ -39,6 +39,8 @@ def register_network(name: str, network: Callable[..., nn.Module], ndim: int = 2
     >>> ct.nets.build({"name": "smoother", "size": 5}).kernel_size
     (5, 5)
     """
+    if ndim not in _NETWORKS:
+        raise InputError(f"ndim is 2 or 3, but is {ndim!r}.")
     _NETWORKS[ndim][name] = network
     if isinstance(network, type):
         record_arguments(network)

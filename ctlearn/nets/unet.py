@@ -1,5 +1,6 @@
 """A residual U-Net."""
 
+import math
 from itertools import pairwise
 
 from torch import Tensor, nn
@@ -39,6 +40,8 @@ class UNet(nn.Module):
         widths = [count("width", width) * 2**level for level in range(count("levels", levels))]
         widths = widths if widest is None else [min(c, count("widest", widest)) for c in widths]
         self.fold = count("fold", fold)
+        self.stride = self.fold * 2 ** (len(widths) - 1)  # of its lowest level
+        self.multiple = math.lcm(16, self.stride)  # to which `Refiner` pads an image's sides
 
         def level(c: int) -> nn.Sequential:
             return nn.Sequential(*(_block(c) for _ in range(count("blocks", blocks))))

@@ -121,3 +121,34 @@ def test_a_network_acts_alike_on_a_patch_and_on_the_whole_slice():
     net, x = UNet(4, levels=2), torch.randn(1, 1, 96, 96)
     torch.nn.init.normal_(net.head.weight)
     torch.testing.assert_close(net(x[..., 16:80, 16:80])[..., 16:48, 16:48], net(x)[..., 32:64, 32:64])
+
+
+@pytest.mark.parametrize("network", [{"levels": 6}, {"levels": 5, "fold": 2}, {"fold": 3}], ids=str)
+def test_a_deep_or_folded_u_net_takes_images_of_any_size(network):
+    """Untrained, it corrects nothing."""
+    network, scan = network | {"width": 2}, ct.data.example_scan(photons=1e5)
+    scan = scan.replace(grid=ct.Grid((10, 10), 4.0))
+    result = ct.create("unet", network=network).reconstruct(scan)
+    torch.testing.assert_close(result.image, result.stages["fbp"])
+    few = scan.map_rays(lambda values: values[..., :40, :], geometry=scan.geometry[:40])
+    deep, shallow = (ct.create("deblur", focal_spot=4, network=one) for one in (network, {"width": 2}))
+    torch.testing.assert_close(deep.sharpen(few).sinogram, shallow.sharpen(few).sinogram)
+
+
+def test_a_network_may_have_no_weights():
+    result = ct.create("unet", network=torch.nn.Hardshrink(1e9)).reconstruct(scan := ct.data.example_scan())
+    torch.testing.assert_close(result.image, result.stages["fbp"] * scan.field)
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "message"),
+    [
+        ("itnet", {"iterations": 2.5}, "iterations must be a whole number"),
+        ("lpd", {"width": "wide"}, "width must be a finite number"),
+        ("lpd", {"memory": 1}, "memory must be at least 2"),
+        ("dual_net", {"width": 2}, "detector that it is trained for"),
+    ],
+)
+def test_a_mistake_in_a_new_method_is_named(name, options, message):
+    with pytest.raises(ct.InputError, match=message):
+        ct.create(name, **options).reconstruct(ct.data.example_scan())

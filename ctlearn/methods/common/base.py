@@ -88,10 +88,12 @@ class LearnedMethod(Method, TrainingStages):
                 warnings.warn(
                     f"This scan is unlike {name}'s training: {'; '.join(found)}. {advice}", stacklevel=2
                 )
-            scan = scan.to(next(self.parameters()).device)
+            if (weights := next(self.parameters(), None)) is not None:
+                scan = scan.to(weights.device)
         training = [part for part in self.modules() if part.training]
+        self.eval()
         try:
-            return super(LearnedMethod, self.eval()).reconstruct(scan)
+            return super().reconstruct(scan)
         finally:
             for part in training:
                 part.training = True

@@ -23,7 +23,8 @@ class Interior(Reconstruction):
 
     def companions(self) -> dict[str, Volume]:
         image = self.volume()
-        mask = self.field.cpu().float().expand_as(image.hu)
+        field = self.field.cpu().float().reshape(-1, *image.hu.shape[1:])
+        mask = field.repeat(len(image.hu) // len(field), 1, 1)  # for each slice or volume of a batch
         return super().companions() | {"field": Volume(mask, affine=image.affine, source=image.source)}
 
     def overlays(self) -> dict[str, str]:
