@@ -203,3 +203,10 @@ def test_the_hankel_spectrum_is_of_a_method_s_first_network():
     assert torch.equal(hankel_spectrum(phase.method, examples["scan"]), before)
     with pytest.raises(ct.InputError, match="no U-Net"):
         hankel_spectrum(ct.load("fbp"), examples["scan"])
+
+
+def test_each_volume_of_a_batch_has_the_measured_field():
+    beam, grid = ct.ConeBeam(torch.arange(8) * math.tau / 8, 8, 8, 2, 2, 100, 200), ct.Grid((2, 12, 12))
+    result = ct.load("extrapolation").reconstruct(ct.Scan(torch.zeros(3, *beam.shape), beam, grid))
+    within = torch.hypot(*grid.positions()[1:]) < 4  # mm: half of the detector, at a magnification of 2
+    assert result.companions()["field"].hu.equal(within.float().expand(6, -1, -1))
