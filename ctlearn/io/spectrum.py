@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,7 @@ def read_spectrum(path: str | os.PathLike[str]) -> Spectrum:
     >>> ct.read_spectrum("tube.csv").mean_kev().tolist()
     [60.0]
     """
+    path = Path(path).expanduser()
     names, values = read_table(path, complete=True)
     with about(path):
         if values.shape[1] < 2:

@@ -66,3 +66,14 @@ def test_one_with_a_damaged_weight(tmp_path):
     path.write_bytes(path.read_bytes().replace(weight, bytes(8)))
     with pytest.raises(ct.InputError, match="damaged"):
         read_checkpoint(path)
+
+
+def test_a_tilde_is_the_home_folder(tmp_path, in_tmp_path, monkeypatch):
+    (home := tmp_path / "home").mkdir()
+    for name in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(name, str(home))
+    ct.save(ct.create("unet", width=2), "~/model.ckpt")
+    assert list(tmp_path.rglob("*.ckpt")) == [home / "model.ckpt"]
+    assert ct.load("~/model.ckpt").options["width"] == 2
+    (home / "tube.csv").write_text("keV,signal\n40,1\n80,1\n")
+    assert ct.read_spectrum("~/tube.csv").mean_kev().tolist() == [60]

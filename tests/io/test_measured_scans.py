@@ -215,6 +215,14 @@ def test_mistakes_are_named(tmp_path, geometry, options, message):
         ct.read_scan(tmp_path / "a.npy", geometry, **options)
 
 
+@pytest.mark.parametrize("kind", [int, float, np.int64, np.float32])
+def test_the_axis_of_a_mirrored_detector_is_a_stored_bin_of_any_type(tmp_path, kind):
+    """The stored bin 8 of 20 becomes bin 11, which lies 1.5 past the middle."""
+    np.save(tmp_path / "a.npy", LINES[0])
+    scan = ct.read_scan(tmp_path / "a.npy", PARALLEL, axes=["view", "-bin"], rotation_axis=kind(8))
+    assert scan.geometry.offset == -1.5
+
+
 def test_raw_counts_with_flats_and_darks_in_the_same_folder(tmp_path):
     gain, dark = np.random.default_rng(0).integers(30000, 60000, (3, 20)), np.arange(60).reshape(3, 20) + 90
     counts = np.round(gain * np.exp(-VIEWS) + dark).astype(np.uint16)

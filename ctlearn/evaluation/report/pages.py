@@ -61,7 +61,7 @@ def write_comparison_report(
     """
     rows, scenes = comparison.rows, [example_scene(example) for example in comparison.examples]
     leading, folded = ([tables.summary(rows), *more], tables.per_patient(rows)) if rows else (more, None)
-    _write(Path(path), scenes, figures, facts, title=title, tables=leading, folded=folded)
+    _write(Path(path).expanduser(), scenes, figures, facts, title=title, tables=leading, folded=folded)
 
 
 def write_reconstruction_report(
@@ -86,7 +86,7 @@ def write_reconstruction_report(
     facts = {"scan": result.scan.geometry, "grid": result.scan.grid, **result.info}
     if streamed and len(streamed.shape) == result.scan.grid.ndim:  # a cone's sample has a grid of its own
         facts["grid of the audit"] = facts.pop("grid")
-    _write(Path(path), [scene], result.figures(), facts, title=title, tables=[], folded=None)
+    _write(Path(path).expanduser(), [scene], result.figures(), facts, title=title, tables=[], folded=None)
 
 
 @dataclass

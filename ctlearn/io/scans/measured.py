@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ctlearn.errors import InputError, about, dims
+from ctlearn.errors import InputError, about, dims, number
 from ctlearn.geometry import Beam, ConeBeam, beam_from_dict
 from ctlearn.geometry.scanners import SCANNERS
 from ctlearn.io.scans.angles import read_angles
@@ -139,8 +139,9 @@ def open_measured(path: Path, given: Options) -> tuple[Measured, Options]:
     beam = _beam(path, options, axes.sizes)
     if (sign, start) != (1, 0) and isinstance(beam, ConeBeam) and not isinstance(angles, Radians):
         beam = beam.replace(angles=sign * beam.angles + np.radians(start))
-    if "bin" in axes.reversed and isinstance(options.get("rotation_axis"), int | float):
-        options["rotation_axis"] = beam.bins - 1 - options["rotation_axis"]
+    if "bin" in axes.reversed and (axis := options.get("rotation_axis", "auto")) != "auto":
+        last = beam.bins - 1
+        options["rotation_axis"] = last - number("rotation_axis, unless auto,", axis, 0, last)
     options.pop("slices", None)
     return Measured(path, data, axes, beam, options), options
 

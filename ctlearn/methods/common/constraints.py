@@ -4,6 +4,7 @@ import math
 import os
 from collections.abc import Callable, Mapping
 from functools import partial
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -106,7 +107,7 @@ def _bounds(bounds: Any, default: float) -> tuple[float, float]:
 
 
 def _support(support: Any) -> Tensor | Callable[[Grid], Tensor]:
-    if isinstance(support, int | float):
+    if isinstance(support, Real):
         return _cylinder(support)
     if isinstance(support, Mapping):
         cylinder: Callable[[Grid], Tensor] = call("cylinder", _cylinder, support)

@@ -38,7 +38,8 @@ def load(method: str | os.PathLike[str], /, **options: Any) -> Method:
         if not (starter := STARTER_WEIGHTS / f"{method}.ckpt").exists():
             raise InputError(f"{method} has no starter weights. Train it, and give its checkpoint's path.")
         method = starter
-    path = Path(method) / "model.ckpt" if Path(method).is_dir() else Path(method)
+    path = Path(method).expanduser()
+    path = path / "model.ckpt" if path.is_dir() else path
     with about(path):
         return restore(read_checkpoint(path), options)
 
@@ -60,7 +61,7 @@ def save(method: LearnedMethod, path: str | os.PathLike[str]) -> None:
     """
     if not isinstance(method, LearnedMethod):
         raise InputError(f"A {type(method).__name__} has no weights to save. Of a module, give its .method.")
-    write_tensors(snapshot(method).to_dict(), Path(path))
+    write_tensors(snapshot(method).to_dict(), Path(path).expanduser())
 
 
 def restore(checkpoint: Checkpoint, options: dict[str, Any], method: Method | None = None) -> LearnedMethod:
