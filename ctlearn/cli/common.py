@@ -72,7 +72,7 @@ def _check_own_configs(arguments: list[str]) -> None:
 
 
 def _load_torch() -> None:
-    """Out of the garbage collector's sight, which would walk its lasting objects again and again."""
+    """Import torch with the garbage collector off, which would walk its objects again and again."""
     if "torch" not in sys.modules and gc.isenabled():
         gc.disable()
         importlib.import_module("torch")
@@ -98,7 +98,7 @@ def plain(config: Any) -> Any:
 
 
 def preset(group: str, name: str) -> Config:
-    """One config of a group, from the package or from `--config-dir`. Call it inside a task."""
+    """Return one config of a group, from the package or from `--config-dir`. Call it inside a task."""
     config: Config = plain(hydra.compose(overrides=[f"+{group}={name}"]))[group]
     return config
 
@@ -120,7 +120,7 @@ def _explain(error: BaseException, command: str) -> str:
 
 
 def _help(command: str) -> str:
-    """The config file is the help: its opening comment, its groups, and the options below its defaults."""
+    """Return a command's help, which is made of its config file's opening comment, groups and options."""
     text = (CONF / f"{command}.yaml").read_text("utf-8")
     opening, defaults, options = re.split(r"^(defaults:\n(?:  .*\n)+)", text, maxsplit=1, flags=re.MULTILINE)
     lines = [re.sub(r"^# ?", "", opening, flags=re.MULTILINE).strip()]

@@ -4,7 +4,7 @@ from dataclasses import fields
 from typing import Any
 
 from ctlearn.cli.common import Config
-from ctlearn.errors import InputError
+from ctlearn.errors import InputError, count
 
 PATHS = tuple(
     f"data.{name}"
@@ -20,23 +20,29 @@ _SPLIT = ("train", "val", "test", "split", "seed", "exclude")
 def divide(data: Config) -> tuple[Config, Config | None]:
     """Return the options for `Patients`, and those for `MeasuredScans` if there are scans.
 
-    Where there are both, the split's options are those of the scans if these have references.
+    Where there are both, the split's options apply to the scans if these have references, and else to the
+    patients.
     """
-    from ctlearn.cli.targets import find, instantiate
+    from ctlearn.cli.targets import has_target, instance_or_function
     from ctlearn.data.measured import MeasuredScans
 
     patients = {name: value for name, value in data.items() if name not in (*_MEASURED_ONLY, "simulated")}
-    if isinstance(objects := data.get("objects"), dict) and "_target_" in objects:
-        patients["objects"] = instantiate(objects, later=not isinstance(find(objects["_target_"]), type))
+    if has_target(objects := data.get("objects")):
+        patients["objects"] = instance_or_function(data["objects"])
     if not (data.get("scans") or data.get("references")):
         if data.get("read"):
             raise InputError("data.read is for measured scans. Give those as data.scans.")
         return patients, None
     measured = {field.name: data[field.name] for field in fields(MeasuredScans) if field.name in data}
-    shared = measured if (data.get("root") or objects) and not data.get("references") else patients
+    splits_patients = (data.get("root") or objects) and not data.get("references")
     for name in _SPLIT:
-        shared.pop(name, None)
+        (measured if splits_patients else patients).pop(name, None)
     return patients, measured
+
+
+def most_slices(config: Config) -> int | None:
+    """Return how many slices of each patient or object are scored, or None for all."""
+    return None if config["slices"] is None else count("slices, unless null for all,", config["slices"])
 
 
 def subsampling(acquisition: Any) -> tuple[Config, Config]:
@@ -49,6 +55,7 @@ def subsampling(acquisition: Any) -> tuple[Config, Config]:
 
 
 def refuse_simulation(settings: Config) -> None:
+    """Raise if there are acquisition settings that only a simulation could follow."""
     if settings:
         raise InputError(
             "Of an acquisition, measured scans take only views and arc_degrees, which cut them. "

@@ -22,7 +22,7 @@ def choose_device(name: str) -> torch.device:
 
 
 def rank() -> tuple[int, int]:
-    """This process's index, and how many torchrun or srun has started."""
+    """Return this process's index, and the number of processes that torchrun or srun has started."""
     for index, total in (("RANK", "WORLD_SIZE"), ("SLURM_PROCID", "SLURM_STEP_NUM_TASKS")):
         if index in os.environ and total in os.environ:
             return int(os.environ[index]), int(os.environ[total])

@@ -16,7 +16,7 @@ from ctlearn.cli.results import Results
 from ctlearn.cli.slabs import LARGE, Slab, obstacle, plan, size_of
 from ctlearn.cli.spool import Spool, check_room
 from ctlearn.cli.streaming import Stream, recorded
-from ctlearn.cli.targets import register_targets
+from ctlearn.cli.targets import load_method
 from ctlearn.devices import synchronize
 from ctlearn.errors import InputError, about, count, dims
 from ctlearn.geometry import Grid
@@ -26,7 +26,7 @@ from ctlearn.io.scans.options import KNOWN, MissingGeometry, collect, named_file
 from ctlearn.io.scans.scan_file import ScanFile
 from ctlearn.io.volumes import writing
 from ctlearn.memory import SLICE_BATCH, check_memory, out_of_memory
-from ctlearn.methods import Method, load
+from ctlearn.methods import Method
 from ctlearn.physics import Acquisition, Reconstruction, Scan
 
 
@@ -38,10 +38,10 @@ class Inference:
         self.geometry = _geometry(config)
         self.options = {name: value for name, value in config.items() if name in KNOWN}
         self.slab = _slab(config["slab"])
-        self.helpers = named_files(collect(self.geometry, self.options))
-        self.scans = find_scans(self.input, exclude=[*self.helpers, self.output])
+        self.side_files = named_files(collect(self.geometry, self.options))  # flats, angles and the like
+        self.scans = find_scans(self.input, exclude=[*self.side_files, self.output])
         views = [file for scan in self.scans for file in files_of(scan)]
-        self.results = Results(config, inputs=[*self.helpers, *self.scans, *views])
+        self.results = Results(config, inputs=[*self.side_files, *self.scans, *views])
         self.device = choose_device(str(config["device"]))
         self.method = _method(config).to(self.device)
 
@@ -63,12 +63,8 @@ class Inference:
             try:
                 self.reconstruct(scan, output)
             except Exception as error:  # whatever it is, the other scans are still wanted
-                cause = (
-                    str(error)
-                    if isinstance(error, InputError)
-                    else f"{scan}: {out_of_memory(error) or repr(error)}"
-                )
-                print(f"Failed: {cause}", file=sys.stderr)
+                unexpected = f"{scan}: {out_of_memory(error) or repr(error)}"
+                print(f"Failed: {error if isinstance(error, InputError) else unexpected}", file=sys.stderr)
                 failed.append(str(scan.relative_to(self.input)))
         summary = f"Reconstructed {len(share) - len(failed)} of {len(share)} scans into {self.output}."
         summary += f" They are the share of process {index + 1} of {processes}." if processes > 1 else ""
@@ -77,14 +73,16 @@ class Inference:
         print(summary)
 
     def reconstruct(self, path: Path, output: Path, index: int = 0, processes: int = 1) -> None:
-        if index == 0:
+        """Reconstruct one scan, or the share of its slabs that falls to process `index`."""
+        if index == 0:  # another process may have nothing to do, and find the finished output
             self.results.check(output)
         notices: list[str] = []
         with recorded(notices), about(path):
-            file = self.open(path)
+            file = self._open(path)
             slabs = self._plan(file, output, processes)
             _check_size(file, slabs, self.method)
-        if index >= (processes := min(processes, len(slabs or [None]))):
+        processes = min(processes, len(slabs) if slabs else 1)
+        if index >= processes:
             return
         if slabs is None:
             self._in_memory(file, output, notices)
@@ -92,7 +90,8 @@ class Inference:
             self.results.check(output)
             self._in_slabs(file, output, notices, index, processes)
 
-    def open(self, path: Path) -> ScanFile:
+    def _open(self, path: Path) -> ScanFile:
+        """Open a scan. One without a geometry gets that of a model that was trained for one scanner."""
         try:
             return open_scan(path, collect(self.geometry, self.options))
         except MissingGeometry:
@@ -129,11 +128,10 @@ class Inference:
 
     def _in_slabs(self, file: ScanFile, output: Path, notices: list[str], index: int, processes: int) -> None:
         others = [Path(name) for name in (self.config["ckpt"], self.geometry) if isinstance(name, str)]
-        inputs = [path for path in (*files_of(file.path), *self.helpers, *others) if path.is_file()]
+        inputs = [path for path in (*files_of(file.path), *self.side_files, *others) if path.is_file()]
+        job = self.config | {"output": output.name, "overwrite": None, "scan": file.path}
         with about(output), writing():
-            spool = Spool(
-                output, self.config | {"output": output.name, "overwrite": None, "scan": file.path}, inputs
-            )
+            spool = Spool(output, job, inputs)
         try:
             with recorded(notices), about(file.path):
                 file.prepare(spool.folder / "unpacked.npy")
@@ -150,10 +148,9 @@ class Inference:
             stream.finish(self.method.name, partial(self._facts, file.path, notices))
 
     def _solve(self, scan: Scan) -> Reconstruction:
+        if scan.sinogram.dtype != torch.float32:
+            scan = scan.replace(sinogram=scan.sinogram.float())
         try:
-            scan = (
-                scan.replace(sinogram=scan.sinogram.float()) if scan.sinogram.dtype != torch.float32 else scan
-            )
             result = self.method.reconstruct(scan.to(self.device))
             synchronize(result.image)  # so that its time is not that of queueing the work
             return result
@@ -171,13 +168,9 @@ class Inference:
 
 def _slab(value: Any) -> Any:
     """Return the slabs' thickness, None for auto, or False."""
-    return (
-        None
-        if value in ("auto", None) or value is True
-        else value
-        if value is False
-        else count("slab, unless auto or false,", value)
-    )
+    if value is True or value in ("auto", None):
+        return None
+    return value if value is False else count("slab, unless auto or false,", value)
 
 
 def _check_size(file: ScanFile, slabs: list[Slab] | None, method: Method) -> None:
@@ -198,11 +191,11 @@ def _check_size(file: ScanFile, slabs: list[Slab] | None, method: Method) -> Non
 
 
 def _method(config: Config) -> Method:
-    options = register_targets(config.get("method") or {}, stored=True)
+    options = dict(config.get("method") or {})
     name = options.pop("name", None)
     if name is None and config["ckpt"] is None:
         raise InputError("Give method=NAME or ckpt=FILE. --help lists the methods.")
-    method = load(name if config["ckpt"] is None else Path(config["ckpt"]), **options)
+    method = load_method(name if config["ckpt"] is None else Path(config["ckpt"]), options)
     if name not in (None, method.name):
         raise InputError(f"{config['ckpt']} holds {method.name}, not {name}. Leave method= out.")
     return method

@@ -23,23 +23,21 @@ _FORMATS = [ending.removeprefix(".") for ending in FORMATS]
 
 
 class Results:
-    """Replaces nothing unasked, and none of the run's `inputs` even when asked."""
+    """Writes a run's files. It replaces no file unasked, and none of the run's `inputs` even when asked."""
 
     def __init__(self, config: Config, inputs: Iterable[Path]) -> None:
-        for name in ("overwrite", "stages"):
-            flag(name, config[name])
-        self.overwrite, self.stages, self.report = (
-            config["overwrite"],
-            config["stages"],
-            config["report"] is not False,
-        )
+        self.overwrite, self.stages = flag("overwrite", config["overwrite"]), flag("stages", config["stages"])
+        self.report = config["report"] is not False
         self.page = None if isinstance(config["report"], bool) else Path(str(config["report"])).expanduser()
         self.units = choice("units", str(config["units"]).lower(), ("hu", "attenuation"))
         self.format = choice("format", str(config["format"]).lower().lstrip("."), (*_FORMATS, "dicom"))
         self.inputs = {path.resolve() for path in inputs}
 
     def names(self, root: Path, scans: list[Path], folder: Path) -> dict[Path, Path]:
-        """The tree of scans, repeated in `folder`. Namesakes, such as a.npy and a.mat, keep their endings."""
+        """Return each scan's output, at the same place under `folder` as the scan has under `root`.
+
+        Scans that differ only in their endings, such as a.npy and a.mat, keep those in their outputs' names.
+        """
         if not scans:
             raise InputError(f"{root}: It holds no scans. --help lists the formats.")
         if _ending(folder) or folder.is_file() or folder.resolve() == root.resolve() or self.page:
@@ -113,11 +111,8 @@ class Results:
         """
         stem, ending = _split(output)
         for name, slabs in volumes.items():
-            path = (
-                self._free(stem + re.sub(r"[^\w-]+", "_", f"_{name}"), ending)
-                if name
-                else Path(stem + ending)
-            )
+            suffix = re.sub(r"[^\w-]+", "_", f"_{name}")
+            path = self._free(stem + suffix, ending) if name else Path(stem + ending)
             units = "hu" if name in in_hu else self.units
             write_slabs(
                 slabs, path, f"{method} {name}".strip(), units, water, self.overwrite, labels.get(name, "HU")
@@ -132,14 +127,14 @@ class Results:
         print(f"Wrote {page}", flush=True)
 
     def _free(self, stem: str, ending: str) -> Path:
-        """A name for a by-product of finished work. A taken one gets a number, so that both are kept."""
+        """Return a path for a file beside the output. A taken name gets a number, so that no work is lost."""
         paths = (Path(f"{stem}-{n}{ending}" if n > 1 else f"{stem}{ending}") for n in itertools.count(1))
         return next(
             path for path in paths if not path.exists() or (self.overwrite and not self._is_input(path))
         )
 
     def _is_input(self, path: Path) -> bool:
-        """Also a view in a folder that is one scan."""
+        """Return whether a path is an input, or a TIFF view in a folder that is one."""
         path = path.resolve()
         return path in self.inputs or (
             path.parent in self.inputs and path.is_file() and path.suffix.lower() in (".tif", ".tiff")
@@ -153,7 +148,7 @@ def _split(output: Path) -> tuple[str, str]:
 
 
 def _ending(path: Path) -> str:
-    """As it is written; none for a folder of DICOM."""
+    """Return a volume file's ending in the case in which it is written, or nothing for a folder of DICOM."""
     return next(
         (path.name[-len(kind) - 1 :] for kind in _FORMATS if path.name.lower().endswith(f".{kind}")), ""
     )

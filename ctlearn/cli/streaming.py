@@ -70,8 +70,13 @@ class Stream:
                 start = time.perf_counter()
                 with recorded(self.notices), about(self.file.path):
                     result = solve(read_slab(self.file, slab))
-                facts = {"info": result.info, "notices": self.notices, "seconds": time.perf_counter() - start}
-                facts["overlays"] = result.overlays()
+                facts = {
+                    "seconds": time.perf_counter() - start,
+                    "info": result.info,
+                    "notices": self.notices,
+                    "companions": list(result.companions()),
+                    "overlays": result.overlays(),
+                }
                 with about(self.output), writing():
                     self.spool.put(slab.name, self.results.volumes(result), facts)
                 del result
@@ -83,8 +88,8 @@ class Stream:
         names = [slab.name for slab in self.slabs]
         stored, volumes = [self.spool.facts(name) for name in names], self.spool.volumes(names)
         self.notices[:] = dict.fromkeys([*self.notices, *(text for one in stored for text in one["notices"])])
-        overlays, water = stored[0].get("overlays", {}), self.file.read(range(1)).water
-        self.results.store_volumes(volumes, self.output, method, water, in_hu=overlays)
+        overlays, water = stored[0]["overlays"], self.file.read(range(1)).water
+        self.results.store_volumes(volumes, self.output, method, water, stored[0]["companions"], overlays)
         try:
             if self.results.report:
                 readers = {name: partial(self._slice, k) for k, name in enumerate(volumes)}

@@ -19,7 +19,7 @@ _OUTCOME = "outcome.json"
 
 
 def run_job(task: Callable[[dict[str, Any]], float], config: dict[str, Any]) -> float:
-    """The job's score, or infinity if it fails. Its config names its folder, so none is done twice."""
+    """Return a job's score, or infinity if it fails. Its config names its folder, so none is done twice."""
     from pytorch_lightning.utilities import rank_zero_only
 
     from ctlearn.evaluation.tables import write_json

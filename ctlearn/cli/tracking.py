@@ -51,7 +51,7 @@ def loggers(config: dict[str, Any]) -> Iterator[list[Logger]]:
 
 
 def log_results(destinations: list[Logger], comparison: Comparison) -> None:
-    """The table and the images of the report, for a logger that can show them."""
+    """Log the report's table and images, where a logger can show them."""
     for logger in destinations:
         if isinstance(logger, WandbLogger):
             header = ["acquisition", "method", *tables.COLUMNS]
@@ -68,23 +68,34 @@ def log_results(destinations: list[Logger], comparison: Comparison) -> None:
                 )
 
 
-def quieten_lightning() -> None:
-    """Drop its advertisements, and its advice about choices that ctlearn made for the user."""
-    logging.getLogger("pytorch_lightning").setLevel(logging.WARNING)
-    logging.getLogger("lightning_fabric").setLevel(logging.WARNING)
-    warnings.filterwarnings("ignore", category=PossibleUserWarning)
-    for message in (
-        "Checkpoint directory .* is not empty",
-        "Experiment logs directory .* exists",
-        ".*LeafSpec",
-        "Grad strides do not match",
-    ):
-        warnings.filterwarnings("ignore", message)
+@contextmanager
+def quiet_lightning() -> Iterator[None]:
+    """Hide Lightning's tips, and its advice about choices that ctlearn made for the user.
+
+    A Trainer of the user's own gets them again after `ct.run`.
+    """
+    logs = [logging.getLogger(name) for name in ("pytorch_lightning", "lightning_fabric")]
+    levels = [log.level for log in logs]
+    with warnings.catch_warnings(action="ignore", category=PossibleUserWarning):
+        for message in (
+            "Checkpoint directory .* is not empty",
+            "Experiment logs directory .* exists",
+            ".*LeafSpec",
+            "Grad strides do not match",
+        ):
+            warnings.filterwarnings("ignore", message)
+        try:
+            for log in logs:
+                log.setLevel(logging.WARNING)
+            yield
+        finally:
+            for log, level in zip(logs, levels, strict=True):
+                log.setLevel(level)
 
 
 @rank_zero_only
 def _run_id(out: Path) -> str:
-    """Kept beside the checkpoints, so that a resumed run goes on with the same wandb run."""
+    """Return the wandb run's id, which is kept beside the checkpoints so that a resumed run continues it."""
     if not (file := out / "wandb-id").exists():
         out.mkdir(parents=True, exist_ok=True)
         file.write_text(secrets.token_hex(8))

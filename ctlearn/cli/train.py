@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ctlearn.cli.common import Config, run
-from ctlearn.cli.data import PATHS, divide, refuse_simulation, subsampling
+from ctlearn.cli.data import PATHS, divide, most_slices, refuse_simulation, subsampling
 from ctlearn.errors import InputError, about, call, count, number
 
 if TYPE_CHECKING:
@@ -24,11 +24,18 @@ def main() -> None:
 
 def train(config: Config) -> float:
     """Return the last phase's best validation loss, which a sweep minimises."""
+    from ctlearn.cli.tracking import quiet_lightning
+
+    with quiet_lightning():
+        return _train(config)
+
+
+def _train(config: Config) -> float:
     import pytorch_lightning as pl
     import yaml
 
-    from ctlearn.cli.targets import find, instantiate, register_targets
-    from ctlearn.cli.tracking import log_results, loggers, quieten_lightning
+    from ctlearn.cli.targets import has_target, instance_or_function, instantiate, register_targets
+    from ctlearn.cli.tracking import log_results, loggers
     from ctlearn.evaluation import tables
     from ctlearn.evaluation.report import training_curves, write_comparison_report
     from ctlearn.io.atomic import atomic
@@ -36,7 +43,6 @@ def train(config: Config) -> float:
     from ctlearn.training import TrainingConfig
     from ctlearn.training.fit import fit
 
-    quieten_lightning()
     out, options = Path(config["out"]), register_targets(config["method"])
     seed = pl.seed_everything(count("seed", number("seed", config["seed"], 0, 2**32 - 1), 0), verbose=False)
     method = create(options.pop("name"), **options)
@@ -46,14 +52,14 @@ def train(config: Config) -> float:
         )
     # A loss's class is called now. Its function, an optimiser and a scheduler wait for their arguments.
     made = {
-        name: instantiate(value, later=name != "loss" or not isinstance(find(value["_target_"]), type))
+        name: instance_or_function(value) if name == "loss" else instantiate(value, later=True)
         for name, value in config["training"].items()
-        if isinstance(value, dict) and "_target_" in value
+        if has_target(value)
     }
     training = call("training", TrainingConfig, config["training"] | made)
     data = _datamodule(config, training, seed)
     method.acquisition = data.acquisition
-    slices = config["slices"] and count("slices", config["slices"])
+    slices = most_slices(config)
 
     def record() -> None:
         with atomic(out / "config.yaml") as temporary:
@@ -143,10 +149,14 @@ def _scored_on(data: Any) -> str:
 
 
 def _trainer_options(config: Config) -> Config:
-    """Lightning's ddp starts its processes by running the command again, which would be the whole sweep."""
+    """Return the Trainer's options, with ddp_spawn in place of ddp in a local sweep.
+
+    Lightning's ddp starts its processes by running the command again, which would be the whole sweep.
+    """
     options: Config = config["trainer"]
-    if "sweep" in config and "SLURM_PROCID" not in os.environ and options.get("devices") != 1:
-        return options | {"strategy": "ddp_spawn"} if options.get("strategy", "ddp") == "ddp" else options
+    local_sweep = "sweep" in config and "SLURM_PROCID" not in os.environ
+    if local_sweep and options.get("devices") != 1 and options.get("strategy", "ddp") == "ddp":
+        return options | {"strategy": "ddp_spawn"}
     return options
 
 

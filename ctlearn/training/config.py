@@ -83,13 +83,23 @@ class TrainingConfig:
             "loss": LOSSES,
             "interval": ("epoch", "step"),
         }
+        if self.schedule is None:
+            del words["schedule"]
         for name, known in words.items():
-            if not callable(value := getattr(self, name)) and (value is not None or name != "schedule"):
+            if not callable(value := getattr(self, name)):
                 choice(f"training.{name}", value, known)
-        for name in ("batch_size", "patch_size", "images", "reuse", "passes", "validation_images"):
-            if (value := getattr(self, name)) is not None or name != "patch_size":
-                low = 0 if name == "passes" else 1
-                object.__setattr__(self, name, count(f"training.{name}", value, low))
+        least = {
+            "batch_size": 1,
+            "patch_size": 1,
+            "images": 1,
+            "reuse": 1,
+            "passes": 0,
+            "validation_images": 1,
+        }
+        if self.patch_size is None:
+            del least["patch_size"]
+        for name, low in least.items():
+            object.__setattr__(self, name, count(f"training.{name}", getattr(self, name), low))
 
     def optimizer_for(self, factor: float) -> Callable[..., torch.optim.Optimizer]:
         """Return the optimiser at a multiple of its own learning rate, or else of `learning_rate`."""

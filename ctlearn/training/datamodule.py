@@ -65,6 +65,7 @@ class ScanDataModule(pl.LightningDataModule):
 
     @property
     def scored_part(self) -> str:
+        """The part of the split that a trained model is scored on."""
         return next(part for part in ("test", "val", "train") if self.parts[part])
 
     def train_dataloader(self) -> Any:
@@ -77,6 +78,7 @@ class ScanDataModule(pl.LightningDataModule):
         return self.test_dataloader()
 
     def note(self, method: LearnedMethod, record: dict[str, Any]) -> None:
+        """Add a record to the method's history. An earlier training on other data moves under "init"."""
         if "split" in method.history and any(method.history.get(k, v) != v for k, v in record.items()):
             method.history = {"init": method.history}
         method.acquisition, method.history = self.acquisition, method.history | record
@@ -190,6 +192,7 @@ class SimulatedDataModule(ScanDataModule):
 
     @property
     def fingerprints(self) -> list[int]:
+        """Hashes of training slices, by which evaluation knows a training patient under another name."""
         prints = [sorted(p for image in own for p in image.fingerprints) for own in self.training.values()]
         return [p for own in prints for p in own[:_FINGERPRINTS]]
 

@@ -4,6 +4,7 @@ import json
 import shutil
 import signal
 import traceback
+import warnings
 from collections.abc import Callable, Mapping
 from importlib.metadata import version
 from pathlib import Path
@@ -55,32 +56,39 @@ def fit(
     earlier = None if trial else _resume(method, config, list(budgets), last)
     if earlier is None and (init := _starter(method) if config.init == "auto" else config.init):
         _inherit(method, init)
+    elif config.init not in (None, "auto") and "init" not in method.history:
+        message = f"training.init is not used, since this resumes the run in {out}, which began without it."
+        rank_zero_only(warnings.warn)(f"{message} Choose another out to start from {config.init}.")
     if not trial:
         _begin(method, out, earlier is None, record)
     data.record(method)
     inherited = "init" in method.history
-    guarded = inherited and not isinstance(data, SimulatedDataModule)
+    # On measured scans, the starting weights are validated too, and stay unless training beats them.
+    validate_start = inherited and not isinstance(data, SimulatedDataModule)
 
     for index, (name, share) in enumerate(budgets.items()):
         if earlier and index < list(budgets).index(earlier["stage"]):
             continue
-        resumed, data.seed = earlier is not None and earlier["stage"] == name, seed * len(budgets) + index
+        resumed = earlier is not None and earlier["stage"] == name
+        data.seed = seed * len(budgets) + index  # so that each phase draws other batches
         phases[name].rate *= config.init_rate if inherited else 1
         phases[name].configure(config)
         callbacks = [
-            KeepBest(guarded),
-            *[AverageWeights()] * phases[name].averaged,
+            KeepBest(validate_start),
+            *([AverageWeights()] if phases[name].averaged else []),
             SaveLast(last, {"stage": name, "recipe": _fixed_settings(config)}),
         ]
-        trainer = make_trainer({"num_sanity_val_steps": -guarded, **trainer_options()}, share, callbacks)
+        options = {"num_sanity_val_steps": -1 if validate_start else 0, **trainer_options()}  # -1 is all
+        trainer = make_trainer(options, share, callbacks)
         batches = phases[name].datamodule(data, None if trial else out / "examples" / name)
         _run(trainer, phases[name], batches, last if resumed else None)
         steps = 0 if trial else _keep_best(method, read_tensors(last))
         if resumed and earlier and steps == earlier["global_step"] and index == len(budgets) - 1:
             say("It had reached its limit. To train on, raise trainer.max_steps, max_epochs or max_time.")
     method.eval().requires_grad_(True)
-    if trial or not trainer.is_global_zero:
+    if trial:
         say("The trial ran to its end, and kept nothing.")
+    if trial or not trainer.is_global_zero:
         return None
     save(method, out / "model.ckpt")
     shutil.rmtree(out / "examples", ignore_errors=True)
@@ -197,6 +205,7 @@ def _fixed_settings(config: TrainingConfig) -> dict[str, Any]:
 
 @rank_zero_only
 def _begin(method: LearnedMethod, out: Path, fresh: bool, record: Callable[[], None]) -> None:
+    """Write the files that a run has from its start."""
     with atomic(out / "split.json") as temporary:
         temporary.write_text(json.dumps(method.history["split"], indent=1))
     if fresh:

@@ -111,14 +111,12 @@ class ReconstructionModule(pl.LightningModule):
 
     def log_losses(self, part: str, terms: dict[str, Tensor], size: int = 1) -> Tensor:
         """Log the terms and their sum, and return the sum."""
-        loss, how = (
-            torch.stack(list(terms.values())).sum(),
-            {"batch_size": size, "sync_dist": part != "train"},
-        )
+        loss = torch.stack(list(terms.values())).sum()
+        how: dict[str, Any] = {"batch_size": size, "sync_dist": part != "train"}
         # Lightning reads a progress bar's values in every step, which would wait for a GPU.
-        self.log(f"{part}/loss", loss, prog_bar=part != "train" or loss.is_cpu, **how)  # type: ignore[arg-type]
+        self.log(f"{part}/loss", loss, prog_bar=part != "train" or loss.is_cpu, **how)
         if len(terms) > 1:
-            self.log_dict({f"{part}/{name}": term for name, term in terms.items()}, **how)  # type: ignore[arg-type]
+            self.log_dict({f"{part}/{name}": term for name, term in terms.items()}, **how)
         return loss
 
     def log_quality(self, part: str, batch: Any) -> None:

@@ -65,11 +65,12 @@ def make_trainer(options: Mapping[str, Any], share: float, callbacks: list[pl.Ca
 class KeepBest(pl.Callback):
     """Keeps the weights that validated best in the checkpoint, and sees that the last ones are validated.
 
-    With `first`, a validation before training counts too, so the starting weights stay unless beaten.
+    With `validate_start`, the validation before training counts, so the starting weights stay unless beaten.
     """
 
-    def __init__(self, first: bool = False) -> None:
-        self.first = first
+    def __init__(self, validate_start: bool = False) -> None:
+        self.validate_start = validate_start
+        # "checked" is the step of the latest validation, "step" that of the best, and "start" the first loss.
         self.best: dict[str, Any] = {"loss": math.inf, "weights": None, "checked": -1}
 
     def on_train_batch_end(self, trainer: pl.Trainer, *_: Any) -> None:
@@ -79,10 +80,11 @@ class KeepBest(pl.Callback):
             trainer.check_val_every_n_epoch = trainer.check_val_every_n_epoch and 1
 
     def on_validation_end(self, trainer: pl.Trainer, module: Any) -> None:
-        if self.first or not trainer.sanity_checking:
+        if self.validate_start or not trainer.sanity_checking:
             self.best["checked"] = trainer.global_step
             if (loss := float(trainer.callback_metrics["val/loss"])) < self.best["loss"]:
-                self.best |= {"start": loss} if trainer.sanity_checking and not trainer.global_step else {}
+                if trainer.sanity_checking and not trainer.global_step:
+                    self.best["start"] = loss
                 weights = {name: x.to("cpu", copy=True) for name, x in module.method.state_dict().items()}
                 self.best.update(loss=loss, weights=weights, step=trainer.global_step)
 
@@ -106,19 +108,23 @@ class AverageWeights(pl.Callback):
     @torch.no_grad()
     def on_train_batch_end(self, trainer: pl.Trainer, module: Any, *_: Any) -> None:
         weights = list(module.parameters())
-        self.mean = [m.to(w.device) for m, w in zip(self.mean, weights, strict=False)] or [
-            w.clone() for w in weights
-        ]
+        if not self.mean:
+            self.mean = [weight.clone() for weight in weights]
+        self.mean = [m.to(w.device) for m, w in zip(self.mean, weights, strict=True)]  # as after resuming
         torch._foreach_lerp_(self.mean, weights, 8 / (trainer.global_step + 8))
 
-    @torch.no_grad()
     def on_validation_start(self, trainer: pl.Trainer, module: Any) -> None:
+        self._swap(module)
+
+    def on_validation_end(self, trainer: pl.Trainer, module: Any) -> None:
+        self._swap(module)
+
+    @torch.no_grad()
+    def _swap(self, module: Any) -> None:
+        """Exchange the module's weights with the mean, if a step has made one."""
         for k, (mean, weight) in enumerate(zip(self.mean, module.parameters(), strict=False)):
             self.mean[k] = weight.clone()
             weight.copy_(mean)
-
-    def on_validation_end(self, trainer: pl.Trainer, module: Any) -> None:
-        self.on_validation_start(trainer, module)  # which exchanges them again
 
     def state_dict(self) -> dict[str, Any]:
         return {"mean": self.mean}
@@ -132,18 +138,19 @@ class SaveLast(Checkpoint):
 
     def __init__(self, path: Path, entries: dict[str, Any]) -> None:
         self.path, self.entries, self.saved = path, entries, time.monotonic()
-        self.first = self.latest = torch.zeros(())
+        self.first: Tensor | None = None  # the losses stay tensors, since reading one waits for a GPU
+        self.latest = torch.zeros(())
 
     def on_train_batch_end(self, trainer: pl.Trainer, module: Any, outputs: Any, *_: Any) -> None:
         self.latest = outputs["loss"]
-        self.first = self.first if self.first.ndim else self.latest.reshape(1)
+        if self.first is None:
+            self.first = self.latest
         if trainer.strategy.broadcast(time.monotonic() - self.saved >= _SAVE_EVERY):
             self._save(trainer)
 
     def on_fit_end(self, trainer: pl.Trainer, module: Any) -> None:
-        self._save(
-            trainer
-        )  # the run goes on from this file, since other processes may have done the training
+        # The run goes on from this file, since other processes may have done the training.
+        self._save(trainer)
 
     def on_save_checkpoint(self, trainer: pl.Trainer, module: Any, checkpoint: dict[str, Any]) -> None:
         checkpoint.update(self.entries)
@@ -153,7 +160,8 @@ class SaveLast(Checkpoint):
     def _save(self, trainer: pl.Trainer) -> None:
         loss, psnr = float(self.latest), float(trainer.callback_metrics.get("val/psnr", 0))
         finite = all(weight.isfinite().all() for weight in trainer.lightning_module.parameters())
-        sound = finite and abs(loss) < 1e6 * max(abs(float(self.first)), 1) and psnr > _DIVERGED_PSNR
+        scale = 1 if self.first is None else max(abs(float(self.first)), 1)
+        sound = finite and abs(loss) < 1e6 * scale and psnr > _DIVERGED_PSNR
         if not trainer.strategy.reduce_boolean_decision(sound):
             raise InputError(
                 f"Training has diverged: the loss is {loss:.3g} at step {trainer.global_step}. "

@@ -99,6 +99,15 @@ def test_simulate_refuses_to_overwrite_and_warns_of_cropping(tmp_path):
     assert "Give a value for input" in failure("simulate", arguments[-1])
 
 
+@pytest.mark.parametrize(("spacing", "width", "cropped"), [(5, 160, False), (11, 900, True)])
+def test_simulate_judges_cropping_after_it_has_scaled_the_slices(tmp_path, recwarn, spacing, width, cropped):
+    """The disc spans 22 of the slice's 32 pixels, and the grid is 32 times the spacing wide."""
+    write_patient(tmp_path / "ct.nii", 0)
+    scaled = ["acquisition=tiny", f"acquisition.grid.spacing={spacing}", f"acquisition.slice_width={width}"]
+    run("simulate", f"input={tmp_path}/ct.nii", f"output={tmp_path}/scan.h5", *scaled)
+    assert any("outside the acquisition's grid" in str(w.message) for w in recwarn) == cropped
+
+
 def test_a_real_series_comes_back_on_top_of_itself(tmp_path, real_data):
     """Through the starter weights, and judged by SimpleITK in the patient's frame."""
     series = real_data / "patients/LIDC-IDRI-0002"

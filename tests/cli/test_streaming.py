@@ -17,6 +17,7 @@ from ctlearn.io.scans import scan_file
 from ctlearn.methods.fbp import FilteredBackProjection
 from tests import commands
 from tests.exact import Ball
+from tests.reports import Known
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -93,6 +94,21 @@ def test_a_cone_in_slabs_is_the_same(infer, options):
     infer("whole.nii", CONE, "slab=false", *options.split())
     infer("slabs.nii", CONE, "slab=3", "report=true", *options.split())
     assert_same("slabs.nii", "whole.nii")
+
+
+@pytest.mark.parametrize("slab", ["false", "8"])
+def test_a_method_s_further_volumes_keep_their_own_units(infer, monkeypatch, slab):
+    def forward(self, scan):
+        image = torch.zeros(*scan.leading, *scan.grid.shape)
+        return Known(image, scan, more={"bone": (image + 700, None), "iodine": (image + 3, "mg/mL")})
+
+    monkeypatch.setattr(FilteredBackProjection, "forward", forward)
+    infer("a.h5", f"slab={slab}", "units=attenuation")
+    for name, value, unit in (("bone", 700, "HU"), ("iodine", 3, "mg/mL")):
+        with h5py.File(f"a_{name}.h5") as file:
+            (stored,) = file.values()
+            assert np.all(stored[()] == value)
+            assert unit in map(str, stored.attrs.values())
 
 
 def test_other_containers_stream_too(infer, tmp_path):

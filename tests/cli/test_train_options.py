@@ -1,14 +1,20 @@
 """Lightning's options, and objects from other libraries, on the command line."""
 
 import csv
+import importlib
+import json
+import logging
 import sys
+import warnings
+from pathlib import Path
 
 import pytest
 import torch
+from pytorch_lightning.utilities.warnings import PossibleUserWarning
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import ctlearn as ct
-from tests.commands import failure, run
+from tests.commands import CONFIGS, failure, run
 
 pytestmark = pytest.mark.usefixtures("in_tmp_path", "registries")
 TINY = ["experiment=tiny", "out=run"]
@@ -87,6 +93,47 @@ def test_a_network_by_target_is_never_imported_by_its_checkpoint(module):
     assert ct.load("run").refiner.network.kernel_size == (5, 5)
 
 
+@pytest.mark.parametrize(
+    ("name", "target"),
+    [
+        (None, "{_target_:my_nets.Net,size:5}"),
+        (None, "{_target_:my_nets.Wide}"),
+        ("mine", "{_target_:my_nets.Net}"),
+    ],
+)
+def test_the_commands_open_a_model_from_python_when_given_its_network_s_class(module, name, target):
+    module.write_text(f"{PLUGIN}\ndef Wide():\n    return Net(5)\n")
+    network = importlib.import_module("my_nets").Net
+    if name:
+        ct.nets.register_network(name, network)
+    ct.save(method := ct.create("unet", network=network(5)), "mine.ckpt")
+    ct.nets.registry._NETWORKS[2].pop(name, None)  # as in another process
+    ct.write_scan(scan := ct.data.example_scan(), "scan.h5")
+    given = f"method.network={target}"
+
+    run("infer", "input=scan.h5", "ckpt=mine.ckpt", given, "output=image.nii", "report=false")
+    expected = method.reconstruct(scan).volume().hu
+    torch.testing.assert_close(ct.read_volume("image.nii").hu, expected, atol=0.1, rtol=0)
+    run(
+        "evaluate",
+        "methods=[fbp,mine.ckpt]",
+        given,
+        "acquisition=tiny",
+        "data.phantoms=4",
+        "slices=1",
+        "out=.",
+    )
+    rows = json.loads(Path("metrics.json").read_text("utf-8"))["results"]
+    assert [row["method"] for row in rows] == ["fbp", "mine.ckpt"]
+
+
+def test_training_in_this_process_leaves_lightning_s_messages_on(caplog):
+    caplog.set_level(logging.INFO, "pytorch_lightning")
+    ct.run("train", *CONFIGS, *SMALL, "trainer.fast_dev_run=true")
+    assert logging.getLogger("pytorch_lightning").level == logging.INFO
+    assert PossibleUserWarning not in [category for _, _, category, _, _ in warnings.filters]
+
+
 def test_a_plugin_s_network_is_known_to_the_commands(module, tmp_path):
     module.write_text(f"{PLUGIN}\nct.nets.register_network('plugged', Net)\n")
     (info := tmp_path / "my_nets-1.dist-info").mkdir()
@@ -94,6 +141,12 @@ def test_a_plugin_s_network_is_known_to_the_commands(module, tmp_path):
     (info / "entry_points.txt").write_text("[ctlearn.methods]\nmine = my_nets\n")
     run("train", *TINY, "method.network.name=plugged")
     assert type(ct.load("run").refiner.network).__module__ == "my_nets"
+
+
+def test_initial_weights_are_not_ignored_in_silence_when_a_run_resumes():
+    run("train", *SMALL)
+    with pytest.warns(UserWarning, match="training.init is not used"):
+        run("train", *SMALL, "training.init=run/model.ckpt")
 
 
 def test_a_width_beside_a_network_is_not_ignored_in_silence():
@@ -149,6 +202,7 @@ def test_a_resumed_run_takes_a_new_learning_rate(tmp_path):
         ("trainer.callbacks=[stop]", "_target_"),
         ("trainer.strategy=fastest", "strategy"),
         ("seed=20240131120000", "seed must be between"),
+        ("slices=0", "unless null for all"),
         ("training.loss._target_=no.Such", "cannot be imported"),
         ("training.optimizer={_target_:torch.optim.SGD,beta:1}", "beta"),
         ("method.network={_target_:torch.nn.Conv2d,in_channels:3,out_channels:1,kernel_size:1}", "must map"),
