@@ -27,8 +27,7 @@ from tests.commands import ROOT
 from tests.studies import write_patient
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-# Their commands take too long even at a small size, or need data of a kind that the samples lack.
-CHECKED_ONLY = {"results", "performance", "micro-ct", "spectral", "universal", "measured-data"}
+CHECKED_ONLY = {"results"}  # its commands are whole studies of real patients
 SHORT = {
     "train": [
         "trainer.max_steps=2",
@@ -101,6 +100,7 @@ def samples(tmp_path_factory):
     scan = ct.data.example_scan(photons=1e5)
     for name in ("scan.h5", "scans/a.h5", "scans/b.h5"):
         ct.write_scan(scan, folder / name)
+    ct.write_volume(ct.load("fbp").reconstruct(scan).volume(), folder / "head.nii.gz")
     np.save(folder / "sinogram.npy", scan.sinogram[0])
     tifffile.imwrite(
         folder / "neutron.tif", counts(ct.ParallelBeam(np.linspace(0, 2 * np.pi, 459), 40, 1), 46900)
@@ -144,6 +144,8 @@ def small(samples, tmp_path, monkeypatch, registries):
 
     @functools.wraps(init)
     def limited(self, **options):
+        if (options.get("max_epochs") or 0) > 3:
+            options["max_epochs"] = 3
         init(self, **options | limits | {"accelerator": "cpu"})
 
     monkeypatch.setattr(pl.Trainer, "__init__", limited)
