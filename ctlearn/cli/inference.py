@@ -20,11 +20,11 @@ from ctlearn.cli.targets import load_method
 from ctlearn.devices import synchronize
 from ctlearn.errors import InputError, about, count, dims
 from ctlearn.geometry import Grid
+from ctlearn.io.checks import writing
 from ctlearn.io.scans import open_scan
 from ctlearn.io.scans.folders import files_of, find_scans, numbered_stacks
 from ctlearn.io.scans.options import KNOWN, MissingGeometry, collect, named_files
 from ctlearn.io.scans.scan_file import ScanFile
-from ctlearn.io.volumes import writing
 from ctlearn.memory import SLICE_BATCH, check_memory, out_of_memory
 from ctlearn.methods import Method
 from ctlearn.physics import Acquisition, Reconstruction, Scan

@@ -20,8 +20,8 @@ from ctlearn.cli.slabs import Slab, middle_slab, read_slab
 from ctlearn.cli.spool import Spool
 from ctlearn.errors import about
 from ctlearn.evaluation.report.scenes import Streamed
+from ctlearn.io.checks import writing
 from ctlearn.io.scans.scan_file import ScanFile
-from ctlearn.io.volumes import writing
 from ctlearn.physics import Reconstruction, Scan
 
 _AUDITED = 16  # slices at most, which the report audits

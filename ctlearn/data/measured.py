@@ -23,6 +23,7 @@ from ctlearn.data.simulated import Batch
 from ctlearn.data.split import Split, listed_parts, split_patients, without_excluded
 from ctlearn.errors import InputError, about, choice, count
 from ctlearn.geometry import beam_to_dict, grid_to_dict
+from ctlearn.io.checks import notice
 from ctlearn.io.scans import open_scan, write_scan
 from ctlearn.io.scans.arrays import SUFFIXES
 from ctlearn.io.scans.folders import files_of, find_scans
@@ -31,7 +32,6 @@ from ctlearn.io.scans.names import tiff_files
 from ctlearn.io.scans.native import Native, is_native
 from ctlearn.io.scans.options import Options, collect, named_files
 from ctlearn.io.scans.scan_file import BLOCK
-from ctlearn.io.series import notice
 from ctlearn.io.volumes import FORMATS
 from ctlearn.operators import FBP
 from ctlearn.physics import Scan

@@ -16,7 +16,7 @@ from ctlearn.data.simulated import Batch
 from ctlearn.data.split import PARTS, Split
 from ctlearn.errors import InputError, about, dims
 from ctlearn.geometry import FanBeam, Grid, ParallelBeam
-from ctlearn.io.series import decoding, notice
+from ctlearn.io.checks import decoding, notice
 from ctlearn.operators import FBP
 from ctlearn.physics import Scan
 from ctlearn.preprocessing.counts import to_line_integrals

@@ -15,7 +15,7 @@ from ctlearn.data.views import subsample
 from ctlearn.errors import InputError, dims
 from ctlearn.geometry import Grid
 from ctlearn.io import read_volume
-from ctlearn.io.series import notice
+from ctlearn.io.checks import notice
 from ctlearn.operators import Projector
 from ctlearn.physics import Scan, Volume, to_attenuation
 from ctlearn.physics.noise import is_truncated

@@ -7,7 +7,8 @@ from typing import Any, TypeVar
 from unicodedata import normalize
 
 from ctlearn.errors import InputError, about, choice
-from ctlearn.io.text import read_rows, read_yaml
+from ctlearn.io.tables import read_rows
+from ctlearn.io.yaml_files import read_yaml
 
 T = TypeVar("T")
 PARTS = ("train", "val", "test")

@@ -9,7 +9,9 @@ import nibabel
 import numpy as np
 
 from ctlearn.errors import InputError, about, dims
-from ctlearn.io.series import LONGEST_STEP, Series, check_hu, decoding, notice
+from ctlearn.io.checks import decoding, notice
+from ctlearn.io.hounsfield import check_hu
+from ctlearn.io.series import LONGEST_STEP, Series
 from ctlearn.io.stacking import drift, in_lps_order, normal_of, stack
 from ctlearn.physics import Volume
 from ctlearn.physics.volume import as_affine

@@ -13,8 +13,8 @@ import numpy as np
 from metaimageio.reader import TYPES
 
 from ctlearn.errors import InputError, dims
+from ctlearn.io.checks import check_voxels, decoding
 from ctlearn.io.file_series import NO_SPACING, FileSeries, Header, check_inflation, data_file, embed
-from ctlearn.io.series import check_voxels, decoding
 
 _WATER = "ctlearn_water"  # present if the values are in 1/mm
 _LONGEST_HEADER = 1 << 20  # bytes

@@ -14,8 +14,8 @@ import nibabel
 import numpy as np
 
 from ctlearn.errors import InputError, dims
+from ctlearn.io.checks import check_voxels, decoding
 from ctlearn.io.file_series import NO_ORIENTATION, NO_SPACING, FileSeries, Header
-from ctlearn.io.series import check_voxels, decoding
 from ctlearn.physics import WATER
 
 _RAS = np.diag([-1.0, -1.0, 1.0, 1.0])

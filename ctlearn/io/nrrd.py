@@ -11,6 +11,7 @@ import nrrd
 import numpy as np
 
 from ctlearn.errors import InputError, dims
+from ctlearn.io.checks import check_voxels, decoding
 from ctlearn.io.file_series import (
     NO_ORIENTATION,
     NO_SPACING,
@@ -20,7 +21,6 @@ from ctlearn.io.file_series import (
     data_file,
     embed,
 )
-from ctlearn.io.series import check_voxels, decoding
 from ctlearn.io.units import millimetres
 
 _TO_LPS = {"lps": (1, 1, 1), "ras": (-1, -1, 1), "las": (1, -1, 1)}

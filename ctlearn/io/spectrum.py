@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ctlearn.errors import InputError, about
-from ctlearn.io.text import counts_rows, read_table
+from ctlearn.io.tables import counts_rows, read_table
 from ctlearn.physics import Spectrum
 
 

@@ -7,7 +7,8 @@ import numpy as np
 import scipy
 from nibabel import orientations
 
-from ctlearn.io.series import AIR, check_voxels
+from ctlearn.io.checks import check_voxels
+from ctlearn.io.hounsfield import AIR
 from ctlearn.physics import Volume
 
 _DARKEST = -1024.0  # padding lies below it, and must not bleed into its neighbours

@@ -5,7 +5,6 @@ import re
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,11 +15,12 @@ from ctlearn.errors import InputError, about, choice, positive
 from ctlearn.geometry import Grid
 from ctlearn.io import metaimage, nifti, nrrd, voxels
 from ctlearn.io.atomic import atomic
+from ctlearn.io.checks import check_link, writing
 from ctlearn.io.dicom.derived import write_series, written_here
 from ctlearn.io.dicom.frames import CAPTURE, PROJECTIONS, Frame, NotAnImage, read_frames
 from ctlearn.io.dicom.series import sort_into_series
 from ctlearn.io.scans.names import kinds, natural, tiff_files
-from ctlearn.io.series import Series, check_link
+from ctlearn.io.series import Series
 from ctlearn.physics import WATER, Volume
 
 FORMATS = {
@@ -164,16 +164,6 @@ def write_slabs(
             write_series(temporary, values, facts, slabs.source)
         if path.suffix.lower() in _DETACHED:
             temporary.with_suffix(".raw").replace(path.resolve().with_suffix(".raw"))
-
-
-@contextmanager
-def writing() -> Iterator[None]:
-    """Turn the failure to write a file into one line with its cause."""
-    try:
-        yield
-    except OSError as error:
-        cause = os.strerror(error.errno) if error.errno else "the disk may be full"
-        raise InputError(f"It could not be written ({cause}). Make room, or choose another place.") from error
 
 
 def check_output(path: str | os.PathLike[str], overwrite: bool = False, units: str = "hu") -> None:

@@ -14,11 +14,12 @@ import tifffile
 from numpy.lib import format as npy
 
 from ctlearn.errors import InputError, about, dims, positive
+from ctlearn.io.checks import check_voxels, decoding, notice
 from ctlearn.io.hdf5 import member, read_dataset
+from ctlearn.io.hounsfield import check_hu
 from ctlearn.io.scans.arrays import open_arrays
 from ctlearn.io.scans.names import TIFF, tiff_files
 from ctlearn.io.scans.tiff import open_tiff, open_tiffs
-from ctlearn.io.series import check_hu, check_voxels, decoding, notice
 from ctlearn.io.stacking import in_lps_order
 from ctlearn.io.units import millimetres
 from ctlearn.physics import Volume

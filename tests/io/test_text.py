@@ -6,7 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ctlearn.errors import InputError
-from ctlearn.io.text import read_rows, read_table, read_text, read_yaml
+from ctlearn.io.tables import read_rows, read_table
+from ctlearn.io.text import read_text
+from ctlearn.io.yaml_files import read_yaml
 
 ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
 

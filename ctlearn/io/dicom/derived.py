@@ -14,8 +14,8 @@ from pydicom.valuerep import format_number_as_ds, validate_value
 
 from ctlearn._version import __version__
 from ctlearn.errors import InputError, dims
+from ctlearn.io.checks import notice
 from ctlearn.io.dicom.frames import STUDY
-from ctlearn.io.series import notice
 
 _IMPLEMENTATION = uid.UID("2.25.204719523366120871498357216904713655817")
 _STEPS = 100  # to one mg/mL of a concentration

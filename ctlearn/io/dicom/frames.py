@@ -6,14 +6,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy
 from pydicom import Dataset, uid
 from pydicom.pixels import apply_modality_lut
 
 from ctlearn.errors import InputError, dims
+from ctlearn.io.checks import check_voxels, decoding, notice
 from ctlearn.io.dicom.decoder import decode
 from ctlearn.io.dicom.header import as_numbers, as_text, open_dicom, value_of
-from ctlearn.io.series import AIR, check_voxels, clear_bright_padding, decoding, notice
+from ctlearn.io.hounsfield import AIR, clear_bright_padding, reaching_a_corner
 from ctlearn.io.stacking import normal_of
 
 # What a derived series must repeat for an archive to file it under the same patient and study.
@@ -257,5 +257,4 @@ def _clear_padding(hu: np.ndarray, stored: np.ndarray, dataset: Dataset) -> None
     values = np.array([end for end in ends if isinstance(end, int)], int).astype(stored.dtype)
     if len(values) and (padding := (stored >= values.min()) & (stored <= values.max()) & (hu > AIR)).any():
         # Tissue may have the same value by chance, but does not reach a corner.
-        regions = scipy.ndimage.label(padding)[0]
-        hu[padding & np.isin(regions, regions[[0, 0, -1, -1], [0, -1, 0, -1]])] = AIR
+        hu[reaching_a_corner(padding)] = AIR

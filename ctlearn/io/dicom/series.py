@@ -10,8 +10,10 @@ from pathlib import Path
 import numpy as np
 
 from ctlearn.errors import InputError, about, dims
+from ctlearn.io.checks import notice
 from ctlearn.io.dicom.frames import PASSES, STUDY, Frame, read_images
-from ctlearn.io.series import LONGEST_STEP, Series, check_hu, notice
+from ctlearn.io.hounsfield import check_hu
+from ctlearn.io.series import LONGEST_STEP, Series
 from ctlearn.io.stacking import affine_of, drift, evenly_stepped, in_lps_order, is_axial, normal_of, stack
 from ctlearn.physics import Volume
 

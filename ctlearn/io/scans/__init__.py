@@ -7,6 +7,7 @@ from typing import Any
 
 from ctlearn.devices import on_host
 from ctlearn.errors import InputError, about
+from ctlearn.io.checks import notice
 from ctlearn.io.scans.ctpd import projection_files, read_ctpd
 from ctlearn.io.scans.measured import open_measured
 from ctlearn.io.scans.names import tiff_files
@@ -14,7 +15,6 @@ from ctlearn.io.scans.native import Native, check_scan_output, is_native, write_
 from ctlearn.io.scans.options import ANY_SCAN, BEAM, Options, collect
 from ctlearn.io.scans.scan_file import ScanFile
 from ctlearn.io.scans.source import InMemory
-from ctlearn.io.series import notice
 from ctlearn.physics import Scan
 
 __all__ = ["check_scan_output", "read_scan", "write_scan"]

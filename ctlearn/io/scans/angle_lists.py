@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from ctlearn.errors import InputError, dims
-from ctlearn.io.series import notice
-from ctlearn.io.text import counts_rows, read_table, read_text
+from ctlearn.io.checks import notice
+from ctlearn.io.tables import counts_rows, read_table
+from ctlearn.io.text import read_text
 
 _UNITS = {
     "degrees": r"((?<![a-z])deg(ree)?s?(?![a-z])|°)(?![ _]?(c|f|celsius)\b)",

@@ -10,9 +10,9 @@ import numpy as np
 from ctlearn.errors import InputError, about, choice
 from ctlearn.geometry.beam import per_view
 from ctlearn.geometry.degrees import is_golden, look_like_degrees
+from ctlearn.io.checks import notice
 from ctlearn.io.scans.angle_lists import read_angle_list, unit_in
 from ctlearn.io.scans.stored import Stored
-from ctlearn.io.series import notice
 
 
 def read_angles(source: Any, unit: str | None, sizes: Collection[int] = ()) -> np.ndarray:

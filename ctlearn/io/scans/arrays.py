@@ -11,12 +11,12 @@ import h5py
 import numpy as np
 
 from ctlearn.errors import InputError, dims
+from ctlearn.io.checks import decoding
 from ctlearn.io.hdf5 import datasets, read_dataset
 from ctlearn.io.scans.matlab import mat_arrays
 from ctlearn.io.scans.names import TIFF
 from ctlearn.io.scans.stored import Index, Stored, check_size, open_npy
 from ctlearn.io.scans.tiff import open_tiff, open_tiffs
-from ctlearn.io.series import decoding
 
 _HDF5 = (".h5", ".hdf5", ".hdf", ".nxs", ".nx")
 _FEW_ROWS = 8  # in a chunk that is quick to unpack for one of them

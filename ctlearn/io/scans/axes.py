@@ -10,9 +10,9 @@ import numpy as np
 
 from ctlearn.errors import InputError, choice, count, dims
 from ctlearn.geometry.scanners import SCANNERS
+from ctlearn.io.checks import notice
 from ctlearn.io.scans.options import Options, slice_range
 from ctlearn.io.scans.stored import Index, Stored, from_array
-from ctlearn.io.series import notice
 from ctlearn.operators.library import as_tensor
 from ctlearn.preprocessing.counts import odd_frames
 

@@ -7,8 +7,8 @@ from typing import Any
 from torch import Tensor
 
 from ctlearn.errors import InputError, number
+from ctlearn.io.checks import notice
 from ctlearn.io.scans.options import Options
-from ctlearn.io.series import notice
 from ctlearn.physics import Scan
 from ctlearn.preprocessing import diagnosis
 from ctlearn.preprocessing.hardening import find_hardening

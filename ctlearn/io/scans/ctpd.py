@@ -18,8 +18,8 @@ from tqdm.auto import tqdm
 
 from ctlearn.errors import InputError, choice, dims, number
 from ctlearn.geometry import ConeBeam, Grid
+from ctlearn.io.checks import decoding, notice
 from ctlearn.io.dicom.frames import STUDY
-from ctlearn.io.series import decoding, notice
 from ctlearn.memory import check_memory
 from ctlearn.physics import WATER, Scan
 

@@ -14,11 +14,11 @@ from typing import Any
 import numpy as np
 
 from ctlearn.errors import InputError, about, count, dims, positive
+from ctlearn.io.checks import notice
 from ctlearn.io.scans.angle_lists import read_angle_list
 from ctlearn.io.scans.names import kinds, tiff_files
 from ctlearn.io.scans.stored import Stored, from_array
 from ctlearn.io.scans.tiff import join_tiffs
-from ctlearn.io.series import notice
 from ctlearn.io.text import read_text
 
 Options = dict[str, Any]

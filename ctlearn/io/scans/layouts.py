@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from ctlearn.io.checks import notice
 from ctlearn.io.scans.arrays import open_arrays
 from ctlearn.io.scans.laboratory import headers_in, is_header, scanner_options
 from ctlearn.io.scans.nexus import nexus_options
 from ctlearn.io.scans.stored import Stored
-from ctlearn.io.series import notice
 from ctlearn.io.units import millimetres
 
 _EXCHANGE_AXES = {"theta": "view", "y": "row", "x": "bin"}

@@ -9,6 +9,7 @@ import numpy as np
 from ctlearn.errors import InputError, about, dims, number
 from ctlearn.geometry import Beam, ConeBeam, beam_from_dict
 from ctlearn.geometry.scanners import SCANNERS
+from ctlearn.io.checks import notice
 from ctlearn.io.scans.angles import read_angles
 from ctlearn.io.scans.arrays import SUFFIXES, choose, open_arrays
 from ctlearn.io.scans.axes import Axes
@@ -18,7 +19,6 @@ from ctlearn.io.scans.options import BEAM, MissingGeometry, Named, Options, Radi
 from ctlearn.io.scans.plausibility import FLATS_ADVICE, check_line_integrals, check_raw_values
 from ctlearn.io.scans.source import Source, row_axis, row_index
 from ctlearn.io.scans.stored import Stored, check_size, unpacked
-from ctlearn.io.series import notice
 from ctlearn.physics import Scan
 from ctlearn.preprocessing.counts import to_line_integrals
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ctlearn.errors import InputError
-from ctlearn.io.series import notice
+from ctlearn.io.checks import notice
 
 TIFF = (".tif", ".tiff")
 

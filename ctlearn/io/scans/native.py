@@ -11,12 +11,12 @@ import h5py
 import numpy as np
 from torch import Tensor
 
-from ctlearn.errors import InputError, call, dims
+from ctlearn.errors import InputError, about, call, dims
 from ctlearn.geometry import beam_from_dict, beam_to_dict, grid_from_dict, grid_to_dict
 from ctlearn.io.atomic import atomic
+from ctlearn.io.checks import decoding, writing
 from ctlearn.io.hdf5 import member, read_dataset
 from ctlearn.io.scans.source import Source, count_rows, row_index
-from ctlearn.io.series import decoding
 from ctlearn.memory import check_memory
 from ctlearn.physics import Scan
 from ctlearn.physics.spectrum import Spectrum
@@ -70,14 +70,8 @@ def write_scan(scan: Scan, path: str | os.PathLike[str], *, overwrite: bool = Fa
     # Built in memory, since HDF5 crashes after a full disk. Its format 1.10 has checksums throughout.
     with h5py.File(image := io.BytesIO(), "w", libver=("v110", "v110")) as file:
         _store(contents, file)
-    try:
-        with atomic(path) as temporary:
-            temporary.write_bytes(image.getbuffer())
-    except OSError as error:
-        cause = error.strerror or "the disk may be full"
-        raise InputError(
-            f"{path}: It could not be written ({cause}). Make room, or choose another place."
-        ) from error
+    with about(path), writing(), atomic(path) as temporary:
+        temporary.write_bytes(image.getbuffer())
 
 
 def is_native(path: Path) -> bool:

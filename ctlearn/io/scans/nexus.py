@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from ctlearn.errors import InputError
+from ctlearn.io.checks import notice
 from ctlearn.io.scans.arrays import choose
 from ctlearn.io.scans.stored import Stored, from_array
-from ctlearn.io.series import notice
 from ctlearn.io.units import millimetres
 
 _KEYS = {"views": 0, "flats": 1, "darks": 2}  # 3 marks a frame to skip

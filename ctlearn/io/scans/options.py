@@ -11,7 +11,7 @@ from ctlearn.errors import InputError, about, choice, count
 from ctlearn.geometry import Beam, ConeBeam, PoseBeam, beam_to_dict, grid_to_dict
 from ctlearn.geometry.scanners import SCANNERS
 from ctlearn.io.scans.names import tiff_files
-from ctlearn.io.text import read_yaml, unquote
+from ctlearn.io.yaml_files import read_yaml, unquote
 from ctlearn.physics import Acquisition
 
 Options = dict[str, Any]  # none of its values is None

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from ctlearn.errors import InputError
-from ctlearn.io.series import notice
+from ctlearn.io.checks import notice
 
 FLATS_ADVICE = "Set flats= to the flat images, or to the count without an object."
 _OPAQUE = 30  # no detector measures a line integral of this size

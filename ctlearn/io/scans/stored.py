@@ -13,7 +13,7 @@ from tqdm.auto import tqdm
 
 from ctlearn.errors import InputError, about, dims
 from ctlearn.io.atomic import atomic
-from ctlearn.io.series import decoding
+from ctlearn.io.checks import decoding
 from ctlearn.memory import check_memory
 
 _COPIES = 3  # of the float32 values, while they are reordered and corrected

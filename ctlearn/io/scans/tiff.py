@@ -11,9 +11,9 @@ import numpy as np
 import tifffile
 
 from ctlearn.errors import InputError, about, dims
+from ctlearn.io.checks import check_link, decoding, notice
 from ctlearn.io.scans.names import image_sequence
 from ctlearn.io.scans.stored import Index, Stored, check_size, fetch_mapped
-from ctlearn.io.series import check_link, decoding, notice
 
 _POLYNOMIALS, _UNCALIBRATED = range(4), 20  # ImageJ's numbers for its calibration functions
 

@@ -11,7 +11,7 @@ from scipy.spatial.transform import Rotation
 from torch import Tensor
 
 from ctlearn.errors import InputError, about, dims
-from ctlearn.io.text import read_table
+from ctlearn.io.tables import read_table
 from ctlearn.methods.voi.prior import IN_PLANE, carry
 from ctlearn.physics import Volume
 from ctlearn.physics.volume import check_finite
