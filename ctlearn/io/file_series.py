@@ -18,6 +18,7 @@ from ctlearn.physics.volume import as_affine
 
 NO_ORIENTATION = "Its header gives no orientation, so its axes were taken as left, back and head."
 NO_SPACING = "Its header gives no voxel size along some axis, so 1 mm stands in."
+WATER_FIELD = "ctlearn_water"  # in a text header, if the values are in 1/mm
 
 
 class Header(NamedTuple):
@@ -83,6 +84,11 @@ def embed(steps: np.ndarray, origin: np.ndarray) -> np.ndarray:
     if len(steps) == 2:
         affine[:3, 2] = normal_of(affine[:3, :2].T)
     return affine
+
+
+def header_text(text: str) -> str:
+    """Return text as one line of ASCII, which a header can hold."""
+    return " ".join(text.encode("ascii", "replace").decode().split())
 
 
 def data_file(header: Path, name: str) -> Path:

@@ -14,9 +14,17 @@ from metaimageio.reader import TYPES
 
 from ctlearn.errors import InputError, dims
 from ctlearn.io.checks import check_voxels, decoding
-from ctlearn.io.file_series import NO_SPACING, FileSeries, Header, check_inflation, data_file, embed
+from ctlearn.io.file_series import (
+    NO_SPACING,
+    WATER_FIELD,
+    FileSeries,
+    Header,
+    check_inflation,
+    data_file,
+    embed,
+    header_text,
+)
 
-_WATER = "ctlearn_water"  # present if the values are in 1/mm
 _LONGEST_HEADER = 1 << 20  # bytes
 _ALIASES = {
     "MET_LONG": "MET_INT",
@@ -46,7 +54,9 @@ def list_metaimage(path: Path) -> list[FileSeries]:
         steps = steps * (spacing[:, None] if spacing.size else 1)
         affine = embed(steps[:3, :3], numbers("offset", "position", "origin")[:3])
         doubts = [NO_SPACING] * (not spacing.size)
-        header = Header("MetaImage", shape, affine, dtype.itemsize == 1, doubts, float(fields.get(_WATER, 0)))
+        header = Header(
+            "MetaImage", shape, affine, dtype.itemsize == 1, doubts, float(fields.get(WATER_FIELD, 0))
+        )
         return [FileSeries(path, header, partial(_load, path, fields, start, shape))]
 
 
@@ -55,14 +65,14 @@ def write_metaimage(path: Path, slabs: Iterable[np.ndarray], facts: dict[str, An
     voxels = path.with_suffix(".raw") if path.suffix.lower() == ".mhd" else path
     metaimageio.write(  # with no image, it writes the header alone
         path,
-        Comment=" ".join(facts["description"].encode("ascii", "replace").decode().split())[:200] or None,
+        Comment=header_text(facts["description"])[:200] or None,
         DimSize=facts["shape"][::-1],
         ElementType=np.float32,
         ElementSpacing=spacing,
         TransformMatrix=affine[:3, :3] / spacing,
         Offset=affine[:3, 3],
         ElementDataFile="LOCAL" if voxels == path else voxels.name,
-        **({} if facts["units"] == "hu" else {_WATER: facts["water"]}),
+        **({} if facts["units"] == "hu" else {WATER_FIELD: facts["water"]}),
     )
     with voxels.open("ab") as stream:
         stream.writelines(slab.data for slab in slabs)

@@ -15,16 +15,17 @@ from ctlearn.io.checks import check_voxels, decoding
 from ctlearn.io.file_series import (
     NO_ORIENTATION,
     NO_SPACING,
+    WATER_FIELD,
     FileSeries,
     Header,
     check_inflation,
     data_file,
     embed,
+    header_text,
 )
 from ctlearn.io.units import millimetres
 
 _TO_LPS = {"lps": (1, 1, 1), "ras": (-1, -1, 1), "las": (1, -1, 1)}
-_WATER = "ctlearn_water"  # present if the values are in 1/mm
 
 
 def list_nrrd(path: Path) -> list[FileSeries]:
@@ -56,7 +57,7 @@ def list_nrrd(path: Path) -> list[FileSeries]:
                 doubts.append(f"Its unit of length, {unit}, is unknown, so mm stands in.")
             affine[axis] *= scale or 1
         is_mask = "char" in fields["type"] or "int8" in fields["type"]
-        header = Header("NRRD", shape, affine, is_mask, doubts, float(fields.get(_WATER, 0)))
+        header = Header("NRRD", shape, affine, is_mask, doubts, float(fields.get(WATER_FIELD, 0)))
         return [FileSeries(path, header, partial(_load, path))]
 
 
@@ -70,8 +71,8 @@ def write_nrrd(path: Path, slabs: Iterable[np.ndarray], facts: dict[str, Any]) -
         "space units": ["mm"] * 3,
         "kinds": ["domain"] * 3,
         "encoding": "raw",
-        "content": " ".join(facts["description"].encode("ascii", "replace").decode().split()) or "ctlearn",
-    } | ({} if facts["units"] == "hu" else {_WATER: facts["water"]})
+        "content": header_text(facts["description"]) or "ctlearn",
+    } | ({} if facts["units"] == "hu" else {WATER_FIELD: facts["water"]})
     nrrd.write(stub := BytesIO(), np.zeros((1, 1, 1), "<f4"), fields)
     sizes = "sizes: " + " ".join(map(str, facts["shape"][::-1]))
     text = stub.getvalue()[:-4].decode().replace("sizes: 1 1 1", sizes, 1)

@@ -19,6 +19,7 @@ from ctlearn.io.hdf5 import member, read_dataset
 from ctlearn.io.hounsfield import check_hu
 from ctlearn.io.scans.arrays import open_arrays
 from ctlearn.io.scans.names import TIFF, tiff_files
+from ctlearn.io.scans.stored import read_npy_header, write_npy_slabs
 from ctlearn.io.scans.tiff import open_tiff, open_tiffs
 from ctlearn.io.stacking import in_lps_order
 from ctlearn.io.units import millimetres
@@ -86,8 +87,7 @@ def _stack(path: Path) -> Voxels:
 
 def _npy(path: Path) -> Voxels:
     with path.open("rb") as stream:
-        old = npy.read_magic(stream) == (1, 0)
-        shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(stream)
+        shape, dtype = read_npy_header(stream)
     check_voxels(shape or (1,), dtype)
     return npy.open_memmap(path, "r"), {}
 
@@ -139,9 +139,7 @@ def _hdf5(path: Path) -> Voxels:
 
 
 def write_npy(path: Path, slabs: Iterable[np.ndarray], facts: dict[str, Any]) -> None:
-    with path.open("wb") as stream:
-        npy.write_array_header_1_0(stream, {"descr": "<f4", "fortran_order": False, "shape": facts["shape"]})
-        stream.writelines(slab.data for slab in slabs)
+    write_npy_slabs(path, slabs, facts["shape"])
 
 
 def write_tiff(path: Path, slabs: Iterable[np.ndarray], facts: dict[str, Any]) -> None:

@@ -10,7 +10,7 @@ from ctlearn.physics.inpainting import inpaint_
 from ctlearn.preprocessing.defects import stuck_pixels, wide_runs
 
 _DEAD = 0.01  # a pixel with less than this share of the typical flat's signal is dead
-_FULL = 1.1  # times the typical flat's signal
+FULL_SCALE = 1.1  # times the typical flat's signal, above which a constant row is a gap in the detector
 _ODD = 0.2  # the share by which a flat may differ from the others, as a source drifts
 _DARK_COUNTS = 10.0  # by which a dark may differ from the others, beyond their own level
 
@@ -37,7 +37,9 @@ def to_line_integrals(
             (view_axis, -1), keepdims=True
         )
         # A gap between modules can fill whole rows with full scale.
-        lit = lit & ~((np.ptp(signal, -1, keepdims=True) == 0) & (signal > _FULL * np.median(signal)) & level)
+        lit = lit & ~(
+            (np.ptp(signal, -1, keepdims=True) == 0) & (signal > FULL_SCALE * np.median(signal)) & level
+        )
         counts -= dark
         counts /= signal
         np.negative(np.log(counts, out=counts), out=counts)

@@ -8,6 +8,7 @@ import numpy as np
 import pydicom
 from pydicom import Dataset, uid
 
+DICOM_SUFFIXES = (".dcm", ".ima")
 _RETIRED = {"ImagePositionPatient": "ImagePosition", "ImageOrientationPatient": "ImageOrientation"}
 _IMPLIED = {"SamplesPerPixel": 1, "PhotometricInterpretation": "MONOCHROME2", "PixelRepresentation": 0}
 
@@ -20,7 +21,7 @@ def open_dicom(path: Path, pixels: bool) -> Dataset | None:
         bare = start[:4:3] in (b"\2\0", b"\x08\0") and start[1] == 0
         bare = bare or start[:3] == b"\0\x08\0" or start[:8] == b"\0\0\0\0\4\0\0\0"
         if start[128:] != b"DICM" and not bare:
-            if path.suffix.lower() in (".dcm", ".ima"):
+            if path.suffix.lower() in DICOM_SUFFIXES:
                 raise EOFError
             return None
         stream.seek(0)

@@ -8,6 +8,7 @@ from typing import Any
 from ctlearn.devices import on_host
 from ctlearn.errors import InputError, about
 from ctlearn.io.checks import notice
+from ctlearn.io.dicom.header import DICOM_SUFFIXES
 from ctlearn.io.scans.ctpd import projection_files, read_ctpd
 from ctlearn.io.scans.measured import open_measured
 from ctlearn.io.scans.names import tiff_files
@@ -60,7 +61,7 @@ def open_scan(path: Path, given: Options) -> ScanFile:
             scan = read_ctpd(path, files, given.pop("z_range", None), given.pop("rotation_axis", None))
             (source := InMemory(scan)).reversed = ("row", "bin")
             return ScanFile(path, source, _usable(path, given))
-        if path.suffix.lower() in (".dcm", ".ima") and path.is_file():
+        if path.suffix.lower() in DICOM_SUFFIXES and path.is_file():
             raise InputError("One DICOM file is not a scan. Name the folder of a DICOM-CT-PD series.")
         if "z_range" in given:
             raise InputError("z_range is for DICOM-CT-PD. Choose a part with slices, or with the grid.")

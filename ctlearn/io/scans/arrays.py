@@ -15,7 +15,7 @@ from ctlearn.io.checks import decoding
 from ctlearn.io.hdf5 import datasets, read_dataset
 from ctlearn.io.scans.matlab import mat_arrays
 from ctlearn.io.scans.names import TIFF
-from ctlearn.io.scans.stored import Index, Stored, check_size, open_npy
+from ctlearn.io.scans.stored import Index, Stored, check_size, open_npy, read_npy_header
 from ctlearn.io.scans.tiff import open_tiff, open_tiffs
 
 _HDF5 = (".h5", ".hdf5", ".hdf", ".nxs", ".nx")
@@ -88,9 +88,7 @@ def _npz(path: Path) -> Iterator[tuple[str, Stored]]:
     with zipfile.ZipFile(path) as archive:
         for member in (name for name in archive.namelist() if name.endswith(".npy")):
             with archive.open(member) as stream:
-                old = np.lib.format.read_magic(stream) == (1, 0)
-                header = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
-                shape, _, dtype = header(stream)
+                shape, dtype = read_npy_header(stream)
             stored = Stored(path, shape, dtype, partial(fetch, member, shape), packed=True)
             yield member.removesuffix(".npy"), stored
 
@@ -117,7 +115,8 @@ def _hdf5(path: Path, matlab: bool) -> Iterator[tuple[str, Stored]]:
                 texts = {
                     key: _text(item.attrs[key]) for key in ("axes", "units", "unit") if key in item.attrs
                 }
-                texts |= {"units": texts.pop("unit")} if texts.keys() & {"unit", "units"} == {"unit"} else {}
+                if "unit" in texts:
+                    texts.setdefault("units", texts.pop("unit"))
                 texts["identity"] = f"{item.file.filename}:{h5py.h5o.get_info(item.id).addr}"
                 filtered = item.id.get_create_plist().get_nfilters() > 0
                 packed = item.is_virtual or (filtered and (matlab or item.chunks[1:2] > (_FEW_ROWS,)))
@@ -126,12 +125,11 @@ def _hdf5(path: Path, matlab: bool) -> Iterator[tuple[str, Stored]]:
 
 def _is_not_an_array(item: h5py.Dataset) -> bool:
     """Tell MATLAB's text, objects, empty and sparse matrices, which are all stored as numbers."""
-    marked = {
-        "MATLAB_empty",
-        "MATLAB_object_decode",
-    } & item.attrs.keys() or "MATLAB_sparse" in item.parent.attrs
+    marked = item.attrs.keys() & {"MATLAB_empty", "MATLAB_object_decode"}
     text = _text(item.attrs.get("MATLAB_class", "")) == "char"
-    return bool(marked) or text or item.name.startswith("/#subsystem#")
+    return (
+        bool(marked) or "MATLAB_sparse" in item.parent.attrs or text or item.name.startswith("/#subsystem#")
+    )
 
 
 def _text(value: Any) -> str:

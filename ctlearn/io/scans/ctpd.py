@@ -20,6 +20,7 @@ from ctlearn.errors import InputError, choice, dims, number
 from ctlearn.geometry import ConeBeam, Grid
 from ctlearn.io.checks import decoding, notice
 from ctlearn.io.dicom.frames import STUDY
+from ctlearn.io.dicom.header import DICOM_SUFFIXES
 from ctlearn.memory import check_memory
 from ctlearn.physics import WATER, Scan
 
@@ -37,7 +38,7 @@ def projection_files(folder: Path) -> list[Path]:
     return [
         file
         for file in files
-        if file.suffix.lower() in (".dcm", ".ima") or (file.name != "DICOMDIR" and is_dicom(file))
+        if file.suffix.lower() in DICOM_SUFFIXES or (file.name != "DICOMDIR" and is_dicom(file))
     ]
 
 

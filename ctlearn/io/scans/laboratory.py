@@ -9,7 +9,6 @@ import re
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -17,11 +16,10 @@ from ctlearn.errors import InputError, about, count, dims, positive
 from ctlearn.io.checks import notice
 from ctlearn.io.scans.angle_lists import read_angle_list
 from ctlearn.io.scans.names import kinds, tiff_files
+from ctlearn.io.scans.options import Options
 from ctlearn.io.scans.stored import Stored, from_array
 from ctlearn.io.scans.tiff import join_tiffs
 from ctlearn.io.text import read_text
-
-Options = dict[str, Any]
 
 
 class _Header:
@@ -93,7 +91,7 @@ def scanner_options(path: Path, given: Options) -> Options:
             path,
             f"It gives no open-beam level, so the images' {options['flats']:g} stands in. Or set flats=.",
         )
-    angles = from_array(path, options["angles"])._replace(attributes={"units": "degrees"})
+    angles = from_array(path, options["angles"]).with_unit("degrees")
     return options | {"type": "cone", "axes": ["view", "-row", "-bin"], "angles": angles}
 
 

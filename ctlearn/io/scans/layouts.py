@@ -3,14 +3,11 @@
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from ctlearn.io.checks import notice
 from ctlearn.io.scans.arrays import open_arrays
 from ctlearn.io.scans.laboratory import headers_in, is_header, scanner_options
 from ctlearn.io.scans.nexus import nexus_options
 from ctlearn.io.scans.stored import Stored
-from ctlearn.io.units import millimetres
 
 _EXCHANGE_AXES = {"theta": "view", "y": "row", "x": "bin"}
 
@@ -52,12 +49,11 @@ def _data_exchange(arrays: dict[str, Stored]) -> dict[str, Any]:
     for option, name in {"flats": "data_white", "darks": "data_dark", "angles": "theta"}.items():
         options[option] = arrays.get(f"exchange/{name}")
     if (theta := options["angles"]) is not None and "units" not in theta.attributes:
-        options["angles"] = theta._replace(attributes={"units": "degrees"})  # the standard's default
+        options["angles"] = theta.with_unit("degrees")  # the standard's default
     for option, axis in {"bin_size": "x", "slice_spacing": "y"}.items():
         size = arrays.get(f"measurement/instrument/detector/actual_pixel_size_{axis}")
         # Beamlines differ in their unit, so a size without one is of no use.
-        if size and (scale := millimetres(size.attributes.get("units"))):
-            options[option] = scale * _first(size) or None
+        options[option] = size.millimetres() if size else None
     return options
 
 
@@ -72,13 +68,9 @@ def _helsinki(arrays: dict[str, Stored], struct: str) -> dict[str, Any]:
         "source_to_detector": parameter("distanceSourceDetector"),
         "bin_size": parameter("pixelSizePost", "pixelSize"),
     }
-    options: dict[str, Any] = {name: _first(stored) for name, stored in lengths.items() if stored}
+    options: dict[str, Any] = {name: stored.first() for name, stored in lengths.items() if stored}
     if angles := parameter("angles"):
-        options["angles"] = angles._replace(attributes={"units": "degrees"})
+        options["angles"] = angles.with_unit("degrees")
     if len(arrays[f"{struct}sinogram"].shape) > 2:
         options |= {"type": "cone", "row_size": options.get("bin_size")}
     return {"type": "fan", "dataset": f"{struct}sinogram"} | options
-
-
-def _first(stored: Stored) -> float:
-    return float(stored.read(dtype=np.float64).flat[0])

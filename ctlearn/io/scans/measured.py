@@ -20,7 +20,7 @@ from ctlearn.io.scans.plausibility import FLATS_ADVICE, check_line_integrals, ch
 from ctlearn.io.scans.source import Source, row_axis, row_index
 from ctlearn.io.scans.stored import Stored, check_size, unpacked
 from ctlearn.physics import Scan
-from ctlearn.preprocessing.counts import to_line_integrals
+from ctlearn.preprocessing.counts import FULL_SCALE, to_line_integrals
 
 _MARGIN = 32  # rows that are read at a time in search of the far side of a gap
 
@@ -100,7 +100,7 @@ class Measured(Source):
     def _may_be_dead(self, counts: np.ndarray, flat: np.ndarray, dark: np.ndarray, row: int) -> bool:
         """Return whether a row has no signal, or is at one level in the views and the flat alike."""
         counts, flat, dark = (self._part(values, range(row, row + 1)) for values in (counts, flat, dark))
-        full = (counts == flat).all() and flat.max() > 1.1 * np.median(self._fields[0])
+        full = (counts == flat).all() and flat.max() > FULL_SCALE * np.median(self._fields[0])
         return bool(full or not ((counts > dark) & (flat > dark)).any())
 
     def _part(self, values: np.ndarray, rows: range | None) -> np.ndarray:

@@ -11,7 +11,6 @@ from ctlearn.errors import InputError
 from ctlearn.io.checks import notice
 from ctlearn.io.scans.arrays import choose
 from ctlearn.io.scans.stored import Stored, from_array
-from ctlearn.io.units import millimetres
 
 _KEYS = {"views": 0, "flats": 1, "darks": 2}  # 3 marks a frame to skip
 _ROTATION = r"(?i)(?<![a-z])(theta|omega|angles?|rot|rotation)(?![a-z])"
@@ -40,9 +39,13 @@ def nexus_options(path: Path, arrays: Arrays, given: dict[str, Any]) -> dict[str
     entry = detector.partition("instrument/")[0]
     if not given.keys() & {"angles", "arc_degrees", "source"}:
         options["angles"] = _angles(path, arrays, entry, keys == 0, "angle_unit" in given)
+
+    def length(name: str) -> float | None:
+        return arrays[name].millimetres() if name in arrays else None
+
     for option, name in {"bin_size": "x_pixel_size", "slice_spacing": "y_pixel_size"}.items():
-        options[option] = _length(arrays.get(f"{entry}sample/{name}")) or _length(arrays.get(detector + name))
-    source, width = _length(arrays.get(f"{entry}instrument/source/distance")), options["bin_size"]
+        options[option] = length(f"{entry}sample/{name}") or length(detector + name)
+    source, width = length(f"{entry}instrument/source/distance"), options["bin_size"]
     if source and width and source < 50 * width * frames.shape[-1] and not given.keys() & {"type", "preset"}:
         notice(
             path,
@@ -123,12 +126,4 @@ def _angles(path: Path, arrays: Arrays, entry: str, views: np.ndarray, unit_give
     if not unit and not unit_given:
         unit = "degrees" if np.ptp(angles) > math.tau + 0.01 else "radians"
         notice(path, f"Its angles span {np.ptp(angles):.4g} and have no unit. They were taken as {unit}.")
-    return from_array(path, angles)._replace(attributes={"units": unit or ""})
-
-
-def _length(stored: Stored | None) -> float | None:
-    """Return a length in mm, if it is there and has a unit."""
-    if stored and (scale := millimetres(stored.attributes.get("units"))):
-        length = abs(float(stored.read(dtype=float).flat[0]))
-        return scale * length if 0 < length < math.inf else None
-    return None
+    return from_array(path, angles).with_unit(unit or "")

@@ -98,16 +98,22 @@ def named_files(options: Options) -> set[Path]:
     return {file.resolve() for path in paths for file in (tiff_files(path) if "*" in path.name else [path])}
 
 
+def index_range(name: str, given: Any, total: int) -> range:
+    """Return the indices that an option names as one index or as [first, last], out of `total`."""
+    ends = [count(name, end, low=0) for end in (given if isinstance(given, list | tuple) else [given])]
+    if len(ends) not in (1, 2) or not ends[0] <= ends[-1] < total:
+        raise InputError(f"{name} is {given}, but must be [first,last], between 0 and {total - 1}.")
+    return range(ends[0], ends[-1] + 1)
+
+
 def slice_range(slices: Any, total: int) -> slice:
-    """From one index, or from [first, last]."""
-    ends = [count("slices", end, low=0) for end in (slices if isinstance(slices, list | tuple) else [slices])]
+    """Return what the option `slices` chooses from a stack of `total`, which is zero for any other scan."""
     if not total:
         raise InputError(
             "slices chooses from a stack of 2D scans, which this is not. Narrow the grid instead."
         )
-    if len(ends) not in (1, 2) or not ends[0] <= ends[-1] < total:
-        raise InputError(f"slices is {slices}, but must be [first,last], between 0 and {total - 1}.")
-    return slice(ends[0], ends[-1] + 1)
+    chosen = index_range("slices", slices, total)
+    return slice(chosen.start, chosen.stop)
 
 
 def _described(geometry: Any) -> Options:

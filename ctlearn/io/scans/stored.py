@@ -1,19 +1,21 @@
 """An array in a file, whose size is known before its values are read."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from itertools import pairwise
 from pathlib import Path
-from typing import NamedTuple
+from typing import IO, NamedTuple
 
 import numpy as np
 from filelock import FileLock
+from numpy.lib import format as npy
 from tqdm.auto import tqdm
 
 from ctlearn.errors import InputError, about, dims
 from ctlearn.io.atomic import atomic
 from ctlearn.io.checks import decoding
+from ctlearn.io.units import millimetres
 from ctlearn.memory import check_memory
 
 _COPIES = 3  # of the float32 values, while they are reordered and corrected
@@ -23,6 +25,8 @@ Index = tuple[slice, ...]
 
 
 class Stored(NamedTuple):
+    """An array in a file. `fetch` returns the part that an index gives along every axis."""
+
     path: Path
     shape: tuple[int, ...]
     dtype: np.dtype
@@ -46,6 +50,21 @@ class Stored(NamedTuple):
             raise InputError(self.missing)
         return self
 
+    def millimetres(self) -> float | None:
+        """Return the first value as a length in mm, or None if it is zero or has no known unit."""
+        if not (scale := millimetres(self.attributes.get("units"))):
+            return None
+        length = abs(self.first())
+        return scale * length if 0 < length < math.inf else None
+
+    def first(self) -> float:
+        """Return the first value, as of a setting that is stored once or for every frame."""
+        return float(self.read(dtype=float).flat[0])
+
+    def with_unit(self, unit: str) -> "Stored":
+        """Return this array with a unit that its format implies."""
+        return self._replace(attributes={"units": unit})
+
     def take(self, frames: np.ndarray) -> "Stored":
         """Return the array of only some frames, given by their rising indices on the first axis."""
 
@@ -62,9 +81,23 @@ def from_array(path: Path, values: np.ndarray) -> Stored:
     return Stored(path, values.shape, values.dtype, values.__getitem__)
 
 
+def read_npy_header(stream: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
+    """Return the shape and the type that a .npy file's header gives."""
+    old = npy.read_magic(stream) == (1, 0)
+    shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(stream)
+    return shape, dtype
+
+
+def write_npy_slabs(path: Path, slabs: Iterable[np.ndarray], shape: Sequence[int]) -> None:
+    """Write a float32 .npy file of this shape, from its parts along the first axis."""
+    with path.open("wb") as stream:
+        npy.write_array_header_1_0(stream, {"descr": "<f4", "fortran_order": False, "shape": tuple(shape)})
+        stream.writelines(np.ascontiguousarray(slab, "<f4").data for slab in slabs)
+
+
 def open_npy(path: Path) -> Stored:
     """Open a .npy file. It is mapped anew for each part, so that earlier parts do not stay in memory."""
-    mapped = partial(np.lib.format.open_memmap, path, "r")
+    mapped = partial(npy.open_memmap, path, "r")
     return Stored(path, mapped().shape, mapped().dtype, lambda index: fetch_mapped(mapped, index))
 
 
@@ -89,19 +122,12 @@ def unpacked(stored: Stored, scratch: Path) -> Stored:
     """Return the same array, read from an uncompressed copy. Processes that ask at once share one."""
     with FileLock(scratch.with_suffix(".lock")):
         if not scratch.exists():
-            step, rest = (
-                max(1, _MAPPED // 4 // math.prod(stored.shape[1:])),
-                [slice(None)] * len(stored.shape[1:]),
-            )
-            with atomic(scratch) as temporary, temporary.open("wb") as stream:
-                header = {"descr": "<f4", "fortran_order": False, "shape": tuple(stored.shape)}
-                np.lib.format.write_array_header_1_0(stream, header)
-                for first in tqdm(
-                    range(0, stored.shape[0], step), "Unpacking", delay=2, leave=False, disable=None
-                ):
-                    stream.write(
-                        np.ascontiguousarray(stored.read((slice(first, first + step), *rest)), "<f4").data
-                    )
+            step = max(1, _MAPPED // 4 // math.prod(stored.shape[1:]))
+            rest = [slice(None)] * len(stored.shape[1:])
+            starts = tqdm(range(0, stored.shape[0], step), "Unpacking", delay=2, leave=False, disable=None)
+            slabs = (stored.read((slice(first, first + step), *rest)) for first in starts)
+            with atomic(scratch) as temporary:
+                write_npy_slabs(temporary, slabs, stored.shape)
     return stored._replace(fetch=open_npy(scratch).fetch, packed=False)
 
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from ctlearn.errors import InputError, choice, count
 from ctlearn.geometry import Beam, Grid
 from ctlearn.geometry.detector import detector_part
-from ctlearn.io.scans.options import Options, slice_range
+from ctlearn.io.scans.options import Options, index_range, slice_range
 from ctlearn.io.scans.source import Source, row_axis
 from ctlearn.physics import Scan, Spectrum
 
@@ -85,12 +85,8 @@ def _span(name: str, ends: Any, total: int, backwards: bool) -> range:
     """Return the pixels from the stored first to the stored last."""
     if ends is None:
         return range(total)
-    listed = [
-        count(f"crop.{name}", end, low=0) for end in (ends if isinstance(ends, list | tuple) else [ends])
-    ]
-    if len(listed) not in (1, 2) or not listed[0] <= listed[-1] < total:
-        raise InputError(f"crop.{name} is {ends}, but must be [first,last], between 0 and {total - 1}.")
-    return range(total - 1 - listed[-1], total - listed[0]) if backwards else range(listed[0], listed[-1] + 1)
+    stored = index_range(f"crop.{name}", ends, total)
+    return range(total - stored.stop, total - stored.start) if backwards else stored
 
 
 def _select(scan: Scan, name: str, part: range, binning: int) -> Scan:
