@@ -31,11 +31,11 @@ def summary(rows: list[dict[str, Any]]) -> Table:
     columns = _columns(rows)
     cells = [[row["acquisition"], row["method"], *_figures(row, columns)] for row in rows]
     header = ["acquisition", "method", *(COLUMNS[name][0] for name in columns)]
-    return Table(f"Means over {rows[0].get('subject', 'patient') if rows else 'patient'}s", header, cells)
+    return Table(f"Means over {_subject(rows)}s", header, cells)
 
 
 def per_patient(rows: list[dict[str, Any]]) -> Table:
-    columns, subject = _columns(rows), rows[0].get("subject", "patient") if rows else "patient"
+    columns, subject = _columns(rows), _subject(rows)
     cells = [
         [row["acquisition"], row["method"], name, str(own["images"]), *_figures(own, columns)]
         for row in rows
@@ -48,6 +48,10 @@ def per_patient(rows: list[dict[str, Any]]) -> Table:
 def write_json(contents: Any, path: Path) -> None:
     with atomic(path) as temporary:
         temporary.write_text(json.dumps(_finite(contents), indent=1, ensure_ascii=False), "utf-8")
+
+
+def _subject(rows: list[dict[str, Any]]) -> str:
+    return str(rows[0].get("subject", "patient")) if rows else "patient"
 
 
 def _columns(rows: list[dict[str, Any]]) -> list[str]:

@@ -1,4 +1,4 @@
-"""A beam with only a part of its detector, or with neighbouring pixels joined."""
+"""A beam's detector: a part of it, its pixels binned, and the row that is level with the source."""
 
 from ctlearn.geometry.beam import Beam
 from ctlearn.geometry.cone import ConeBeam
@@ -22,3 +22,8 @@ def detector_part(beam: Beam, axis: str, part: range, binning: int = 1) -> Beam:
     offset = "row_offset" if axis == "row" and isinstance(beam, ConeBeam) else "offset"
     sizes = {offset: (getattr(beam, offset) + shift) / binning}
     return beam.replace(**changes, **sizes, **{f"{axis}_size": binning * getattr(beam, f"{axis}_size")})
+
+
+def source_row(beam: Beam, rows: int) -> float:
+    """Return where the source's own plane meets a cone beam's `rows`, or else the middle one, as an index."""
+    return (rows - 1) / 2 - (beam.row_offset if isinstance(beam, ConeBeam) else 0)

@@ -5,14 +5,15 @@ rays lose there.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ctlearn.devices import on_host, send
 from ctlearn.errors import InputError
-from ctlearn.geometry import Beam, ConeBeam
+from ctlearn.geometry.beam import bin_positions
+from ctlearn.geometry.detector import detector_part
 from ctlearn.geometry.grid import bounds
 from ctlearn.physics.noise import estimate_photons
 from ctlearn.physics.scan import Scan
@@ -36,7 +37,7 @@ class Cover(NamedTuple):
                 data[..., send(self.views, data.device), :, :] if data.shape[-3] > len(self.views) else data
             )
 
-        beam = _some_rows(scan.geometry[self.views], self.rows)
+        beam = detector_part(scan.geometry[self.views], "row", range(self.rows.start, self.rows.stop))
         return scan.map_rays(cut, geometry=beam, grid=scan.grid.part([self.slices]))
 
     def locate(self, slices: slice) -> slice:
@@ -131,16 +132,6 @@ def _share_beyond(scan: Scan, distance: float) -> float:
     """Return the share of the object that lies more than `distance` mm from the axis, to one side."""
     beam = scan.geometry
     profile = scan.sinogram.detach().reshape(-1, beam.bins).mean(0).clamp_min(0).cpu()
-    places = (torch.arange(beam.bins) - (beam.bins - 1) / 2 + beam.detector_offset).abs()
+    places = bin_positions(beam.bins, 1.0, beam.detector_offset).abs()
     beyond = places / (places.max() + 0.5) * beam.field_radius > distance
     return float(profile[beyond].sum() / profile.sum().clamp_min(1e-12)) / 2
-
-
-def _some_rows(beam: Any, rows: slice) -> Beam:
-    shift = (rows.start + rows.stop - beam.rows) / 2
-    if isinstance(beam, ConeBeam):
-        return beam.replace(rows=rows.stop - rows.start, row_offset=beam.row_offset + shift)
-    moved: Beam = beam.replace(
-        rows=rows.stop - rows.start, detector_center=beam.detector_center + shift * beam.row_step
-    )
-    return moved

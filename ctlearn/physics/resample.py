@@ -1,17 +1,21 @@
 """Moves an image from one grid to another."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import grid_sample
 
 from ctlearn.devices import on_host, send
 from ctlearn.geometry import Grid
 
+_AT_ONCE = 1 << 21  # voxels
+
 
 @on_host
 def resample(image: Tensor, source: Grid, target: Grid) -> Tensor:
-    """`image`, zero outside `source`, at the positions of `target`. Leading axes are kept.
+    """Return an image on the grid `target`, with zeros outside `source`. Leading axes are kept.
 
     The kernel is Keys's cubic, widened along any axis that gets coarser so that nothing aliases.
     """
@@ -34,3 +38,24 @@ def resample(image: Tensor, source: Grid, target: Grid) -> Tensor:
         matrix = image.new_zeros(len(new), len(old)).scatter_add_(1, held, weights)
         image = (image.movedim(axis, -1) @ matrix.T).movedim(-1, axis)
     return image.contiguous()
+
+
+def unit_matrix(to_index: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """Return an affine matrix to an image's index, rescaled to give ±1 at its faces, as (ndim, ndim + 1)."""
+    size = to_index.new_tensor(shape[::-1])
+    matrix = 2 * to_index[:-1] / size[:, None]
+    matrix[:, -1] += 1 / size - 1
+    return matrix
+
+
+@on_host
+def resample_affine(image: Tensor, to_unit: Tensor, grid: Grid, **how: Any) -> Tensor:
+    """Return the image at a grid's positions, mapped into it by a `unit_matrix`. `how` is for grid_sample."""
+    result, to_unit = torch.empty(grid.shape), to_unit.float()
+    first, *others = (p.float() for p in grid.positions())
+    step = max(1, _AT_ONCE // math.prod(grid.shape[1:]))
+    for part, positions in zip(result.split(step), first.split(step), strict=True):
+        axes = zip([positions, *others][::-1], to_unit.T, strict=False)
+        points = sum((p[..., None] * column for p, column in axes), to_unit[:, -1])
+        part.copy_(grid_sample(image.cpu()[None, None], points[None], align_corners=False, **how)[0, 0])
+    return result

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ctlearn.errors import InputError
 from ctlearn.geometry import ConeBeam, FanBeam, ParallelBeam
+from ctlearn.geometry.detector import source_row
 from ctlearn.physics.scan import Scan
 
 _COARSEST = 160  # bins at which every position of the axis is tried
@@ -24,7 +25,7 @@ def central_planes(scan: Scan) -> tuple[ParallelBeam | FanBeam, Tensor] | None:
     """
     beam, sinogram = scan.geometry, scan.sinogram.detach()
     if isinstance(beam, ConeBeam) and beam.heights().diff().eq(0).all():
-        distance = abs(np.arange(beam.rows) - (beam.rows - 1) / 2 + beam.row_offset)
+        distance = abs(np.arange(beam.rows) - source_row(beam, beam.rows))
         beam, sinogram = beam.fan, sinogram[..., distance <= distance.min() + 1, :].transpose(-2, -3)
     return (
         (beam, sinogram.reshape(-1, *beam.shape).cpu()) if isinstance(beam, ParallelBeam | FanBeam) else None

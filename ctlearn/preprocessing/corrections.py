@@ -8,6 +8,7 @@ from tqdm.auto import tqdm
 
 from ctlearn.errors import InputError, dims
 from ctlearn.geometry import ConeBeam, FanBeam, ParallelBeam
+from ctlearn.geometry.detector import source_row
 from ctlearn.physics.inpainting import inpaint_
 from ctlearn.physics.scan import Scan
 from ctlearn.preprocessing.defects import (
@@ -93,7 +94,7 @@ def straighten(scan: Scan, degrees: float, middle: float | None = None) -> Scan:
     """
     beam, aspect, rows = scan.geometry, pixel_aspect(scan), _detector_rows(scan)
     if middle is None:
-        middle = (rows.shape[1] - 1) / 2 - (beam.row_offset if isinstance(beam, ConeBeam) else 0)
+        middle = source_row(beam, rows.shape[1])
     center = middle, (beam.bins - 1) / 2 - beam.detector_offset
 
     def turned(values: Tensor) -> Tensor:

@@ -3,10 +3,10 @@
 import math
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from ctlearn.errors import InputError
+from ctlearn.geometry.beam import bin_positions
 from ctlearn.physics.inpainting import inpaint_
 from ctlearn.physics.scan import Scan
 from ctlearn.preprocessing.corrections import FEWEST_BINS, by_rows, opposite_images, pixel_aspect, view_step
@@ -44,7 +44,7 @@ def describe_rings(scan: Scan) -> str | None:
     if usual > max(_GAIN, 1.5 * float(sigmas.median())):
         return f"Its pixels' gains differ by about {usual:.1%}, which makes rings."
     # What lies on the axis stays in one bin too.
-    aside = (torch.arange(y.shape[-1]) - (y.shape[-1] - 1) / 2 + scan.geometry.detector_offset).abs() > 2
+    aside = bin_positions(y.shape[-1], 1.0, scan.geometry.detector_offset).abs() > 2
     if (worst := stripes * aside * (stripes > 8 * sigmas)).max() > _BAD_GAIN:
         return (
             f"The gain of bin {int(worst.amax(0).argmax())} is off by {worst.max():.0%}, which makes a ring."

@@ -19,6 +19,7 @@ from torch import Tensor
 
 from ctlearn.errors import InputError
 from ctlearn.geometry import FanBeam, Grid, ParallelBeam
+from ctlearn.geometry.beam import bin_positions
 from ctlearn.operators import FBP
 from ctlearn.physics.scan import Scan
 from ctlearn.preprocessing.axis import central_planes
@@ -137,7 +138,7 @@ def _power_images(
     y: Tensor, beam: ParallelBeam | FanBeam, pixels: int, backend: str | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return FBP of each power of the sinograms, (slice, y, x, power), and the field of view."""
-    places = (torch.arange(beam.bins) - (beam.bins - 1) / 2 + beam.offset).abs()
+    places = bin_positions(beam.bins, 1.0, beam.offset).abs()
     filled = y.mean(1).amax(0) > 0.02 * y.mean(1).max()
     zoom = min(1.0, 1.15 * float(places[filled].max() + 1) / float(places.max()))
     views = slice(None, None, max(1, len(beam) // (3 * pixels // 2)))

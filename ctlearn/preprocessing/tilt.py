@@ -36,8 +36,8 @@ def mirror_images(y: Tensor, beam: Beam) -> Tensor:
 
     Each row is worked out by itself, so the results of slabs of rows can be concatenated.
     """
-    circular = isinstance(beam, ConeBeam) and bool(beam.heights().diff().eq(0).all())
-    if not (isinstance(beam, ParallelBeam | FanBeam) or (isinstance(beam, ConeBeam) and circular)):
+    helical = isinstance(beam, ConeBeam) and bool(beam.heights().diff().any())
+    if helical or not isinstance(beam, ParallelBeam | FanBeam | ConeBeam):
         raise InputError(f"The tilt can be found only in a circular scan. {_BY_HAND}")
     angles = beam.angles.detach().numpy() % math.tau
     order = angles.argsort()

@@ -16,7 +16,7 @@ from tqdm.auto import tqdm
 
 from ctlearn.errors import InputError, choice, dims, flag, number, positive
 from ctlearn.geometry import Beam, ConeBeam, Grid, PoseBeam
-from ctlearn.geometry.detector import detector_part
+from ctlearn.geometry.detector import detector_part, source_row
 from ctlearn.io.scans.cleaning import hardening_of, tilt_of, warn_of_flaws
 from ctlearn.io.scans.options import Named, Options
 from ctlearn.io.scans.source import InMemory, Source, row_axis, row_index
@@ -127,7 +127,7 @@ class ScanFile:
         sample = self.read(None) if small else self.sample(self.sample_rows())
         central = sample
         if isinstance(beam := self.geometry, ConeBeam) and not small:
-            middle = min(max(round((beam.rows - 1) / 2 - beam.row_offset), 0), beam.rows - 1)
+            middle = min(max(round(source_row(beam, beam.rows)), 0), beam.rows - 1)
             central = self.read(range(beam.rows)[max(0, middle - 2) : middle + 3])
         if "rotation_axis" in options:
             self._offset = self._find_offset(central, options["rotation_axis"])
@@ -170,9 +170,7 @@ class ScanFile:
             scan = self._repaired(rows)
             return straighten(scan, self._tilt) if self._tilt else scan
         wide = range(max(0, rows.start - self._halo), min(self.rows, rows.stop + self._halo))
-        middle = (self.rows - 1) / 2 - (
-            self.geometry.row_offset if isinstance(self.geometry, ConeBeam) else 0
-        )
+        middle = source_row(self.geometry, self.rows)
         turned = straighten(self._repaired(wide), self._tilt, middle - wide.start)
         return InMemory(turned).read(range(rows.start - wide.start, rows.stop - wide.start))
 
@@ -237,14 +235,10 @@ def _join(parts: list[Scan], geometry: Beam) -> Scan:
         arrays = [getattr(part, name) for part in parts]
         if all(values is None or not values.ndim for values in arrays):
             continue
-        arrays = [
-            torch.tensor(True) if values is None else values for values in arrays
-        ]  # only masks may lack
-        shape = list(
-            np.broadcast_shapes(
-                (1, 1, 1), *(v[row_index(v.shape, geometry.ndim, range(1))].shape for v in arrays)
-            )
-        )
+        # Only a mask may be missing from some parts.
+        arrays = [torch.tensor(True) if values is None else values for values in arrays]
+        first_rows = (values[row_index(values.shape, geometry.ndim, range(1))] for values in arrays)
+        shape = list(np.broadcast_shapes((1, 1, 1), *(row.shape for row in first_rows)))
         for k, part in enumerate(parts):
             shape[axis] = part.sinogram.shape[axis]
             arrays[k] = arrays[k].expand(shape)

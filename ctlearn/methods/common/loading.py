@@ -66,13 +66,14 @@ def save(method: LearnedMethod, path: str | os.PathLike[str]) -> None:
 
 def restore(checkpoint: Checkpoint, options: dict[str, Any], method: Method | None = None) -> LearnedMethod:
     """Return the stored method, which is built anew unless one is given to fill."""
-    for name, value in (checkpoint.options | options).items() if method is None else ():
-        if isinstance(value, dict) and set(value) == {"instance"}:
-            raise InputError(
-                f"Its {name} is a {value['instance']}, which has no registered name to be rebuilt by. "
-                f"Give one again, as in ct.load(path, {name}=…)."
-            )
-    method = registry.create(checkpoint.method, **checkpoint.options | options) if method is None else method
+    if method is None:
+        for name, value in (checkpoint.options | options).items():
+            if isinstance(value, dict) and set(value) == {"instance"}:
+                raise InputError(
+                    f"Its {name} is a {value['instance']}, which has no registered name to be rebuilt by. "
+                    f"Give one again, as in ct.load(path, {name}=…)."
+                )
+        method = registry.create(checkpoint.method, **checkpoint.options | options)
     if not isinstance(method, LearnedMethod):
         raise InputError(f"It holds weights for {checkpoint.method}, which has none.")
     try:

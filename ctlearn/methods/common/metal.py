@@ -174,11 +174,11 @@ def _search_grid(scan: Scan) -> Grid:
     whole = beam.default_grid()
     if outside.float().mean() < 0.01 or whole.size[-1] <= max(grid.size[-2:]):
         return grid
-    return Grid(*((*own[:-2], *wide[-2:]) for own, wide in zip(_parts(grid), _parts(whole), strict=True)))
-
-
-def _parts(grid: Grid) -> tuple[tuple[float, ...], ...]:
-    return grid.shape, grid.spacing, grid.center
+    return Grid(
+        grid.shape[:-2] + whole.shape[-2:],
+        grid.spacing[:-2] + whole.spacing[-2:],
+        grid.center[:-2] + whole.center[-2:],
+    )
 
 
 def _dilate(image: Tensor) -> Tensor:

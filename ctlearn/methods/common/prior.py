@@ -9,9 +9,7 @@ from typing import Any
 import h5py
 import torch
 from torch import Tensor
-from torch.nn.functional import grid_sample
 
-from ctlearn.devices import on_host
 from ctlearn.errors import InputError, dims
 from ctlearn.geometry import Grid
 from ctlearn.io import read_scan, read_volume
@@ -20,10 +18,9 @@ from ctlearn.operators import Projector
 from ctlearn.operators.library import as_tensor
 from ctlearn.physics import Scan, Volume, to_attenuation
 from ctlearn.physics.noise import is_truncated
-from ctlearn.physics.resample import resample
+from ctlearn.physics.resample import resample, resample_affine, unit_matrix
 from ctlearn.physics.volume import check_finite, grid_affine
 
-_AT_ONCE = 1 << 21  # voxels
 _MISFIT = 0.2  # relative error of its projections, beyond which a prior is hardly of this anatomy and pose
 
 
@@ -83,13 +80,11 @@ def _on_grid(prior: Volume, scan: Scan) -> Tensor:
 
     stack = scan.leading[0 if scan.spectrum is None else 1 :]
     slices = grid.shape[0] if grid.ndim == 3 else math.prod(stack)
-    to_unit = unit_matrix((prior.affine.inverse() @ scan.affine()), image.shape)
+    to_unit = unit_matrix(prior.affine.inverse() @ scan.affine(), image.shape)
     indices = Grid((slices, *grid.shape[-2:]), 1.0, [(n - 1) / 2 for n in (slices, *grid.shape[-2:])])
-    inside = sample(torch.ones_like(image), to_unit, indices, mode="nearest")
-    placed, missed = (
-        sample(image, to_unit, indices, padding_mode="border") * inside,
-        int((inside.amax((1, 2)) == 0).sum()),
-    )
+    inside = resample_affine(torch.ones_like(image), to_unit, indices, mode="nearest")
+    placed = resample_affine(image, to_unit, indices, padding_mode="border") * inside
+    missed = int((inside.amax((1, 2)) == 0).sum())
     if missed == slices:
         raise InputError(
             "By their patient positions, the prior and the scan do not overlap. Register the prior to the "
@@ -124,10 +119,7 @@ class LazyPrior:
 def _check_scan(prior: Scan) -> None:
     if prior.spectrum is not None and prior.leading[0] > 1:
         raise InputError(f"The prior scan has {prior.leading[0]} energy channels. Give one, or its image.")
-    if (
-        prior.geometry.ndim == 3
-        and prior.sinogram.numel() > prior.sinogram[(0,) * len(prior.leading)].numel()
-    ):
+    if prior.geometry.ndim == 3 and math.prod(prior.leading) > 1:
         raise InputError("The prior scan holds several volumes. Give one.")
     if is_truncated(prior).any():
         warnings.warn(
@@ -135,24 +127,3 @@ def _check_scan(prior: Scan) -> None:
             "background is incomplete and HU may be off. Give a scan of the whole width, or set bias.",
             stacklevel=2,
         )
-
-
-def unit_matrix(to_index: Tensor, shape: tuple[int, ...]) -> Tensor:
-    """Return (ndim, ndim + 1) from an affine matrix to an index: the same, but to ±1 at the image's faces."""
-    size = to_index.new_tensor(shape[::-1])
-    matrix = 2 * to_index[:-1] / size[:, None]
-    matrix[:, -1] += 1 / size - 1
-    return matrix
-
-
-@on_host
-def sample(image: Tensor, to_unit: Tensor, grid: Grid, **how: Any) -> Tensor:
-    """Return the image at a grid's positions, which `to_unit` carries into it. `how` is for `grid_sample`."""
-    result, to_unit = torch.empty(grid.shape), to_unit.float()
-    first, *others = (p.float() for p in grid.positions())
-    step = max(1, _AT_ONCE // math.prod(grid.shape[1:]))
-    for part, positions in zip(result.split(step), first.split(step), strict=True):
-        axes = zip([positions, *others][::-1], to_unit.T, strict=False)
-        points = sum((p[..., None] * column for p, column in axes), to_unit[:, -1])
-        part.copy_(grid_sample(image.cpu()[None, None], points[None], align_corners=False, **how)[0, 0])
-    return result

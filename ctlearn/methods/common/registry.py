@@ -66,11 +66,9 @@ def create(name: str, /, acquisition: Acquisition | None = None, **options: Any)
     10
     """
     method = call(name, find(name), options)
-    if acquisition is not None and not (
-        isinstance(acquisition, Acquisition) and isinstance(method, LearnedMethod)
-    ):
-        raise InputError("acquisition takes an Acquisition, and only a learned method has one.")
     if acquisition is not None:
+        if not (isinstance(acquisition, Acquisition) and isinstance(method, LearnedMethod)):
+            raise InputError("acquisition takes an Acquisition, and only a learned method has one.")
         method.acquisition = acquisition
     return method
 

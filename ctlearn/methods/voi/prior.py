@@ -17,10 +17,10 @@ from torch.nn import functional as F
 from ctlearn.devices import resident, send
 from ctlearn.errors import InputError
 from ctlearn.geometry import Beam, Grid
-from ctlearn.methods.common.prior import sample, unit_matrix
 from ctlearn.operators.library import apply
 from ctlearn.operators.plans import Rays
 from ctlearn.physics import Volume
+from ctlearn.physics.resample import resample_affine, unit_matrix
 from ctlearn.physics.units import BODY_HU
 
 IN_PLANE = [0, 1, 3]  # the rows and columns of a 4 × 4 matrix that act on (x, y, 1)
@@ -124,7 +124,7 @@ class Prior:
 
     def on(self, grid: Grid) -> Tensor:
         """The image on a grid of the local scanner, interpolated linearly as `project` does."""
-        return sample(self.density, unit_matrix(self.to_index, self.density.shape), grid)
+        return resample_affine(self.density, unit_matrix(self.to_index, self.density.shape), grid)
 
     def hollowed(self, grid: Grid, region: Tensor) -> Self:
         """The background: zero within a region of the grid, but for a rim of a few voxels where it fades."""

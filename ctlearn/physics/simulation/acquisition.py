@@ -265,9 +265,8 @@ class Acquisition:
         parts += [f"{self.truncation} of the bins cut"] if self.truncation.high else []
         if self.spectral and self.spectral.kvp:
             parts.append(" and ".join(f"{kvp:g}" for kvp in self.spectral.kvp) + " kV")
-        parts += ["with " + " and ".join(dict.fromkeys(i.material for i in self.inserts))] * bool(
-            self.inserts
-        )
+        if self.inserts:
+            parts.append("with " + " and ".join(dict.fromkeys(insert.material for insert in self.inserts)))
         return ", ".join([*parts, f"{self.photons} photons" if self.photons else "no noise"])
 
     def _scaled(self) -> Self:

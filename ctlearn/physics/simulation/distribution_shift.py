@@ -12,10 +12,9 @@ _SLACK = 1.2  # the factor by which a figure may leave its trained range unremar
 
 def differences(scan: Scan, acquisition: Acquisition) -> list[str]:
     """A phrase for each figure of the scan that lies outside the acquisition's range."""
+    found = []
     if type(scan.geometry) is not type(acquisition.scanner):
-        found = [f"it is a {type(scan.geometry).__name__}, not a {type(acquisition.scanner).__name__}"]
-    else:
-        found = []
+        found.append(f"it is a {type(scan.geometry).__name__}, not a {type(acquisition.scanner).__name__}")
     spans = {name: getattr(acquisition, name) for name in ("views", "arc_degrees", "truncation")}
     ends = [
         _figures(acquisition.replace(**{k: fixed(s[end]) for k, s in spans.items() if s}).measured)
@@ -24,7 +23,6 @@ def differences(scan: Scan, acquisition: Acquisition) -> list[str]:
     figures = {
         name: ([value], ParameterRange(min(e[name] for e in ends), math.nan, max(e[name] for e in ends)))
         for name, value in _figures(scan.geometry).items()
-        if name in ends[0]
     }
     if acquisition.voxel_size:  # the field of view was scaled along with it
         del figures["mm field of view"]
@@ -41,5 +39,8 @@ def differences(scan: Scan, acquisition: Acquisition) -> list[str]:
 
 
 def _figures(beam: Beam) -> dict[str, float]:
-    figures = {"views": len(beam), "mm field of view": round(2 * beam.field_radius, 1)}
-    return figures | {"degrees scanned": round(math.degrees(beam.arc))}
+    return {
+        "views": len(beam),
+        "mm field of view": round(2 * beam.field_radius, 1),
+        "degrees scanned": round(math.degrees(beam.arc)),
+    }
