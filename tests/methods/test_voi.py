@@ -150,18 +150,22 @@ def test_noise_an_implant_and_another_spectrum_leave_the_pose_alone():
     assert result.info["gain"] == pytest.approx(1.1, abs=0.003)
 
 
-@pytest.mark.parametrize("kev", [[40, 70, 110], [110, 70, 40]], ids=str)
-def test_energy_channels_are_registered_together_whatever_their_order(kev):
-    """The prior shows 70 keV. The denser balls are bone, whose contrast is twice as high at 40 keV."""
-    bones = [BODY[2], BODY[4], BODY[5]]
+def test_energy_channels_are_registered_together_whatever_their_order():
+    """The prior shows 70 keV. The denser balls are bone, whose contrast is far higher at 40 keV."""
+    kev, bones = [40, 70, 110], [BODY[2], BODY[4], BODY[5]]
     soft, bone = (scan_of(FAN, parts=parts).sinogram for parts in ([*BODY[:2], BODY[3]], bones))
     water = attenuation("water", kev) / WATER
     excess = attenuation("bone", kev) / attenuation("water", kev) - 1
     sinogram = torch.stack([w * (soft + e / excess[1] * bone) for w, e in zip(water, excess, strict=True)])
-    scan = ct.Scan(sinogram.float(), FAN, GRID, spectrum=ct.Spectrum(kev, np.eye(3)))
     pose = pose_of((3, -2, 0), (0, 0, 4))
-    result = ct.load("voi", prior=prior_of((128, 128), 1.0, pose)).reconstruct(scan)  # with no warning
-    assert misplacement(result, pose) < 0.5
+    method = ct.load("voi", prior=prior_of((128, 128), 1.0, pose))
+    rising, falling = (
+        method.reconstruct(ct.Scan(sinogram[k].float(), FAN, GRID, spectrum=ct.Spectrum(kev, np.eye(3)[k])))
+        for k in ([0, 1, 2], [2, 1, 0])
+    )
+    assert misplacement(rising, pose) < 0.5
+    for name in ("scale", "mismatch"):
+        assert rising.info[name] == pytest.approx(falling.info[name], abs=1e-3)
 
 
 def test_the_audit_allows_for_the_background():
