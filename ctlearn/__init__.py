@@ -7,9 +7,8 @@ from typing import TYPE_CHECKING, Any
 from ctlearn._aliases import MovedModules
 from ctlearn._version import __version__ as __version__
 
-if (
-    TYPE_CHECKING
-):  # for editors. At run time each name loads on first use, so `--help` does not wait for torch
+# These are for editors. At run time each name loads on first use, so `--help` does not wait for torch.
+if TYPE_CHECKING:
     from ctlearn import (  # noqa: F401
         data,
         evaluation,
@@ -36,15 +35,8 @@ __all__ = [
     "Projector", "Reconstruction", "Scan", "Spectrum", "Volume", "create", "load", "read_scan",
     "read_spectrum", "read_volume", "run", "save", "write_scan", "write_volume",
 ]  # fmt: skip
-_HOMES = (
-    "errors",
-    "cli",
-    "geometry",
-    "operators",
-    "physics",
-    "io",
-    "methods",
-)  # the quickest to import first
+# The modules that define the public names, with the quickest to import first.
+_HOMES = ("errors", "cli", "geometry", "operators", "physics", "io", "methods")
 _PACKAGES = (*_HOMES, "compat", "data", "evaluation", "nets", "preprocessing", "solvers", "training")
 sys.meta_path.insert(0, MovedModules())
 

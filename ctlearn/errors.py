@@ -40,12 +40,12 @@ def about(subject: object) -> Iterator[None]:
 
 
 def dims(shape: Iterable[object]) -> str:
-    """A shape as messages show it: 123 × 888."""
+    """Return a shape as messages show it: 123 × 888."""
     return " × ".join(map(str, shape)) or "a single number"
 
 
 def choice(what: str, value: Any, known: Iterable[str]) -> str:
-    """`value`, if it is among `known`; otherwise the error suggests the nearest."""
+    """Return a value if it is among `known`, or raise an error that suggests the nearest."""
     names = sorted(known)
     if isinstance(value, str) and value in names:
         return value
@@ -55,14 +55,14 @@ def choice(what: str, value: Any, known: Iterable[str]) -> str:
 
 
 def flag(name: str, value: Any) -> bool:
-    """`value`, if it is true or false. A word such as "no" would count as true."""
+    """Return a value if it is true or false. A word such as "no" would count as true."""
     if not isinstance(value, bool):
         raise InputError(f"{name} must be true or false, but is {value!r}.")
     return value
 
 
 def number(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:
-    """`value` as a finite float in [low, high]."""
+    """Return a value as a finite float in [low, high]."""
     value = value.item() if getattr(value, "shape", None) == () else value
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
         raise InputError(f"{name} must be a finite number, but is {value!r}.")
@@ -73,21 +73,21 @@ def number(name: str, value: Any, low: float = -math.inf, high: float = math.inf
 
 
 def positive(name: str, value: Any) -> float:
-    """`value` as a finite float above zero."""
+    """Return a value as a finite float above zero."""
     if (result := number(name, value)) <= 0:
         raise InputError(f"{name} must be above zero, but is {result:g}.")
     return result
 
 
 def count(name: str, value: Any, low: int = 1) -> int:
-    """`value` as an int of at least `low`."""
+    """Return a value as an int of at least `low`."""
     if (result := number(name, value, low)) != int(result):
         raise InputError(f"{name} must be a whole number, but is {result:g}.")
     return int(result)
 
 
 def call(what: str, function: Callable[..., Any], options: Mapping[str, Any]) -> Any:
-    """`function(**options)`, where a mistyped or missing option is an InputError that names it."""
+    """Return `function(**options)`. A mistyped or missing option raises an InputError that names it."""
     parameters = inspect.signature(function).parameters
     if not any(p.kind is p.VAR_KEYWORD for p in parameters.values()):
         for key in options:

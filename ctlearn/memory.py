@@ -63,7 +63,7 @@ def _process_limits() -> Iterator[int]:
 
 
 def _cgroup_limits(root: Path) -> Iterator[int]:
-    """The limits of this process's control group and of those above it, in either version of cgroups."""
+    """Yield the limits of this process's control group and of those above it, in cgroups 1 or 2."""
     try:
         lines = (root / "proc/self/cgroup").read_text().splitlines()
     except OSError:  # not Linux

@@ -53,7 +53,7 @@ class Example(NamedTuple):
 
 @dataclass
 class Comparison:
-    """`rows` hold the means over patients, and under "patients" each one's means over their images."""
+    """What `compare` returns. A row holds the means over patients, and under "patients" each one's own."""
 
     rows: list[dict[str, Any]] = field(default_factory=list)
     examples: list[Example] = field(default_factory=list)
@@ -95,7 +95,19 @@ def compare(
     lesions: LesionTest | None = None,
     spectra: NoiseSpectra | None = None,
 ) -> Comparison:
-    """With `stages`, the images on the way to each method's result are scored too."""
+    """Score each method on the same simulated scans of some patients' images.
+
+    Args:
+        methods: The methods, by their labels in the tables.
+        images: Each patient's slices or volumes.
+        acquisitions: The scans to simulate, by their labels. Each is taken at its nominal settings.
+        reference: "truth" for the images themselves, or "fbp" for FBP of a full scan without noise.
+        stages: Whether the images on the way to each method's result are scored too.
+        seed: The seed of the noise.
+        device: Where the scans are simulated and reconstructed.
+        lesions: A lesion test, which collects its own results.
+        spectra: Likewise for the noise power spectra.
+    """
     result = Comparison()
     total = sum(map(len, images.values())) * len(acquisitions)
     warm_up(device)
@@ -152,7 +164,7 @@ def batches(
     device: Any,
     full_dose: bool = False,
 ) -> Iterator[Batch]:
-    """Nominal scans. An image's noise depends on the seed, its patient and its index, not on its batch."""
+    """Yield nominal scans. An image's noise depends on the seed, its patient and its index, not its batch."""
     choice("reference", reference, ("truth", "fbp"))
     places = [(patient, index) for patient, own in images.items() for index in range(len(own))]
     size = SLICE_BATCH if acquisition.grid.ndim == 2 else 1

@@ -12,7 +12,7 @@ from ctlearn.physics import Scan
 
 
 def hankel_spectrum(method: Method, scan: Scan, window: int = 3) -> Tensor:
-    """`singular_values` of the last feature maps of a method's first U-Net, for the scan's first slice."""
+    """Return the `singular_values` of the last feature maps of a method's first U-Net, on the first slice."""
     networks = [module for module in method.modules() if isinstance(module, PlainUNet | UNet)]
     if not networks or not len(networks[0].decoders):
         raise InputError(
@@ -25,7 +25,7 @@ def hankel_spectrum(method: Method, scan: Scan, window: int = 3) -> Tensor:
 
 
 def singular_values(features: Tensor, window: int = 3) -> Tensor:
-    """Of the wrap-around Hankel matrix of (channel, y, x) maps: falling, and relative to the largest.
+    """Return the singular values of the wrap-around Hankel matrix of (channel, y, x) maps, over the largest.
 
     The matrix has a row for each pixel, which holds the window × window values around it in every channel.
     """

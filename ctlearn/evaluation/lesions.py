@@ -37,7 +37,7 @@ class Lesion(NamedTuple):
     contrast: float  # HU
 
     def share(self, grid: Grid) -> Tensor:
-        """How much of each voxel it fills, with its edge one pixel wide."""
+        """Return the share of each voxel that the lesion fills, with its edge one pixel wide."""
         offsets = [(p - c).float() for p, c in zip(grid.positions(), self.center, strict=True)]
         distance = torch.as_tensor(sum(offset**2 for offset in offsets)).sqrt()
         return ((self.diameter / 2 - distance) / max(grid.spacing[-2:]) + 0.5).clamp(0, 1)
@@ -46,7 +46,7 @@ class Lesion(NamedTuple):
 def scatter(
     image: Tensor, scan: Scan, kinds: list[tuple[float, float]], rng: np.random.Generator
 ) -> list[Lesion]:
-    """A lesion of each (diameter, contrast) that finds room of its own in the image's soft tissue."""
+    """Return a lesion of each (diameter, contrast) that finds room of its own in the image's soft tissue."""
     grid = scan.grid
     hu = scipy.ndimage.gaussian_filter(to_hu(image, scan.water).cpu().numpy(), 1.5, axes=(-2, -1))
     tissue = (hu > _SOFT_TISSUE[0]) & (hu < _SOFT_TISSUE[1]) & scan.geometry.sees(grid).numpy()
@@ -64,7 +64,7 @@ def scatter(
 
 
 def with_lesions(scan: Scan, lesions: list[list[Lesion]], acquisition: Acquisition) -> Scan:
-    """The same noisy scan of a batch, with each image's lesions projected from a finer grid and added."""
+    """Return a batch's scan with the same noise, plus each image's lesions as projected from a finer grid."""
     grid = scan.grid
     fine = grid.with_shape((*grid.shape[:-2], *(2 * n for n in grid.shape[-2:])))
     added = torch.zeros(len(lesions), *fine.shape)
@@ -95,7 +95,7 @@ class LesionTest:
 
     @classmethod
     def of(cls, setting: Any) -> "LesionTest | None":
-        """From a config's value: true, false or the options."""
+        """Return the test that a config's value asks for: true, false or the options."""
         if setting is None or isinstance(setting, bool):
             return cls() if setting else None
         if not isinstance(setting, Mapping):
@@ -139,7 +139,7 @@ class LesionTest:
                     )
 
     def rows(self) -> list[dict[str, Any]]:
-        """The mean share and its standard deviation over the lesions; not a number where none found room."""
+        """Return the mean recovered share and its standard deviation, or NaN where no lesion had room."""
         return [
             {"acquisition": case, "method": label, "diameter": kind[0], "contrast": kind[1]}
             | {

@@ -24,7 +24,7 @@ _SSIM_WINDOW = 11
 def score(
     image: Tensor, reference: Tensor, field: Tensor, water: float, floor: float = 0.0
 ) -> dict[str, float]:
-    """The metrics of one slice or volume, in 1/mm, over the pixels of the boolean `field`.
+    """Return the metrics of one slice or volume, in 1/mm, over the pixels of the boolean `field`.
 
     The range of PSNR and SSIM runs from `floor` to the reference's largest value.
     """
@@ -54,5 +54,5 @@ def _ssim(image: Tensor, reference: Tensor, field: Tensor) -> float:
 
 
 def scorable(reference: Tensor, field: Tensor, water: float) -> bool:
-    """Whether any of a body lies in the field. Errors relative to air mean nothing."""
+    """Return whether any of a body lies in the field. Errors relative to air mean nothing."""
     return bool((to_hu(reference[field], water) > BODY_HU).any())

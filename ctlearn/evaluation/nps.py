@@ -24,7 +24,7 @@ _UNIFORM = 100.0  # HU: the most that a region's lightly smoothed reference may 
 
 
 def squares(images: Tensor) -> Tensor:
-    """(square, y, x): half-overlapping squares of all slices."""
+    """Return half-overlapping squares of all slices, as (square, y, x)."""
     side = min(_SIDE, *images.shape[-2:])
     return (
         images.unfold(-2, side, max(side // 2, 1)).unfold(-2, side, max(side // 2, 1)).reshape(-1, side, side)
@@ -32,14 +32,14 @@ def squares(images: Tensor) -> Tensor:
 
 
 def uniform(reference: Tensor, scan: Scan) -> Tensor:
-    """Which of the `squares` lie in uniform matter within the field of view."""
+    """Return which of the `squares` lie in uniform matter within the field of view."""
     hu = to_hu(reference * scan.geometry.sees(scan.grid), scan.water).reshape(-1, *reference.shape[-2:])
     low, high = squares(avg_pool2d(hu, 3, 1, 1, count_include_pad=False)).flatten(1).aminmax(dim=1)
     return (low > BODY_HU) & (high - low < _UNIFORM)
 
 
 class NoiseSpectra:
-    """Collects them over an evaluation."""
+    """Collects the noise power spectrum of each method's error over an evaluation."""
 
     def __init__(self) -> None:
         self._errors: dict[str, dict[str, list[Tensor]]] = defaultdict(lambda: defaultdict(list))
@@ -90,7 +90,7 @@ class NoiseSpectra:
         return Table("Noise in uniform regions", header, cells)
 
     def figures(self) -> dict[str, "Figure"]:
-        """By case."""
+        """Return a plot of the spectra for each acquisition, by its label."""
         from matplotlib.figure import Figure
 
         figures, rows = {}, self.rows()

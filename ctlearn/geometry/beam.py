@@ -17,7 +17,7 @@ from ctlearn.geometry.grid import Grid
 
 
 class Vectors(NamedTuple):
-    """A beam with its kind forgotten: float64, in millimetres, with points as (x, y) or (x, y, z).
+    """Any beam as vectors for each view: float64, in millimetres, with points as (x, y) or (x, y, z).
 
     Cell (row, bin) of a view lies at
 
@@ -37,7 +37,7 @@ class Vectors(NamedTuple):
 
     @on_host
     def rays(self) -> tuple[Tensor, Tensor]:
-        """Two points on each ray, its start and its cell, both (view, row, bin, ndim)."""
+        """Return two points on each ray, its start and its cell, both (view, row, bin, ndim)."""
         source, center, across, outward, up = (v[:, None, None] for v in self[:5])
         row = torch.arange(self.rows, dtype=torch.float64)[:, None, None] - (self.rows - 1) / 2
         end = center + self.cells[:, :1] * across + self.cells[:, 1:] * outward + row * up
@@ -56,7 +56,7 @@ class Beam(ABC):
 
     @abstractmethod
     def vectors(self) -> Vectors:
-        """The per-view vectors that every operator works from."""
+        """Return the per-view vectors that every operator works from."""
 
     @abstractmethod
     def default_grid(self) -> Grid:
@@ -101,7 +101,7 @@ class Beam(ABC):
         return len(next(v for v in self._values().values() if isinstance(v, Tensor)))
 
     def __getitem__(self, views: Any) -> Self:
-        """The beam with only some views, chosen by an int, a slice, a list of ints or a mask."""
+        """Return the beam with only some views, chosen by an int, a slice, a list of ints or a mask."""
         if isinstance(views, Tensor):
             index = torch.arange(len(self), device="cpu")[views.cpu()]
         else:
@@ -135,7 +135,7 @@ class Beam(ABC):
 
 
 def per_view(name: str, values: Any, *tail: int) -> Tensor:
-    """A float64 copy on the CPU, of shape (view, *tail). A tensor keeps its place in autograd's graph."""
+    """Return a checked float64 copy on the CPU, of shape (view, *tail). Gradients pass through it."""
     try:
         if not isinstance(values, Tensor):
             values = torch.from_numpy(np.array(values, dtype=np.float64))
@@ -153,16 +153,16 @@ def per_view(name: str, values: Any, *tail: int) -> Tensor:
 
 @on_host
 def bin_positions(bins: int, bin_size: float, offset: float) -> Tensor:
-    """Where each bin lies along the detector, measured from the central ray."""
+    """Return where each bin lies along the detector, measured from the central ray."""
     return (torch.arange(bins, dtype=torch.float64) - (bins - 1) / 2 + offset) * bin_size
 
 
 def turning_axes(angles: Tensor) -> tuple[Tensor, Tensor]:
-    """The unit vectors along the bins and along the central ray, both (view, 2)."""
+    """Return the unit vectors along the bins and along the central ray, both (view, 2)."""
     cos, sin = angles.cos(), angles.sin()
     return torch.stack([cos, sin], -1), torch.stack([-sin, cos], -1)
 
 
 def square_grid(radius: float, spacing: float) -> Grid:
-    """The centred square around a circle."""
+    """Return the centred square around a circle."""
     return Grid((max(1, math.ceil(2 * radius / spacing - 1e-6)),) * 2, spacing)

@@ -86,7 +86,7 @@ class ConeBeam(Beam):
         return FanBeam(self.angles, self.bins, self.bin_size, *distances, self.detector, self.offset)
 
     def scaled(self, factor: float) -> "ConeBeam":
-        """With every length multiplied."""
+        """Return the beam with every length multiplied by a factor."""
         lengths = (
             "row_size",
             "bin_size",
@@ -100,12 +100,12 @@ class ConeBeam(Beam):
         return self.replace(**{k: factor * v for k in lengths if (v := getattr(self, k)) is not None})
 
     def heights(self) -> Tensor:
-        """The gantry's z in each view."""
+        """Return the gantry's z in each view."""
         z = self.start_z + self.feed * self.angles / math.tau
         return z if self.table is None else z + self.table
 
     def unwrapped_angles(self) -> Tensor:
-        """The angles counted on past 2π. Raw data with a `table` often starts each turn at zero again."""
+        """Return the angles counted on past 2π. Raw data with a `table` often starts each turn at zero."""
         if self.table is None or self.angles.max() - self.angles.min() > math.tau + 1e-3:
             return self.angles
         return torch.from_numpy(np.unwrap(self.angles.tolist()))

@@ -11,7 +11,7 @@ _MOST_HOLES = 8
 
 
 class Orbit(NamedTuple):
-    """Lengths are in millimetres, and heights are measured along the axis."""
+    """A cone beam's circle or helix. Lengths are in millimetres, and heights are measured along the axis."""
 
     radius: float  # of the source
     heights: Tensor  # (view,): of the source
@@ -20,7 +20,7 @@ class Orbit(NamedTuple):
     top: float
 
     def covers(self, height: Tensor, distance: Tensor) -> Tensor:
-        """Whether points stay between the detector's edges for a whole circle, or a helix's short scan."""
+        """Return whether points stay on the detector for a whole circle, or for a helix's short scan."""
         out = (distance / self.radius).clamp_max(1)
         share = (math.pi + 2 * out.asin()) / max(self.turned, 1e-9)
         k = (share.clamp_max(1) * (len(self.heights) - 1)).round().long()
@@ -30,14 +30,14 @@ class Orbit(NamedTuple):
         return (height >= low) & (height <= high)
 
     def extent(self) -> tuple[float, float]:
-        """The middle and the length of the stretch of the axis that is seen for half a turn or more."""
+        """Return the middle and the length of the stretch of the axis that half a turn or more sees."""
         share = math.pi / max(self.turned, math.tau)
         low, high = (float(self.heights.quantile(q)) for q in (share, 1 - share))
         return (low + high + self.bottom + self.top) / 2, high - low + self.top - self.bottom
 
 
 def view_gaps(angles: Tensor) -> tuple[Tensor, Tensor]:
-    """The angle that each view stands for, and each scanned arc as (start, length): none for a whole turn."""
+    """Return each view's angular weight, and the scanned arcs as (start, length). A whole turn has none."""
     ticks = round(math.tau / 1e-5)  # views within a tick are repeats, as 0° and 360° are, and share one gap
     tick = (angles / math.tau * ticks).round().long() % ticks
     _, which, repeats = tick.unique(return_inverse=True, return_counts=True)

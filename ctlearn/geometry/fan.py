@@ -68,7 +68,7 @@ class FanBeam(Beam):
         return self.source_to_detector / self.source_to_center
 
     def fan_angles(self) -> Tensor:
-        """Each bin's angle from the central ray."""
+        """Return each bin's angle from the central ray."""
         ratio = bin_positions(self.bins, self.bin_size, self.offset) / self.source_to_detector
         return ratio if self.detector == "arc" else ratio.atan()
 

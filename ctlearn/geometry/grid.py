@@ -83,7 +83,7 @@ class Grid:
         return Grid(shape, [size / n for size, n in zip(self.size, shape, strict=True)], self.center)
 
     def part(self, window: Sequence[slice]) -> "Grid":
-        """The box of these index ranges along the first axes. They may reach beyond this grid's."""
+        """Return the grid of some index ranges along the first axes. They may reach beyond this grid."""
         shape, center = list(self.shape), list(self.center)
         for k, span in enumerate(window):
             shape[k] = span.stop - span.start
@@ -92,7 +92,7 @@ class Grid:
 
 
 def bounds(mask: Tensor) -> tuple[slice, ...]:
-    """The smallest box of indices around a boolean image's true values; all of it if there are none."""
+    """Return the bounding box of a boolean image's true values, or all of the image if there are none."""
     lines = (mask.movedim(k, 0).reshape(n, -1).any(1).nonzero() for k, n in enumerate(mask.shape))
     return tuple(
         slice(int(line[0]), int(line[-1]) + 1) if len(line) else slice(0, n)

@@ -13,7 +13,7 @@ from ctlearn.geometry.pose import PoseBeam
 
 @on_host
 def orbit(beam: ConeBeam, center: Any = (0, 0, 0), axis: Any = (0, 0, 1)) -> PoseBeam:
-    """A flat panel's circle or helix, about `axis` through `center` instead of z through the origin.
+    """Return a flat panel's circle or helix, moved from the z axis to `axis` through `center`.
 
     Both are (x, y, z). The scanner is tilted by the shortest turn that takes z to `axis`.
     """

@@ -23,7 +23,7 @@ _TYPES: dict[str, type[Beam]] = {"parallel": ParallelBeam, "fan": FanBeam, "cone
 
 
 def beam_to_dict(beam: Beam) -> dict[str, Any]:
-    """Numbers, strings and tensors from which `beam_from_dict` rebuilds an equal beam."""
+    """Return numbers, strings and tensors from which `beam_from_dict` rebuilds an equal beam."""
     values = {f.name: getattr(beam, f.name) for f in dataclasses.fields(beam)}
     kind = next(name for name, cls in _TYPES.items() if isinstance(beam, cls))
     return {"type": kind} | {
@@ -35,7 +35,7 @@ def beam_to_dict(beam: Beam) -> dict[str, Any]:
 
 @on_host
 def beam_from_dict(options: Mapping[str, Any]) -> Beam:
-    """A beam from its `type` and its constructor's arguments, with two shorthands.
+    """Return a beam from its `type` and its constructor's arguments, with two shorthands.
 
     `preset` names a scanner whose values the other options override. `views` stands for that many evenly
     spaced `angles`, over `arc_degrees` (one turn, or half a turn of parallel rays) from `start_degrees`.

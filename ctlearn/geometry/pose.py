@@ -77,7 +77,7 @@ class PoseBeam(Beam):
 
     @on_host
     def isocenter(self) -> Tensor:
-        """The (x, y, z) nearest to all central rays; where they leave it open, midway along them."""
+        """Return the (x, y, z) nearest to all central rays. If they are parallel, it is midway along them."""
         source, center = self.source.detach(), self.detector_center.detach()
         ray = (center - source) / (center - source).norm(dim=-1, keepdim=True)
         aside = torch.eye(3, dtype=torch.float64) - ray[:, :, None] * ray[:, None]
@@ -86,7 +86,7 @@ class PoseBeam(Beam):
         return midway + torch.linalg.pinv(aside.mean(0), atol=1e-9) @ pull
 
     def upright(self) -> "PoseBeam":
-        """This beam; or, if it turns about its bins rather than its rows, the one with the two exchanged."""
+        """Return this beam, with its rows and bins exchanged if its rotation axis runs along the bins."""
         bins, rows = (normalize(step.detach()).mean(0).norm() for step in (self.bin_step, self.row_step))
         if bins <= rows + 1e-6:
             return self
@@ -101,7 +101,7 @@ class PoseBeam(Beam):
 
     @on_host
     def sees(self, grid: Grid) -> Tensor:
-        """As for a ConeBeam, about the orbit's own axis. Without one: what most views have on the panel."""
+        """Return the field-of-view mask: a cone's about the orbit's axis, or else what most views see."""
         point = [p.float() for p in reversed(grid.positions())]
 
         def measure(direction: Tensor, origin: Tensor) -> Tensor:
@@ -122,7 +122,7 @@ class PoseBeam(Beam):
         return hits > 0.75 * len(some)
 
     def default_grid(self) -> Grid:
-        """The box around the cylinder that the panel sweeps."""
+        """Return the box around the cylinder that the panel sweeps."""
         beam = self.upright()
         spacing = min(beam._cell_at_isocenter(beam.bin_step), row := beam._cell_at_isocenter(beam.row_step))
         (*_, axis), orbit = beam._orbit()
@@ -135,7 +135,7 @@ class PoseBeam(Beam):
         return [getattr(self, name).detach() for name in _POSES]
 
     def _orbit(self) -> tuple[Tensor, Orbit | None]:
-        """Three unit vectors, the last along the rows, and the orbit about that one if there is any."""
+        """Return three unit vectors, the last along the rows, and any orbit about that one."""
         source, center, _, up = self._poses()
         mean = normalize(up).mean(0)
         axes = torch.linalg.svd(mean[None]).Vh.flip(0)

@@ -28,7 +28,7 @@ class Checkpoint(NamedTuple):
         return cls(*(contents[name] for name in cls._fields))
 
     def to_dict(self) -> dict[str, Any]:
-        """As it is stored. A checkpoint to resume from has Lightning's entries beside these."""
+        """Return the stored entries. A checkpoint to resume from has Lightning's entries as well."""
         return {"format": _FORMAT, "version": _VERSION, **self._asdict()}
 
 
@@ -39,7 +39,7 @@ def write_tensors(contents: dict[str, Any], path: Path) -> None:
 
 
 def read_tensors(path: Path) -> dict[str, Any]:
-    """Everything that a checkpoint of a known version holds."""
+    """Return everything that a checkpoint of a known version holds."""
     with about(path):
         if not path.is_file():
             raise InputError("There is no such checkpoint.")

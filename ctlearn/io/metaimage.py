@@ -46,10 +46,8 @@ def list_metaimage(path: Path) -> list[FileSeries]:
             raise InputError(f"It holds {held} values, which is not one volume. Export a single one.")
         fields["elementtype"] = _ALIASES.get(fields["elementtype"], fields["elementtype"])
         check_voxels(shape := (*sizes, 1)[2::-1], dtype := np.dtype(TYPES[fields["elementtype"]]))
-        spacing, turn = (
-            numbers("elementspacing", "elementsize"),
-            numbers("transformmatrix", "orientation", "rotation"),
-        )
+        spacing = numbers("elementspacing", "elementsize")
+        turn = numbers("transformmatrix", "orientation", "rotation")
         steps = turn.reshape(len(sizes), -1) if turn.size else np.eye(len(sizes))
         steps = steps * (spacing[:, None] if spacing.size else 1)
         affine = embed(steps[:3, :3], numbers("offset", "position", "origin")[:3])

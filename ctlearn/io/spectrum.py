@@ -51,7 +51,7 @@ def read_spectrum(path: str | os.PathLike[str]) -> Spectrum:
 
 
 def with_table(spectral: Any) -> Any:
-    """The options of a Polychromatic, with its `table` read if that is a path."""
+    """Return the options of a Polychromatic, with its `table` read if that is a path."""
     if isinstance(spectral, Mapping) and isinstance(spectral.get("table"), str | os.PathLike):
         return {**spectral, "table": read_spectrum(spectral["table"])}
     return spectral

@@ -15,7 +15,7 @@ _DARKEST = -1024.0  # padding lies below it, and must not bleed into its neighbo
 
 
 def in_lps_order(hu: np.ndarray, affine: np.ndarray, source: Mapping[str, str] | None = None) -> Volume:
-    """Axes are swapped and flipped until each is nearest to the patient's. No voxel moves in the patient."""
+    """Return the volume with its axes swapped and flipped into LPS order. No voxel moves in the patient."""
     turn = orientations.io_orientation(affine)
     affine = affine @ orientations.inv_ornt_aff(turn, hu.T.shape)
     hu = orientations.apply_orientation(hu.T, turn).T
@@ -27,24 +27,24 @@ def is_axial(normal: np.ndarray) -> bool:
 
 
 def affine_of(steps: np.ndarray, slice_step: np.ndarray, origin: np.ndarray) -> np.ndarray:
-    """`steps` is (2, 3): from one pixel to the next along a row, and down a column."""
+    """Return a stack's affine. `steps` is (2, 3): to the next pixel along a row, and down a column."""
     return np.vstack([np.column_stack([*steps, slice_step, origin]), [0, 0, 0, 1]])
 
 
 def normal_of(steps: np.ndarray) -> np.ndarray:
-    """The unit normal of an image that points along its nearest patient axis, rather than against it."""
+    """Return an image's unit normal, pointing along its nearest patient axis rather than against it."""
     normal = np.cross(*steps)
     return normal / np.linalg.norm(normal) * np.sign(normal[np.abs(normal).argmax()])
 
 
 def evenly_stepped(depths: np.ndarray) -> bool:
-    """Up to the rounding of positions in headers, which may be as coarse as 0.1 mm."""
+    """Return whether slices are evenly spaced, up to their headers' rounding, which may reach 0.1 mm."""
     even, step = np.linspace(depths[0], depths[-1], len(depths), retstep=True)
     return len(depths) < 3 or bool(np.abs(depths - even).max() <= min(0.101, step / 6))
 
 
 def drift(steps: np.ndarray, origins: np.ndarray) -> np.ndarray:
-    """How far each image is displaced within its plane from the first: (image, 2), in rows and columns."""
+    """Return each image's shift from the first within its plane, as (image, 2), in rows and columns."""
     pixels = ((origins - origins[0]) @ np.linalg.pinv(steps))[:, ::-1]
     return pixels * (np.abs(pixels).max(0) > 0.2)  # less is the rounding of positions
 
@@ -52,7 +52,7 @@ def drift(steps: np.ndarray, origins: np.ndarray) -> np.ndarray:
 def stack(
     images: Iterable[np.ndarray], shape: tuple[int, int], steps: np.ndarray, origins: np.ndarray, step: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The voxels and the affine of a rectangular grid, about `step` apart, through parallel images.
+    """Return the voxels and the affine of parallel images on a rectangular grid, about `step` apart.
 
     `origins` are the images' first pixels, in order along the normal. The grid keeps the images' planes
     and grows to hold them all. Interpolation is linear, and images that lie on the grid are copied exactly.

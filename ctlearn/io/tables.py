@@ -29,7 +29,7 @@ class Table(NamedTuple):
 
 
 def read_rows(path: str | os.PathLike[str]) -> list[list[str]]:
-    """The trimmed cells between tabs, semicolons or commas. Blank rows and # comments are left out."""
+    """Return the trimmed cells between tabs, semicolons or commas, without blank rows and # comments."""
     lines = _lines(path)
     delimiter = _delimiter(lines) or "\t"
     with about(path):
@@ -37,7 +37,7 @@ def read_rows(path: str | os.PathLike[str]) -> list[list[str]]:
 
 
 def read_table(path: str | os.PathLike[str], *, single: bool = False, complete: bool = False) -> Table:
-    """The columns of numbers below any title and header, with decimal points or decimal commas.
+    """Return the columns of numbers below any title and header, with decimal points or decimal commas.
 
     Lines such as 12,5 can be one column or two. Where nothing in the file tells, `single` makes them one.
     The header may be a comment, as NumPy writes it. The unnamed row numbers that pandas adds are left out.
@@ -74,7 +74,7 @@ def counts_rows(column: np.ndarray) -> bool:
 
 
 def decimal_mark(cells: list[str], delimiter: str | None) -> str:
-    """The first cell that has a mark which cannot stand between thousands decides."""
+    """Return the point or the comma, by the first cell whose mark cannot stand between thousands."""
     for cell in cells:
         marks = re.findall("[.,]", cell)
         if marks and not re.fullmatch(_GROUPED % re.escape(marks[-1]), cell):
@@ -86,6 +86,7 @@ def decimal_mark(cells: list[str], delimiter: str | None) -> str:
 
 
 def parse_number(cell: str, mark: str, line: int) -> float:
+    """Return the number in a cell, given the decimal `mark`. An error names the `line`."""
     other = "." if mark == "," else ","
     whole, point, fraction = cell.removesuffix("°").partition(mark)
     if re.fullmatch(_GROUPED % f"[{other} ]", whole):
@@ -134,14 +135,14 @@ def _names(line: str, delimiter: str | None, width: int, columns: tuple[int, ...
 
 
 def _lines(path: str | os.PathLike[str]) -> dict[int, str]:
-    """By line number, without blank lines, comments and Excel's sep= line."""
+    """Return the lines by their numbers, without blank lines, comments and Excel's sep= line."""
     lines = enumerate(read_text(path).split("\n"), 1)
     skipped = re.compile(rf'[\s,;"]*|\s*(?!{_SHEET_ERROR})#.*|"?sep=.?"?\s*')
     return {n: line for n, line in lines if not skipped.fullmatch(line)}
 
 
 def _table_delimiter(lines: dict[int, str], single: bool) -> str | None:
-    """None stands for spaces."""
+    """Return the mark between a table's columns, or None for spaces."""
     numeric = {n: line for n, line in lines.items() if not re.search(r"[^\W\deE]", line)}
     above = [line for n, line in lines.items() if n < min(numeric, default=0)]
     named = above and re.fullmatch(r"[^,]*,[^\s,][^,]*", above[-1])  # two columns' names
@@ -163,7 +164,7 @@ def _is_broken_row(
 
 
 def _delimiter(lines: dict[int, str]) -> str | None:
-    """A title may hold any of them, so a delimiter must be in most lines."""
+    """Return the delimiter that most lines hold, if any. A title alone may hold any of them."""
     bare = [re.sub('"[^"]*"', "q", line).strip() for line in lines.values()]
     return next((mark for mark in ";\t|," if 2 * sum(mark in line for line in bare) > len(bare)), None)
 

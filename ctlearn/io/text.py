@@ -19,7 +19,7 @@ _PLAIN = str.maketrans({"\xa0": " ", "\u202f": " ", "\u2212": "-", "\ufeff": "",
 
 
 def read_text(path: str | os.PathLike[str]) -> str:
-    """UTF-8, UTF-16, UTF-32 or else Windows-1252, with every line end as \\n."""
+    """Return a file's text, from UTF-8, UTF-16, UTF-32 or else Windows-1252, with every line end as \\n."""
     path = Path(path)
     with about(path):
         if not path.is_file():

@@ -211,7 +211,10 @@ def _format(path: Path) -> str | None:
 
 
 def _files(path: Path) -> list[Path]:
-    """In natural order, following each link once. Hidden files, such as unfinished results, are left out."""
+    """List the files under a path in natural order, following each link once.
+
+    Hidden files, such as unfinished results, are left out.
+    """
     if path.is_file():
         return [path]
     check_link(path)
@@ -233,7 +236,7 @@ def _files(path: Path) -> list[Path]:
 def _survey(
     files: list[Path], spacing: tuple[float, ...] | None = None
 ) -> tuple[list[Series], Counter[str], list[InputError]]:
-    """The series in these files, what else they hold, and what is wrong with those that cannot be read."""
+    """Return the series in these files, a count of what else they hold, and the errors of damaged ones."""
     frames: list[Frame] = []
     volumes: list[Series] = []
     skipped: Counter[str] = Counter()
@@ -263,14 +266,11 @@ def _survey(
     read = {frame.path for frame in frames}
     for group in kinds([file for file in strangers if file.stat().st_size < 1024] + [*read]).values():
         folders = {file.parent for file in group if file in read}
-        for file in (
-            file
+        damaged += [
+            InputError(f"{file}: It is named like a slice, but holds no image. Copy it again.")
             for file in group
             if file not in read and file.parent in folders and file.suffix == group[-1].suffix
-        ):
-            damaged.append(
-                InputError(f"{file}: It is named like a slice, but holds no image. Copy it again.")
-            )
+        ]
     return [*sort_into_series(frames), *volumes], skipped, damaged
 
 

@@ -13,7 +13,7 @@ from ctlearn.io.yaml_limits import SafeLoader, check_yaml_size
 
 
 def read_yaml(path: str | os.PathLike[str]) -> dict[str, Any]:
-    """Named options, in YAML or JSON. A title is skipped. 1e5 and 0,5 are numbers; 007 and NO are text."""
+    """Return a YAML or JSON file's options, below any title. 1e5 and 0,5 are numbers; 007 and NO are text."""
     text = read_text(path).expandtabs(4)
     text = re.sub(r"\A(\s*)[^\W\d][^:=\n]*\n(?=\s*[\w#])", r"\1\n", text)
     with about(path):
@@ -23,10 +23,8 @@ def read_yaml(path: str | os.PathLike[str]) -> dict[str, Any]:
         except InputError:
             raise
         except (yaml.YAMLError, ValueError, LookupError, RecursionError) as error:
-            mark, problem = (
-                getattr(error, "problem_mark", None),
-                getattr(error, "problem", "it is unreadable"),
-            )
+            mark = getattr(error, "problem_mark", None)
+            problem = getattr(error, "problem", "it is unreadable")
             where = f"Line {mark.line + 1}" if mark else "It"
             raise InputError(
                 f"{where} is not YAML: {problem}. Write one `name: value` on each line."

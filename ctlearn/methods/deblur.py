@@ -23,7 +23,7 @@ from ctlearn.nets import build
 from ctlearn.nets.layers import channels_last, padding, run
 from ctlearn.physics import Reconstruction, Scan
 from ctlearn.physics.noise import inverse_variance, with_dose
-from ctlearn.physics.simulation.blur import layout
+from ctlearn.physics.simulation.blur import magnification_and_pitches
 from ctlearn.preprocessing.deconvolution import (
     Blur,
     damping,
@@ -158,7 +158,10 @@ def motion(beam: Beam) -> tuple[float, float]:
     if len(beam) < 2:
         return float(beam.bins), 0.0
     slope = beam.bins / 2 * float(across.diff(dim=0).norm(dim=-1).median())
-    step, (magnification, pitches) = float((source.diff(dim=0) * across[1:]).sum(-1).median()), layout(beam)
+    step, (magnification, pitches) = (
+        float((source.diff(dim=0) * across[1:]).sum(-1).median()),
+        magnification_and_pitches(beam),
+    )
     if isinstance(beam, ParallelBeam) or magnification == 1 or not step:
         return slope, 0.0
     return slope, max(-1.0, min(slope * pitches[0] / ((magnification - 1) * step), 1.0))

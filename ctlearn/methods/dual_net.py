@@ -15,7 +15,7 @@ from ctlearn.methods.common.registry import register
 from ctlearn.nets.plain_unet import PlainUNet
 from ctlearn.operators import FBP
 from ctlearn.physics import Reconstruction, Scan
-from ctlearn.preprocessing.extrapolation import Extrapolated, widen
+from ctlearn.preprocessing.extrapolation import Extrapolated, extrapolate_sinogram
 
 # These are part of a checkpoint's format.
 _SIGNAL, _NOISE = 4.0, 0.05  # the sizes of a line integral and of its noise, which the network sees as 1
@@ -91,7 +91,7 @@ class DualNet(LearnedMethod):
                 "dual_net extrapolates to the detector that it is trained for, and has none yet. Train it, "
                 'or give one as in ct.create("dual_net", acquisition).'
             )
-        return widen(scan, self.acquisition.scanner.bins, _REACH if self.guided else 0.0)
+        return extrapolate_sinogram(scan, self.acquisition.scanner.bins, _REACH if self.guided else 0.0)
 
     def complete(self, y: Tensor, measured: Tensor) -> Tensor:
         """Return T (y − h) + (1 − T) z of extrapolated sinograms, (batch, view, bin). T is `measured`."""

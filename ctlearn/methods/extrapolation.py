@@ -7,7 +7,7 @@ from ctlearn.methods.common.registry import register
 from ctlearn.operators import FBP
 from ctlearn.operators.fbp.filters import WINDOWS
 from ctlearn.physics import Reconstruction, Scan
-from ctlearn.preprocessing.extrapolation import REACH, extra_bins, widen
+from ctlearn.preprocessing.extrapolation import REACH, extra_bins, extrapolate_sinogram
 
 
 @register("extrapolation")
@@ -38,7 +38,7 @@ class Extrapolation(Method):
         field = scan.field
 
         def reconstruct(batch: Scan) -> Reconstruction:
-            y, wide, _ = widen(batch, bins, self.reach)
+            y, wide, _ = extrapolate_sinogram(batch, bins, self.reach)
             return Reconstruction(FBP(wide, scan.grid, self.filter)(y) * field, batch, {"sinogram": y})
 
         return interior(reconstruct, scan)

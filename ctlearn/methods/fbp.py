@@ -11,7 +11,7 @@ from ctlearn.physics import Reconstruction, Scan
 
 
 def fbp_image(scan: Scan, filter: str = "ramp") -> Tensor:
-    """Of all of a scan's images at once, as the first step of another method."""
+    """Return FBP of all of a scan's slices or volumes at once, as the first step of another method."""
     image: Tensor = FBP(scan.geometry, scan.grid, filter)(scan.sinogram)
     return image
 

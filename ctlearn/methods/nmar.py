@@ -11,7 +11,7 @@ from ctlearn.methods.common.metal import (
     direct_image,
     find_metal,
     metal_option,
-    project_whole,
+    project_long_object,
     restore_metal,
     without_metal,
 )
@@ -94,7 +94,7 @@ def interpolate(scan: Scan, prior: Tensor) -> tuple[Tensor, Tensor]:
     The second result is the misfit of each prior: how far its slopes are from those of the sound rays.
     """
     assert scan.mask is not None
-    expected, axes = project_whole(prior, scan) + _OFFSET, tuple(range(-1, -1 - scan.grid.ndim, -1))
+    expected, axes = project_long_object(prior, scan) + _OFFSET, tuple(range(-1, -1 - scan.grid.ndim, -1))
     ratio = inpaint_((scan.sinogram + _OFFSET) / expected, ~scan.mask, axes)
     sound = scan.mask[..., _LAG:] & scan.mask[..., :-_LAG]
     error = scan.sinogram - expected

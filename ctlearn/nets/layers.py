@@ -11,7 +11,7 @@ M = TypeVar("M", bound=nn.Module)
 
 
 def channels_last(x: Tensor) -> Tensor:
-    """Laid out for torch's faster convolutions. With one channel, only explicit strides tell it so."""
+    """Return a copy in channels-last layout, which convolves faster. One channel needs explicit strides."""
     return x.movedim(1, -1).clone(memory_format=torch.contiguous_format).movedim(-1, 1)
 
 
@@ -41,7 +41,7 @@ def run(network: nn.Module, x: Tensor) -> Tensor:
 
 
 def zeroed(layer: M) -> M:
-    """As a network's last layer, this starts training from no correction."""
+    """Zero a layer's weights. As a network's last layer, it then starts training from no correction."""
     for parameter in layer.parameters():
         nn.init.zeros_(parameter)
     return layer

@@ -9,10 +9,18 @@ from ctlearn.nets.layers import channels_last, zeroed
 
 
 class PlainUNet(nn.Module):
-    """From (batch, channel, y, x) of any size to one map for each head. The defaults are the published ones.
+    """A standard U-Net, from (batch, channel, y, x) of any size to one map for each head.
 
-    Three options make it affordable on a CPU. `fold` moves each square of that side into channels first.
-    `widest` caps the channels. `norm` may be "none", since a batch of one has no statistics to speak of.
+    The defaults are the published ones. `widest`, `fold` and `norm` make it affordable on a CPU.
+
+    Args:
+        width: The channels of the first level. Each further level has twice as many, up to `widest`.
+        levels: The number of resolutions.
+        widest: The most channels of any level.
+        fold: The side of the squares of pixels that are moved into channels first.
+        norm: "batch", or "none", since a batch of one has no statistics to speak of.
+        channels: The channels of the input.
+        heads: The number of output maps, each with convolutions of its own.
     """
 
     def __init__(
@@ -50,7 +58,7 @@ class PlainUNet(nn.Module):
         return maps[..., : x.shape[-2], : x.shape[-1]]
 
     def features(self, x: Tensor) -> Tensor:
-        """The backbone's last feature maps."""
+        """Return the backbone's last feature maps."""
         multiple = self.fold * 2 ** len(self.encoders)
         x = pad(x, (0, -x.shape[-1] % multiple, 0, -x.shape[-2] % multiple), "replicate")
         x, skips = channels_last(pixel_unshuffle(x, self.fold)), []
@@ -64,7 +72,10 @@ class PlainUNet(nn.Module):
 
 
 def _unit(a: int, b: int, normalised: bool) -> list[nn.Module]:
-    """It starts half way to the identity, so that a deep stack trains quickly without normalisation."""
+    """Return a convolution and its ReLU.
+
+    It starts half way to the identity, so that a deep stack trains quickly without normalisation.
+    """
     conv = nn.Conv2d(a, b, 3, padding=1)
     with torch.no_grad():
         nn.init.kaiming_normal_(conv.weight).mul_(0.5).add_(nn.init.dirac_(conv.weight.clone()), alpha=0.8)

@@ -8,7 +8,10 @@ from ctlearn.nets.layers import Residual, channels_last, zeroed
 
 
 class RFCAN(nn.Module):
-    """From (batch, channel, y, x) of any size to one channel. Qiao et al. have 64, 4 and 4."""
+    """A residual Fourier channel attention network, from (batch, 3, y, x) of any size to one channel.
+
+    Qiao et al. use a width of 64, with 4 groups of 4 blocks.
+    """
 
     def __init__(self, width: int = 16, groups: int = 2, blocks: int = 2) -> None:
         super().__init__()

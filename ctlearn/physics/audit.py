@@ -47,8 +47,9 @@ _CPU_RAYS = 1 << 17  # a smaller part would save a CPU no memory to speak of
 
 @dataclass(frozen=True, eq=False)
 class Audit:
-    """`map` is shaped like the image, in standard deviations, and is positive where the image is too bright.
+    """An audit tells whether and where a scan's measurements support an image.
 
+    `map` is shaped like the image, in standard deviations, and is positive where the image is too bright.
     `residual` is the root mean square of Ax − y in units of the expected noise, for each slice or volume. The
     true image gives about 1. Less means that noise was fitted, and more that the scan is not explained.
     """
@@ -62,7 +63,7 @@ class Audit:
         return self.map.abs() > THRESHOLD
 
     def summary(self) -> dict[str, float]:
-        """The residual of all images together, the number of flagged regions and the map's largest size."""
+        """Return the residual of all images, the number of flagged regions and the largest deviation."""
         images = self.flagged.reshape(-1, *self.map.shape[self.residual.ndim :]).cpu().numpy()
         return {
             "residual": float(self.residual.square().mean().sqrt()),
@@ -132,7 +133,7 @@ def _compare(predictions: Iterable[Tensor], scan: Scan, A: Projector, size: floa
 
 
 def _counted(scan: Scan) -> Tensor:
-    """Zero for the rays that run through a long object beyond the grid, which no image can explain."""
+    """Return one for each ray, or zero where it meets a long object beyond the grid's ends."""
     if scan.grid.ndim == 2:
         return scan.sinogram.new_ones(1)
     rows = Extent(scan).explained()
@@ -169,11 +170,9 @@ class _Search:
         self.pitch = scan.geometry.default_grid().spacing  # between the rays at the axis, along z first
         self.pixel = max(scan.grid.spacing[-2:]) / self.pitch[-1]  # in bins
         y, axes = scan.sinogram, tuple(range(-scan.grid.ndim, 0))
-        self.truncated, self.tolerance = (
-            is_truncated(scan).flatten(),
-            _TOLERANCE * typical_attenuation(scan, A),
-        )
-        noise = scan_noise(scan.to("cpu"))  # whose overlapping windows take more room than the scan
+        self.truncated = is_truncated(scan).flatten()
+        self.tolerance = _TOLERANCE * typical_attenuation(scan, A)
+        noise = scan_noise(scan.to("cpu"))  # on the CPU, since it takes more memory than the scan
         photons = noise.photons.to(y) if scan.photons is None else scan.photons
         self.correlation, kept = noise.correlation.to(y), noise.variance.to(y)
         self.parts = list(_parts(scan, photons, next(predictions).to(y.dtype), explained))
@@ -210,7 +209,7 @@ class _Search:
 
         def weigh(part: _Part) -> tuple[Tensor, Tensor, Tensor]:
             variance = filtered(torch.add(*self._variances(part)).maximum(self.least_variance), 2)
-            blur = _BLUR * filtered(_bend(part.scan.sinogram, self.pixel))
+            blur = _BLUR * filtered(_curvature(part.scan.sinogram, self.pixel))
             weights = (torch.ones_like(variance) if interior else 1 / (variance + blur**2)).where(
                 variance > 0, 0
             )
@@ -244,8 +243,10 @@ class _Search:
 
     def _variances(self, part: _Part) -> tuple[Tensor, Tensor]:
         """Return the variance of the noise, and that of what voxels and a blurred detector cannot show."""
-        bend = _bend(part.predicted, 1)
-        voxels = ((_VOXEL_ERROR * self.pixel**2) ** 2 + (_DETECTOR_BLUR * self.correlation) ** 2) * bend**2
+        curvature = _curvature(part.predicted, 1)
+        voxels = (
+            (_VOXEL_ERROR * self.pixel**2) ** 2 + (_DETECTOR_BLUR * self.correlation) ** 2
+        ) * curvature**2
         return 1 / inverse_variance(part.scan), voxels
 
 
@@ -271,13 +272,13 @@ def _parts(scan: Scan, photons: Tensor, predicted: Tensor, explained: Tensor) ->
         )
 
 
-def _bend(sinogram: Tensor, pixel: float) -> Tensor:
-    """The second difference along the detector, over a pixel that is this many bins wide."""
+def _curvature(sinogram: Tensor, pixel: float) -> Tensor:
+    """Return the second difference along the detector, over a pixel that is this many bins wide."""
     return pad(sinogram.diff(n=2), (1, 1))[..., : sinogram.shape[-1]] * pixel**2
 
 
 def _per_view(beam: Beam, grid: Grid, pitch: tuple[float, ...]) -> Tensor:
-    """What the rays of one view add up to in a voxel. It grows off the axis, as the source comes nearer."""
+    """Return the sum of one view's ray weights in a voxel. It grows off the axis, nearer to the source."""
     across = (-1,) if grid.ndim == 2 else (-1, 0)
     at_axis = grid.spacing[-2] * math.prod(max(grid.spacing[k] / pitch[k], 2 / 3) for k in across)
     off_axis = torch.hypot(*grid.positions()[-2:]) / beam.orbit_radius
@@ -318,7 +319,7 @@ def _along_bins(lines: Tensor, band: Tensor) -> Tensor:
 
 @on_host
 def _bells(rows: int, pitch: float, size: float) -> Tensor:
-    """(row, row): means over about a lesion's height."""
+    """Return the (row, row) matrix that averages over about a lesion's height."""
     z = pitch * torch.arange(rows, dtype=torch.float64)
     bells = (-0.5 * ((z - z[:, None]) / (size / 4)) ** 2).exp() * ((z - z[:, None]).abs() <= size)
     return bells / bells.sum(1, keepdim=True)

@@ -1,4 +1,4 @@
-"""Which rays cross some slices of a 3D grid, and which other slices those rays pass through.
+"""The long-object problem: which rays cross some slices of a 3D grid, and which other slices they cross.
 
 A patient goes on beyond a grid's ends. A solver that left that out would pile up in the last slices what the
 rays lose there.
@@ -24,13 +24,18 @@ _LEAK = 0.15  # the largest share of the object that a row may cross inside the 
 
 
 class Cover(NamedTuple):
-    """The indices of `slices` are the grid's own, and may lie beyond its ends."""
+    """The views and rows that cross some slices, and all `slices` that their rays pass through.
+
+    Those are indices of the grid, and may lie beyond its ends.
+    """
 
     views: Tensor
     rows: slice
     slices: slice
 
     def of(self, scan: Scan) -> Scan:
+        """Return the scan with only these views and rows, on a grid of these slices."""
+
         def cut(data: Tensor) -> Tensor:
             data = data[..., self.rows, :] if data.shape[-2] > 1 else data
             return (
@@ -41,7 +46,7 @@ class Cover(NamedTuple):
         return scan.map_rays(cut, geometry=beam, grid=scan.grid.part([self.slices]))
 
     def locate(self, slices: slice) -> slice:
-        """Where some of the grid's slices lie in `of`'s."""
+        """Return where some of the old grid's slices lie in the grid that `of` gives."""
         return slice(slices.start - self.slices.start, slices.stop - self.slices.start)
 
 
@@ -68,10 +73,10 @@ class Extent:
             )
         last = self.depth - 1
         sides = (-self.high, -self.low), (self.low - last, self.high - last)
-        self.ends = [_stops(scan, nearest, farthest, radius) for nearest, farthest in sides]
+        self.ends = [_object_ends(scan, nearest, farthest, radius) for nearest, farthest in sides]
 
     def cover(self, slices: slice | None = None, multiple: int = 1) -> Cover:
-        """For some slices or for all. It starts at a `multiple`, and stops where the object does."""
+        """Return the cover of some slices or of all. It starts at a `multiple`, and ends with the object."""
         slices = slices or slice(0, self.depth)
         crossing = self._crossing(slices)
         crossing = crossing if crossing.any() else self._crossing(slice(0, self.depth))
@@ -84,7 +89,7 @@ class Extent:
         )
 
     def explained(self) -> Tensor:
-        """(view, row): those whose rays meet nothing beyond the grid's ends."""
+        """Return a (view, row) mask of the rays that meet nothing beyond the grid's ends."""
         below, above = self.ends
         return ((self.low >= 0) | below) & ((self.high <= self.depth - 1) | above)
 
@@ -93,7 +98,7 @@ class Extent:
 
 
 def pad_long_object(scan: Scan) -> tuple[Scan, slice]:
-    """The rays that cross the grid, on a grid that holds them, and where along z the old one lies."""
+    """Pad the grid along z so that every ray used lies inside it. Also return the old grid's slices."""
     if scan.grid.ndim == 2:
         return scan, slice(None)
     cover = Extent(scan).cover()
@@ -108,8 +113,8 @@ def lengthen(image: Tensor, scan: Scan, kept: slice) -> Tensor:
     return image[..., index.clamp(0, image.shape[-3] - 1), :, :]
 
 
-def _stops(scan: Scan, nearest: Tensor, farthest: Tensor, radius: float) -> bool:
-    """Whether the object stops within one end of the grid, given how far past it each row's rays run.
+def _object_ends(scan: Scan, nearest: Tensor, farthest: Tensor, radius: float) -> bool:
+    """Return whether the object stops within one end of the grid, given how far past it each row's rays run.
 
     It does if the rows that just miss the grid meet nothing. Failing those, the ones that come nearest to
     missing it must meet no more than what lies on their way through the grid. A ray is at `nearest` and

@@ -6,7 +6,7 @@ from ctlearn.errors import number, positive
 
 
 def resolution(focal_spot: float, pixel: float, magnification: float) -> float:
-    """The blur at the object: r² = (spot (M - 1) / M)² + (pixel / M)².
+    """Return the blur at the object: r² = (spot (M - 1) / M)² + (pixel / M)².
 
     The paper's Equation 1 swaps the two factors, which makes no difference at M = 2.
     """
@@ -15,12 +15,12 @@ def resolution(focal_spot: float, pixel: float, magnification: float) -> float:
 
 
 def field_of_view(detector_width: float, magnification: float) -> float:
-    """The detector's width at the centre. A beam's `field_radius` also allows for the fan's slant."""
+    """Return the detector's width at the centre. A beam's `field_radius` also allows for the fan's slant."""
     return positive("detector_width", detector_width) / number("magnification", magnification, low=1)
 
 
 def source_intensity(count_rate: float, pixel: float, distance: float) -> float:
-    """Counts per second and steradian, from those per second in a pixel at `distance` from the source."""
+    """Return the counts per second and steradian, from a pixel's count rate at `distance` from the source."""
     return (
         positive("count_rate", count_rate) * (positive("distance", distance) / positive("pixel", pixel)) ** 2
     )
@@ -36,7 +36,7 @@ def photon_budget(
     spot_ratio: float = 1.0,
     transmission: float = 1.0,
 ) -> float:
-    """The counts in one pixel of one view: the paper's Equation 5.
+    """Return the counts in one pixel of one view: the paper's Equation 5.
 
     The ratios are those of the tube's current and focal-spot width to the ones at which `intensity` was
     measured. With all of the beam transmitted, the result is an Acquisition's `photons`.

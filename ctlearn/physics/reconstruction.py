@@ -81,7 +81,7 @@ class Reconstruction:
         return {}
 
     def _channels(self) -> int:
-        """How many the image has, or zero."""
+        """Return the number of the image's energy channels, or zero if it has no such axis."""
         spectrum = self.scan.spectrum
         return spectrum.channels if spectrum and self.image.ndim == self.scan.sinogram.ndim else 0
 

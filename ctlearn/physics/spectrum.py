@@ -69,7 +69,7 @@ class Spectrum:
 
 
 def with_channels(sinogram: Tensor, spectrum: Any, shape: tuple[int, ...]) -> Tensor:
-    """A sinogram for this geometry's shape, checked against its spectrum. A lone channel gains its axis."""
+    """Return the sinogram, checked against its spectrum. A single channel gains its axis if it lacks one."""
     if not isinstance(spectrum, Spectrum):
         raise InputError(f"spectrum is a {type(spectrum).__name__}. Give a Spectrum(kev, weights).")
     sinogram = sinogram[None] if sinogram.ndim == len(shape) else sinogram

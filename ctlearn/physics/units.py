@@ -7,9 +7,10 @@ BODY_HU = -500  # voxels above this belong to the body, and those below to air o
 
 
 def to_hu(attenuation: Tensor, water: float = WATER) -> Tensor:
+    """Return Hounsfield units for an attenuation in 1/mm, where `water` is that of 0 HU."""
     return attenuation * (1000 / water) - 1000
 
 
 def to_attenuation(hu: Tensor, water: float = WATER) -> Tensor:
-    """Values below -1000 HU, such as the padding outside a scan circle, are air."""
+    """Return the attenuation in 1/mm. Values below -1000 HU, such as a scan circle's padding, become air."""
     return ((hu + 1000) * (water / 1000)).clamp_min(0)

@@ -59,7 +59,7 @@ class Volume:
 
 @on_host
 def grid_affine(grid: Grid) -> Tensor:
-    """From an (x, y, z, 1) index to a position on the grid. A 2D grid leaves z as it is."""
+    """Return the matrix from an (x, y, z, 1) index to a position on the grid. A 2D grid leaves z as it is."""
     affine = torch.eye(4, dtype=torch.float64)
     for axis, (step, origin) in enumerate(zip(grid.spacing[::-1], grid.origin[::-1], strict=True)):
         affine[axis, axis], affine[axis, 3] = step, origin

@@ -33,7 +33,7 @@ def central_planes(scan: Scan) -> tuple[ParallelBeam | FanBeam, Tensor] | None:
 
 
 def find_offset(scan: Scan) -> float:
-    """The detector's offset, in bins, at which the two measurements of each ray agree best."""
+    """Return the detector's offset, in bins, at which the two measurements of each ray agree best."""
     if (planes := central_planes(scan)) is None:
         raise InputError(f"The rotation axis can be found only in a circular scan. {_BY_HAND}")
     beam, lines = planes[0], planes[1].mean(0).double().numpy()
@@ -48,27 +48,27 @@ def find_offset(scan: Scan) -> float:
         raise InputError(f"Finding the rotation axis takes 8 views over half a turn, not {found}. {_BY_HAND}")
 
     if isinstance(beam, FanBeam) or angles[-1] > math.pi + 4 * step:
-        return _search(lines, partial(_twins, angles, beam), _REACH)
-    # Half a turn has no twins but for its two ends, which are some way short of opposite. The object moves
-    # in that angle, and so does the estimate: take it for two such pairs, and go on to an angle of zero.
+        return _search(lines, partial(_conjugates, angles, beam), _REACH)
+    # In half a turn only the two ends are conjugate, and they are some way short of opposite. The estimate
+    # drifts with that angle, so it is taken for two such pairs and extrapolated to an angle of zero.
     pairs = [(k, np.searchsorted(angles, math.pi + step / 2) - 1 - k) for k in (0, 1)]
-    near, far = (_search(lines[list(pair)], _ends, 0.3) for pair in pairs)
+    near, far = (_search(lines[list(pair)], _end_views, 0.3) for pair in pairs)
     short, shorter = (math.pi - angles[last] + angles[first] for first, last in pairs)
     return float(near + (near - far) * short / (shorter - short))
 
 
-# From a sinogram, the bins of some rays, their twins' bins and the rays' places on the detector, in its
-# widths from the axis, to the values of both.
-Twins = Callable[[np.ndarray, np.ndarray, np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+# Returns the values of some rays and of their conjugates, which measure the same lines from the other side.
+# It takes a sinogram, the bins of both, and the rays' distances from the axis in widths of the detector.
+Conjugates = Callable[[np.ndarray, np.ndarray, np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
-def _ends(
+def _end_views(
     lines: np.ndarray, own: np.ndarray, other: np.ndarray, _: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     return lines[0, own], lines[1, other]
 
 
-def _twins(
+def _conjugates(
     angles: np.ndarray,
     beam: ParallelBeam | FanBeam,
     lines: np.ndarray,
@@ -81,24 +81,29 @@ def _twins(
         fan = place * beam.bins * beam.bin_size / beam.source_to_detector
         fan = fan if beam.detector == "arc" else np.arctan(fan)
     views = np.arange(len(angles))[:: math.ceil(len(angles) / _VIEWS), None]
-    twin = np.interp((angles[views] + math.pi - 2 * fan) % math.tau, angles, np.arange(len(angles)), right=-1)
-    low = twin.astype(int).clip(0, len(angles) - 2)
-    values = lines[low, other] + (twin - low) * (lines[low + 1, other] - lines[low, other])
-    return lines[views, own][twin >= 0], values[twin >= 0]
+    opposite = np.interp(
+        (angles[views] + math.pi - 2 * fan) % math.tau, angles, np.arange(len(angles)), right=-1
+    )
+    low = opposite.astype(int).clip(0, len(angles) - 2)
+    values = lines[low, other] + (opposite - low) * (lines[low + 1, other] - lines[low, other])
+    return lines[views, own][opposite >= 0], values[opposite >= 0]
 
 
-def _search(lines: np.ndarray, twins: Twins, reach: float) -> float:
-    """Coarse to fine, in steps of half a bin: there, twins fall on whole bins and noise favours no step."""
+def _search(lines: np.ndarray, conjugates: Conjugates, reach: float) -> float:
+    """Return the best offset, searched from coarse to fine.
+
+    The steps are half a bin, where conjugate rays fall on whole bins and noise favours no step.
+    """
     bins = lines.shape[-1]
     if bins > _COARSEST:
         halved = lines[:, : bins - bins % 2].reshape(len(lines), -1, 2).mean(-1)
-        shifts = round(4 * _search(halved, twins, reach) + bins % 2) + np.arange(-6, 7)
+        shifts = round(4 * _search(halved, conjugates, reach) + bins % 2) + np.arange(-6, 7)
     else:
         shifts = np.arange(-int(2 * reach * bins), int(2 * reach * bins) + 1)
     scores = np.ones(len(shifts))
     for index, shift in enumerate(shifts):  # twice the offset
         own = np.arange(max(0, -shift), min(bins, bins - shift))
-        a, b = twins(lines, own, bins - 1 - own - shift, (own - (bins - 1 - shift) / 2) / bins)
+        a, b = conjugates(lines, own, bins - 1 - own - shift, (own - (bins - 1 - shift) / 2) / bins)
         if a.size > 3:  # against their variance, since air agrees with air everywhere
             floor = 1e-3 * lines.var() + 1e-30
             scores[index] = (np.var(a - b) + floor) / (a.var() + b.var() + floor)

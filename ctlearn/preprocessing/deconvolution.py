@@ -17,7 +17,7 @@ from torch import Tensor
 from ctlearn.errors import InputError, number
 from ctlearn.physics.noise import inverse_variance, typical_weight
 from ctlearn.physics.scan import Scan
-from ctlearn.physics.simulation.blur import blur_widths, layout
+from ctlearn.physics.simulation.blur import blur_widths, magnification_and_pitches
 
 _DAMPING = 0.3  # at strength 1: the best on validation objects
 _LEAST = 1e-4  # the damping of a scan without noise, which covers aliasing and the blur's change with depth
@@ -41,7 +41,7 @@ class Blur:
 
     def widths(self, scan: Scan) -> list[float]:
         """Return the blur's standard deviation on the scan's detector, in bins and then in rows."""
-        magnification, pitches = layout(scan.geometry)
+        magnification, pitches = magnification_and_pitches(scan.geometry)
         if not self.known:
             width = estimate_blur(scan)
             return [width * pitches[0] / pitch for pitch in pitches]

@@ -22,10 +22,10 @@ from ctlearn.preprocessing.rings import find_stripes
 from ctlearn.preprocessing.tilt import find_tilt
 
 _READINGS = 1 << 19  # the sample has as many rows as fit in this, from one to three
-_VIEWS, _MANY_VIEWS = 2048, 120  # looked at, at most; and enough to follow any detail
+_VIEWS, _MANY_VIEWS = 2048, 120  # the most that are looked at, and enough to follow any detail
 _GAIN, _BAD_GAIN = 0.002, 0.04  # the gain errors that are worth a warning: of most pixels, and of one
-_ZINGERS, _DEPTH = 3, 0.2  # how many zingers are, and of which line integral
-_CUPPING = 0.025  # the unevenness of a material that is
+_ZINGERS, _DEPTH = 3, 0.2  # a warning takes this many zingers, each lowering its line integral by this much
+_CUPPING = 0.025  # the least unevenness of a material that is worth a warning
 
 
 def describe_rings(scan: Scan) -> str | None:

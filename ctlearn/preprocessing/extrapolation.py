@@ -1,4 +1,4 @@
-"""A truncated scan on a wider detector."""
+"""Sinogram extrapolation: a truncated scan on a wider detector."""
 
 import math
 from typing import Any, NamedTuple
@@ -19,8 +19,8 @@ class Extrapolated(NamedTuple):
     measured: Tensor  # (bin,), boolean
 
 
-def widen(scan: Scan, bins: int, reach: float = REACH) -> Extrapolated:
-    """The scan on at least that many bins, centred on the axis. Past its ends, it falls off as a cosine.
+def extrapolate_sinogram(scan: Scan, bins: int, reach: float = REACH) -> Extrapolated:
+    """Return the scan on at least that many bins, centred on the axis, with a cosine fall past its ends.
 
     The fall is `reach` times as long as the last ray's path through water. With no reach, it is a step.
     """
@@ -46,7 +46,7 @@ def widen(scan: Scan, bins: int, reach: float = REACH) -> Extrapolated:
 
 
 def pitch(beam: Beam) -> float:
-    """The mean distance between neighbouring rays, where they pass the axis."""
+    """Return the mean distance between neighbouring rays, where they pass the axis."""
     return beam.field_radius / (beam.bins / 2 + abs(beam.detector_offset))
 
 

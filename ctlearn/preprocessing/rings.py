@@ -61,9 +61,8 @@ def _bands(y: np.ndarray) -> np.ndarray:
     left, right = np.median(around[:, 1:4], -1), np.median(around[:, 5:8], -1)
     excess = around - scipy.ndimage.median_filter(slope, 21, mode="nearest")[:, None]
     jumps, levels = excess[:, 4], np.pad(excess, [(0, 0), (1, 0)]).cumsum(-1)
-    lasting = np.median(levels[:, 5:], -1) - np.median(
-        levels[:, :5], -1
-    )  # not so beside one or two bad pixels
+    # A band's jump lasts, unlike that beside one or two bad pixels.
+    lasting = np.median(levels[:, 5:], -1) - np.median(levels[:, :5], -1)
     scatter = 2 * np.median(abs(slopes - slope), 0) / min(len(y), 4 * _RANGES) ** 0.5
     doubt = _JUMP * (scatter + np.median(abs(jumps)) / 0.6745)
     irregular = 3 * np.abs([excess[:, 3], excess[:, 5], left - right, lasting - jumps]).max(0)

@@ -91,9 +91,8 @@ def untilt(y: Tensor, degrees: float, center: tuple[float, float], aspect: float
     u = torch.arange(bins, dtype=torch.float64) - center[1]
     source = center[1] + cos * u + sin * v, center[0] + (cos * v - sin * u) / aspect
     places = torch.stack([(2 * at + 1) / n - 1 for at, n in zip(source, (bins, rows), strict=True)], -1)
-    return grid_sample(y.transpose(0, 1)[None], places.to(y)[None], "bicubic", "border", False)[0].transpose(
-        0, 1
-    )
+    views = grid_sample(y.transpose(0, 1)[None], places.to(y)[None], "bicubic", "border", False)[0]
+    return views.transpose(0, 1)
 
 
 def _interpolation(angles: np.ndarray, angle: float) -> np.ndarray:
@@ -109,19 +108,16 @@ def _halved(pair: np.ndarray, aspect: float) -> tuple[np.ndarray, float]:
     """Halve the bins, and the rows too while there are enough."""
     group = 2 if pair.shape[1] >= 64 else 1
     rows, bins = pair.shape[1] // group, pair.shape[2] // 2
-    return pair[:, : rows * group, : 2 * bins].reshape(2, rows, group, bins, 2).mean(
-        (2, 4)
-    ), aspect * group / 2
+    blocks = pair[:, : rows * group, : 2 * bins].reshape(2, rows, group, bins, 2)
+    return blocks.mean((2, 4)), aspect * group / 2
 
 
 class _Mirror:
     """Compares two images across a line: (bins from the detector's middle in the middle row, radians)."""
 
     def __init__(self, pair: np.ndarray, aspect: float) -> None:
-        self.pair, self.aspect = (
-            scipy.ndimage.gaussian_filter(pair, _BLUR, axes=(1, 2), mode="nearest"),
-            aspect,
-        )
+        self.pair = scipy.ndimage.gaussian_filter(pair, _BLUR, axes=(1, 2), mode="nearest")
+        self.aspect = aspect
         self.splines = [scipy.ndimage.spline_filter(image, mode="nearest") for image in self.pair]
         self.middle = (np.array(pair.shape[1:]) - 1) / 2
         stride = math.ceil(math.sqrt(pair[0].size / _POINTS))

@@ -12,7 +12,7 @@ import ctlearn as ct
 from ctlearn.evaluation.hankel import hankel_spectrum, singular_values
 from ctlearn.methods.common import registry
 from ctlearn.physics import WATER, to_hu
-from ctlearn.preprocessing.extrapolation import widen
+from ctlearn.preprocessing.extrapolation import extrapolate_sinogram
 from ctlearn.training import TrainingConfig, training_phases
 from tests.commands import run
 from tests.exact import Disc, rays
@@ -114,7 +114,7 @@ def test_each_sample_draws_its_own_dose_and_one_of_the_paper_s_truncations():
 def test_widening_leaves_every_measured_ray_where_it_was(bins, wanted, offset, detector):
     beam = ct.FanBeam([0.3, 2.0], bins, 4, 600, 1000, detector, offset)
     scan = ct.Scan(torch.rand(2, bins), beam, TINY.grid)
-    y, wide, measured = widen(scan, wanted)
+    y, wide, measured = extrapolate_sinogram(scan, wanted)
     assert wide.bins == max(bins, wanted)
     assert torch.equal(y[:, measured], scan.sinogram)
     np.testing.assert_allclose(rays(wide)[1][:, measured.numpy()], rays(beam)[1], atol=1e-6)

@@ -24,7 +24,7 @@ _CORRUPT = re.compile(rb"premature end|bad Huffman code|\d{3,} extraneous bytes"
 
 
 def decode(dataset: Dataset, index: int) -> np.ndarray | None:
-    """One frame's stored values, or None if they are compressed and cannot be decoded."""
+    """Return one frame's stored values, or None if they are compressed and cannot be decoded."""
     syntax = dataset.file_meta.TransferSyntaxUID
     if syntax in (*uid.UncompressedTransferSyntaxes, uid.RLELossless):
         return pydicom.pixels.pixel_array(dataset, index=index)

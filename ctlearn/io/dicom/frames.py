@@ -45,6 +45,8 @@ class NotAnImage(Exception):
 
 @dataclass(frozen=True, eq=False)
 class Frame:
+    """One CT image, as its header describes it."""
+
     path: Path
     index: int | None  # within a multi-frame file
     shape: tuple[int, int]
@@ -230,10 +232,8 @@ def _spread(frames: list[Frame], header: Dataset) -> list[Frame]:
 
 def _stored(dataset: Dataset, frame: Frame) -> np.ndarray:
     syntax = dataset.file_meta.TransferSyntaxUID
-    count, size = (
-        int(dataset.get("NumberOfFrames") or 1),
-        dataset.Rows * dataset.Columns * dataset.BitsAllocated // 8,
-    )
+    count = int(dataset.get("NumberOfFrames") or 1)
+    size = dataset.Rows * dataset.Columns * dataset.BitsAllocated // 8
     if count > 1 and syntax in uid.UncompressedTransferSyntaxes and len(dataset.PixelData) < count * size:
         raise InputError(
             f"It claims {count} frames but holds {len(dataset.PixelData) // size}. Copy it again."

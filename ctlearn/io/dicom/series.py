@@ -33,10 +33,8 @@ class DicomSeries(Series):
         self._where = Path(os.path.commonpath(self.files))
 
         number = first.tags.get("SeriesNumber", "")
-        self.number, self.uid = (
-            int(number) if number.isdecimal() else None,
-            first.tags.get("SeriesInstanceUID"),
-        )
+        self.number = int(number) if number.isdecimal() else None
+        self.uid = first.tags.get("SeriesInstanceUID")
         self.centers = np.array([frame.center for frame in self._frames])
         self.sized = first.sized
         self.protocol = f"{first.thickness:g} mm {first.tags.get('ConvolutionKernel', '')}".strip()
@@ -93,7 +91,7 @@ class DicomSeries(Series):
             notice(self._where, f"Duplicate slices were left out: {_some(copies)}.")
 
     def _choose_step(self, frames: list[Frame]) -> float:
-        """The distance of the volume's slices, with a notice if the images do not fill them one for one."""
+        """Return the volume's slice spacing, and warn if the images do not fill its slices one for one."""
         gaps = np.diff(self._depths)
         if not len(gaps):
             return frames[0].thickness
@@ -205,10 +203,8 @@ def _separated(frames: list[Frame]) -> list[Frame]:
         depths, source = numbers * steps[0], f"their InstanceNumber, {steps[0]:g} mm apart"
     else:
         depths, source = np.arange(len(frames)) * steps[0], f"their file names, {steps[0]:g} mm apart"
-    doubt, normal = (
-        f"Its slices have no positions of their own, and were stacked by {source}.",
-        normal_of(first.steps),
-    )
+    doubt = f"Its slices have no positions of their own, and were stacked by {source}."
+    normal = normal_of(first.steps)
     return [
         replace(frame, origin=first.origin + depth * normal, doubts=(*frame.doubts, doubt))
         for frame, depth in zip(frames, depths, strict=True)
@@ -216,7 +212,7 @@ def _separated(frames: list[Frame]) -> list[Frame]:
 
 
 def _passes(frames: list[Frame], label: str = "") -> list[DicomSeries]:
-    """One series, or one for each phase, energy or folder where most positions were imaged more than once."""
+    """Return one series, or one for each phase, energy or folder if most positions were imaged repeatedly."""
     places = _by_position(frames)
     if 2 * sum(len(place) > 1 for place in places) > len(places):
         keys = {"folder": lambda frame: frame.path.parent} | {name: _tag(name) for name in PASSES}
@@ -230,7 +226,7 @@ def _passes(frames: list[Frame], label: str = "") -> list[DicomSeries]:
 
 
 def _by_position(frames: list[Frame]) -> list[list[Frame]]:
-    """The frames at each position, in order along their normal."""
+    """Return the frames at each position, in order along their normal."""
     normal, near = normal_of(frames[0].steps), 0.01 * np.abs(frames[0].steps).max()
     places: list[list[Frame]] = []
     for frame in sorted(frames, key=lambda frame: frame.origin @ normal):

@@ -53,7 +53,7 @@ class Axes:
         return self._arrange(data.read(tuple(part.values())))
 
     def read_mean(self, option: str, frames: Any) -> np.ndarray:
-        """The mean of frames that are laid out as the views are. One frame, line or number serves too."""
+        """Return the mean of frames that are laid out as the views are. One frame, line or number will do."""
         if not isinstance(frames, Stored):
             frames = from_array(Path(option), as_tensor(frames).numpy())
         if len(frames.shape) > len(self._names):  # images of a single row
@@ -122,7 +122,7 @@ def _mean_frame(frames: Stored, option: str, index: Index, axis: int) -> np.ndar
 
 
 def _fixed_sizes(options: Options, names: list[str]) -> dict[str, int]:
-    """The sizes that the geometry fixes. The array gives the rest."""
+    """Return the sizes that the geometry fixes. The array gives the rest."""
     preset = SCANNERS[choice("scanner", options["preset"], SCANNERS)] if "preset" in options else {}
     sizes = {name: value for name, value in preset.items() if name != "views"} | options
     for name in ("angles", "source"):
@@ -132,7 +132,7 @@ def _fixed_sizes(options: Options, names: list[str]) -> dict[str, int]:
 
 
 def _usual(data: Stored, needed: list[str], views: int | None) -> list[str]:
-    """A Scan's own order, but for a stack of detector images, which has its views first."""
+    """Return the default axes: a Scan's own, but with the views first in a stack of detector images."""
     if len(data.shape) == 3 and len(needed) == 2:
         first, second = (size == views if views else size > 1 for size in data.shape[:2])
         if data.images or (first and not second):

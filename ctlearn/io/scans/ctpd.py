@@ -33,7 +33,7 @@ _WIDEST_SPOT = 0.02  # a deflection below this is an angle in radians, and one a
 
 
 def projection_files(folder: Path) -> list[Path]:
-    """The DICOM files directly in a folder."""
+    """Return the DICOM files directly in a folder."""
     files = (file for file in sorted(folder.iterdir()) if file.is_file() and not file.name.startswith("."))
     return [
         file
@@ -43,7 +43,7 @@ def projection_files(folder: Path) -> list[Path]:
 
 
 def read_ctpd(folder: Path, files: list[Path], z_range: Any = None, rotation_axis: Any = None) -> Scan:
-    """Every header is read, but pixels only from the views that pass through `z_range`."""
+    """Return a folder's scan. All headers are read, but only the views that pass through `z_range`."""
     files, instances, heights = _survey(files)
     with decoding(files[0], "DICOM-CT-PD"):
         first = pydicom.dcmread(files[0], stop_before_pixels=True)
@@ -105,7 +105,7 @@ def read_ctpd(folder: Path, files: list[Path], z_range: Any = None, rotation_axi
 
 
 def _survey(files: list[Path]) -> tuple[list[Path], np.ndarray, np.ndarray]:
-    """The views' files, instance numbers and z, in the order of those numbers."""
+    """Return the views' files, instance numbers and z, in the order of those numbers."""
     views, series, kinds, others = [], Counter[str](), {None}, {}
     for file in tqdm(files, "Headers", delay=2, leave=False, disable=None):
         with decoding(file, "DICOM"):
@@ -152,7 +152,7 @@ def _constants(header: Dataset) -> list[float]:
 
 
 def _scanner(header: Dataset) -> ConeBeam:
-    """What all views share."""
+    """Return the geometry that all views share, with one view."""
     if _text(header, _LOGARITHM) == "NO":
         raise InputError("It says that no logarithm was taken, but only line integrals can be read.")
     bin_size, row_size, radius, distance, central_bin, central_row = _constants(header)
@@ -200,7 +200,7 @@ def _helix(scanner: ConeBeam, instances: np.ndarray, heights: np.ndarray, poses:
 
 
 def _floats(header: Dataset, tag: int, default: float | None = None, dtype: str = "<f4") -> np.ndarray:
-    """With implicit VR, a private value comes as raw bytes."""
+    """Return a tag's numbers. With implicit VR, a private value comes as raw bytes."""
     value = header[tag].value if tag in header else None
     value = default if value is None or value == b"" else value
     values = np.frombuffer(value, dtype) if isinstance(value, bytes) else np.array(value, float).ravel()

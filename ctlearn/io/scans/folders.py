@@ -14,7 +14,7 @@ from ctlearn.io.scans.tiff import open_tiff
 
 
 def find_scans(root: Path, exclude: Collection[Path] = ()) -> list[Path]:
-    """The scans anywhere under a folder, in natural order; `[root]` if it is one scan itself.
+    """Return the scans anywhere under a folder, in natural order; `[root]` if it is one scan itself.
 
     `exclude` holds what is no scan of its own, such as flats or the folder of results.
     """
@@ -43,9 +43,8 @@ def _is_one_scan(folder: Path, files: list[Path]) -> bool:
     if len(projection_files(folder)) > len(files):
         return True
     images = tiff_files(folder)
-    if max(map(len, kinds(images).values()), default=0) < 2 or 2 * len(set(images) & set(files)) <= len(
-        files
-    ):
+    numbered = any(len(group) > 1 for group in kinds(images).values())
+    if not numbered or 2 * len(set(images) & set(files)) <= len(files):
         return False
     for file in images:
         with suppress(InputError):  # a damaged one is reported when it is read

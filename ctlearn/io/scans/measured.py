@@ -147,7 +147,10 @@ def open_measured(path: Path, given: Options) -> tuple[Measured, Options]:
 
 
 def _find(option: str, value: Any, arrays: dict[str, Stored]) -> Any:
-    """A name is a file, FILE:NAME, or an array in the scan's own file. Other values stay as they are."""
+    """Return what an option names: a file, FILE:NAME, or an array in the scan's own file.
+
+    Other values stay as they are.
+    """
     if not isinstance(value, Named):
         return value
     path, name = value.locate()

@@ -100,10 +100,8 @@ class Native(Source):
             }
             contents |= {name: build(contents[name]) for name, build in builders.items() if name in contents}
             self._path, self._contents, self.geometry = path, contents, contents["geometry"]
-            self.leading, self.spectral = (
-                member(file, "sinogram").shape[: -self.geometry.ndim],
-                "spectrum" in contents,
-            )
+            self.leading = member(file, "sinogram").shape[: -self.geometry.ndim]
+            self.spectral = "spectrum" in contents
             self.rows = count_rows(self.geometry, self.leading, self.spectral)
             self.grid = contents.get("grid") or self.geometry.default_grid()
             self.placement = (

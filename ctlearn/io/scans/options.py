@@ -63,19 +63,19 @@ class Named:
     folder: Path
 
     def locate(self) -> tuple[Path, str | None]:
-        """The path, and in FILE:NAME the array's name."""
+        """Return the path, and in FILE:NAME the array's name."""
         file, _, inside = self.text.rpartition(":")
         path, container = (self.folder / Path(text).expanduser() for text in (self.text, file))
         return (container, inside) if not path.exists() and container.is_file() else (path, None)
 
 
 def collect(geometry: Any, options: Mapping[str, Any]) -> Options:
-    """One flat set of options, from `read_scan`'s arguments."""
+    """Return one flat set of options, from `read_scan`'s arguments."""
     return overlay(_described(geometry), _checked(options))
 
 
 def overlay(below: Mapping[str, Any], above: Options) -> Options:
-    """`above` wins, also over what says the same thing in another way."""
+    """Merge two sets of options. `above` wins, also over options that say the same thing in another way."""
     hidden = [*_EVEN] if "angles" in above else ["angles"] if "arc_degrees" in above else []
     hidden += ["rotation_axis"] if "offset" in above or "preset" in above else []
     merged = {
@@ -93,7 +93,7 @@ def overlay(below: Mapping[str, Any], above: Options) -> Options:
 
 
 def named_files(options: Options) -> set[Path]:
-    """The files and folders that the options name, resolved."""
+    """Return the files and folders that the options name, resolved."""
     paths = [value.locate()[0] for value in options.values() if isinstance(value, Named)]
     return {file.resolve() for path in paths for file in (tiff_files(path) if "*" in path.name else [path])}
 

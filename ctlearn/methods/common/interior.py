@@ -11,11 +11,11 @@ from ctlearn.physics import Reconstruction, Scan, Volume
 
 @dataclass(eq=False, repr=False)
 class Interior(Reconstruction):
-    """Its images hold air outside `field`. The stage `sinogram`, if any, is the completed one."""
+    """The result of a truncated scan, with air outside `field`. A stage `sinogram` is the completed one."""
 
     @property
     def field(self) -> Tensor:
-        """Boolean, on the scan's grid: the pixels that were measured."""
+        """The field-of-view mask, on the scan's grid."""
         return self.scan.field.to(self.image.device)
 
     def image_stages(self) -> dict[str, Tensor]:
@@ -32,7 +32,7 @@ class Interior(Reconstruction):
 
 
 def interior(reconstruct: Callable[[Scan], Reconstruction], scan: Scan) -> Interior:
-    """`in_batches`, with the measured field marked."""
+    """Reconstruct a truncated scan as `in_batches` does, and mark its field of view in the result."""
     result = in_batches(reconstruct, scan)
     info = {"measured field": f"{2 * scan.geometry.field_radius:.4g} mm across; outside it, the image is air"}
     return Interior(result.image, scan, result.stages, info)

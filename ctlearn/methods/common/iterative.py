@@ -1,4 +1,4 @@
-"""From a solver to a Reconstruction."""
+"""Runs an iterative solver on a scan, and returns its result as a Reconstruction."""
 
 from collections.abc import Callable, Iterator
 

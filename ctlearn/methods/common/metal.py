@@ -18,12 +18,13 @@ from ctlearn.physics import Reconstruction, Scan
 from ctlearn.physics.long_object import Extent
 from ctlearn.physics.noise import is_truncated, object_mean
 from ctlearn.physics.resample import resample
-from ctlearn.preprocessing.extrapolation import extra_bins, widen
+from ctlearn.preprocessing.extrapolation import extra_bins, extrapolate_sinogram
 
-_DENSER = 4.0  # metal attenuates this many times as much as water, which is 3000 HU, and as the object's bulk
+_DENSER = 4.0  # metal attenuates this many times as much as water (3000 HU), and as the object's bulk
 _EDGE = 0.3  # of the brightest voxel. What is fainter may be its blur or its streaks
-_MILD, _RESOLVED = 3.5, 8  # the line integral and the voxels across a piece whose own rays are still of use
-_WORSE = 1.25  # times that line integral
+_MILD = 3.5  # the largest line integral through a piece of metal whose own rays are still of use
+_RESOLVED = 8  # the fewest voxels across such a piece
+_WORSE = 1.25  # a ray that meets this many times as much metal as is usual is set aside all the same
 _ROUNDS = 4  # of the search, each for metal that is fainter than the last
 
 
@@ -63,7 +64,7 @@ def around_metal(
 
 @torch.no_grad()
 def find_metal(scan: Scan, threshold: bool | float = True) -> Metal | None:
-    """Return the metal above a threshold in HU, if there is any. With True, it suits the object."""
+    """Return the metal above a threshold in HU, if there is any. True picks one to suit the object."""
     plain = scan.water_corrected().replace(grid=_search_grid(scan))
     if scan.spectrum is not None:  # bone looks least like metal to the hardest channel
         hardest = int(scan.spectrum.mean_kev().reshape(scan.spectrum.channels, -1).mean(1).argmax())
@@ -83,7 +84,7 @@ def find_metal(scan: Scan, threshold: bool | float = True) -> Metal | None:
             if not new.any():
                 break
             found = found.maximum(_dilate(new.to(image.dtype)))
-            rays = project_whole(found, batch) > 0
+            rays = project_long_object(found, batch) > 0
             image = direct_image(batch.replace(mask=~rays, validate=False), "hann") * field * (1 - found)
         if rays is not None:  # the middle of thick metal, which no photon reaches, is darker than its rim
             hidden = Projector(batch.geometry, batch.grid).T((~rays).to(image.dtype)) == 0
@@ -93,7 +94,7 @@ def find_metal(scan: Scan, threshold: bool | float = True) -> Metal | None:
     voxels = in_batches(segment, plain).image
     if not voxels.any():
         return None
-    return Metal(voxels, project_whole(voxels.to(scan.sinogram.dtype), plain) > 0, plain.grid)
+    return Metal(voxels, project_long_object(voxels.to(scan.sinogram.dtype), plain) > 0, plain.grid)
 
 
 def bulk_attenuation(images: Tensor, scan: Scan) -> Tensor:
@@ -116,7 +117,7 @@ def worst_rays(scan: Scan, metal: Metal) -> Tensor:
     """
     plain, axes = scan.water_corrected().replace(grid=metal.grid), tuple(range(1 - scan.grid.ndim, 0))
     excess = plain.sinogram - without_metal(plain, metal).sinogram
-    voxels = project_whole(metal.voxels.to(excess.dtype), plain) / max(metal.grid.spacing[-2:])
+    voxels = project_long_object(metal.voxels.to(excess.dtype), plain) / max(metal.grid.spacing[-2:])
     usual, width = (
         values.amax(axes, keepdim=True).quantile(0.5, -scan.grid.ndim, keepdim=True)
         for values in (excess, voxels)
@@ -146,7 +147,9 @@ def direct_image(scan: Scan, filter: str) -> Tensor:
     """
     y, beam = scan.sinogram, scan.geometry
     if is_truncated(scan).any():
-        y, beam, _ = widen(scan, beam.bins + 2 * min(extra_bins(beam, 2 * beam.field_radius), beam.bins))
+        y, beam, _ = extrapolate_sinogram(
+            scan, beam.bins + 2 * min(extra_bins(beam, 2 * beam.field_radius), beam.bins)
+        )
     try:
         image: Tensor = FBP(beam, scan.grid, filter)(y)
     except InputError:
@@ -154,7 +157,7 @@ def direct_image(scan: Scan, filter: str) -> Tensor:
     return image
 
 
-def project_whole(image: Tensor, scan: Scan) -> Tensor:
+def project_long_object(image: Tensor, scan: Scan) -> Tensor:
     """Return an image's line integrals along all rays. Its end slices stand in for those beyond."""
     if scan.grid.ndim == 2:
         return Projector(scan.geometry, scan.grid)(image)  # type: ignore[no-any-return]
@@ -170,7 +173,7 @@ def _search_grid(scan: Scan) -> Grid:
         lambda v: v.movedim(-beam.ndim, 0)[::step].movedim(0, -beam.ndim), geometry=beam[::step]
     )
     y = few.sinogram
-    outside = (project_whole(y.new_ones(grid.shape), few) == 0) & (y > 0.3 * object_mean(few, y))
+    outside = (project_long_object(y.new_ones(grid.shape), few) == 0) & (y > 0.3 * object_mean(few, y))
     whole = beam.default_grid()
     if outside.float().mean() < 0.01 or whole.size[-1] <= max(grid.size[-2:]):
         return grid

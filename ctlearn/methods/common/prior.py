@@ -72,7 +72,10 @@ def place_prior(prior: Volume | Tensor, scan: Scan) -> Tensor:
 
 
 def _on_grid(prior: Volume, scan: Scan) -> Tensor:
-    """By patient position if both state one. Otherwise it is centred, and 2D slices pair up in order."""
+    """Return the prior on the scan's grid, by their patient positions if both state one.
+
+    Otherwise it is centred, and 2D slices pair up in order.
+    """
     image, grid = to_attenuation(prior.hu, scan.water), scan.grid
     if scan.placement is None or torch.allclose(prior.affine, grid_affine(Grid(image.shape, prior.spacing))):
         own = Grid(image.shape[-grid.ndim :], prior.spacing[-grid.ndim :], grid.center)

@@ -44,7 +44,7 @@ class KnownRegion:
 
 
 def offset_from_prior(image: Tensor, prior: Tensor, grid: Grid, seen: Tensor, voxel: float) -> float:
-    """The median of image minus prior where both are flattest, so that a shift between them matters least.
+    """Return the median of image minus prior where both are flattest, since a shift matters least there.
 
     `voxel` is the prior's voxel size in mm, at which they are compared.
     """

@@ -16,20 +16,20 @@ from ctlearn.physics.audit import Audit, audit
 
 @on_host
 def subtract_background(scan: Scan, prior: Prior, gain: float) -> tuple[Tensor, Tensor]:
-    """The sinogram less the prior's background, and the image of that background on the scan's grid.
+    """Return the sinogram less the prior's background, and that background's image on the scan's grid.
 
     The background fades out within the grid's rim, since a hard edge would alias on the prior's large voxels.
     A reconstruction from this sinogram lacks just that image.
     """
     beam, y, factor = scan.geometry, scan.sinogram, gain * scan.water
-    background = prior.hollowed(*coverage.core(beam, scan.grid))
+    background = prior.background(*coverage.core(beam, scan.grid))
     coarse, lattice = detector.coarsened(beam, float(prior.spacing.min()) / 2)
     rest = y - detector.interpolate(factor * background.project(coarse).to(y), lattice, beam)
     return rest, factor * prior.scale * background.on(scan.grid).to(y)
 
 
 def isolate(scan: Scan, prior: Prior, gain: float, seen: Tensor) -> Scan:
-    """The scan that the `seen` voxels would give alone. It keeps the measured counts, and so the noise."""
+    """Return the scan that the `seen` voxels would give alone, with the measured counts and their noise."""
     rest, rim = subtract_background(scan, prior, gain)
     rest += Projector(scan.geometry, scan.grid)(rim * seen)
     photons = None if scan.photons is None else scan.photons * (rest - scan.sinogram).clamp(-30, 30).exp()
@@ -38,13 +38,13 @@ def isolate(scan: Scan, prior: Prior, gain: float, seen: Tensor) -> Scan:
 
 @dataclass(eq=False, repr=False)
 class LocalReconstruction(Reconstruction):
-    """The image explains its scan only with a background: a prior and a gain for each slice or volume."""
+    """The result of `voi`. Its audit needs the `backgrounds`: a prior and a gain for each slice or volume."""
 
     backgrounds: list[tuple[Prior, float]] = field(default_factory=list)
 
     @cached_property
     def audit(self) -> Audit:
-        """Of the image before any bias correction, against the scan less its background."""
+        """The audit of the image before any bias correction, against the scan less its background."""
         seen = self.scan.field.to(self.image.device)
         images = self.stages.get("compensated", self.image).reshape(-1, *seen.shape)
         parts = [

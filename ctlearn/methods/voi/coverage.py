@@ -14,7 +14,7 @@ _SLACK = 0.03  # the share that may be missing unremarked
 
 
 def seen_part(beam: Beam, grid: Grid) -> Tensor:
-    """The grid's voxels in the field of view. Corners may stick out, but not the ellipsoid between them."""
+    """Return the field-of-view mask. Warn or refuse if more of the grid than its corners lies outside."""
     seen = beam.sees(grid)
     axes = zip(grid.positions(), grid.center, grid.size, strict=True)
     ellipsoid = torch.as_tensor(sum(((p - center) / size).float() ** 2 for p, center, size in axes)) <= 0.25
@@ -32,7 +32,7 @@ def seen_part(beam: Beam, grid: Grid) -> Tensor:
 
 
 def core(beam: Beam, grid: Grid) -> tuple[Grid, Tensor]:
-    """The part of the grid's box that can be left to the local scan alone, as a mask on a coarser grid."""
+    """Return a coarser grid, and on it the mask of what the local scan determines without the prior."""
     if isinstance(beam, PoseBeam):  # its field of view includes a fringe that some views miss
         beam = beam.replace(bin_step=0.9 * beam.bin_step, row_step=0.9 * beam.row_step)
     coarse = grid.with_shape(tuple(min(n, 96 if grid.ndim == 3 else 512) for n in grid.shape))
@@ -40,7 +40,7 @@ def core(beam: Beam, grid: Grid) -> tuple[Grid, Tensor]:
 
 
 def require_overlap(prior: Prior, center: Tensor, transform: Tensor) -> None:
-    if not prior.holds(center):
+    if not prior.contains(center):
         place = (transform[:3, : len(center)] @ center + transform[:3, 3]).tolist()
         raise InputError(
             "The prior does not cover the local field, whose centre falls outside it, at LPS "
@@ -49,9 +49,9 @@ def require_overlap(prior: Prior, center: Tensor, transform: Tensor) -> None:
 
 
 def missing_tissue(prior: Prior, beam: Beam) -> str | None:
-    """A message, if the patient goes on where the prior ends."""
+    """Return a warning's text if the patient goes on where the prior ends."""
     some = coarsened(beam[:: max(1, len(beam) // 64)], beam.field_radius / 8)[0]
-    cuts = prior.cuts(some)
+    cuts = prior.truncation(some)
     if cuts.max() <= _SLACK:
         return None
     ends = "first or last slice" if cuts.argmax() == 2 else "slices' edge"

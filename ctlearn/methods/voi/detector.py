@@ -12,19 +12,19 @@ _MARGIN = 2  # cells on each side that cubic interpolation reads
 
 
 def cell_size(beam: Beam) -> float:
-    """The width of a bin at the centre of the field, in mm."""
+    """Return the width of a bin at the centre of the field, in mm."""
     return min(beam.default_grid().spacing[-2:])
 
 
 def binned(beam: Beam, sinogram: Tensor, size: float) -> tuple[Beam, Tensor]:
-    """The beam and its sinogram, with the detector divided into cells of about `size` mm at the centre."""
+    """Return the beam and its sinogram, rebinned to cells of about `size` mm at the centre."""
     fine = _lattice(beam)
     coarse = fine.with_shape(_coarse_shape(beam, size))
     return _with_lattice(beam, coarse), resample(sinogram, fine, coarse)
 
 
 def coarsened(beam: Beam, size: float) -> tuple[Beam, Grid]:
-    """A beam with cells of about `size` mm at the centre, and its lattice, from which to `interpolate`."""
+    """Return a beam with cells of about `size` mm at the centre, and its lattice for `interpolate`."""
     fine = _lattice(beam)
     coarse = fine.with_shape(_coarse_shape(beam, size))
     shape = [n + 2 * _MARGIN * (n < all_) for n, all_ in zip(coarse.shape, fine.shape, strict=True)]
@@ -37,7 +37,7 @@ def interpolate(sinogram: Tensor, lattice: Grid, beam: Beam) -> Tensor:
 
 
 def _lattice(beam: Beam) -> Grid:
-    """The sinogram's last two axes, in cells. In 2D the first of them is the view."""
+    """Return the sinogram's last two axes, in cells. In 2D the first of them is the view."""
     return Grid(beam.shape[-2:])
 
 

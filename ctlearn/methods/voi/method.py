@@ -150,7 +150,7 @@ class VolumeOfInterest(Method):
             motion, info["surface distance (mm)"] = match_surface(
                 prior, pose.as_points(self.surface, beam.ndim), center
             )
-            transform = transform @ pose.lifted(motion)
+            transform = transform @ pose.as_4x4(motion)
         for name in ("landmark", "surface"):
             if (distance := info.get(f"{name} distance (mm)", 0)) > _POOR_DISTANCE:
                 warnings.warn(
@@ -163,7 +163,7 @@ class VolumeOfInterest(Method):
         coverage.require_overlap(prior, center, transform)
         if self.refine:
             motion = refine(prior, beam, y, center)
-            prior, transform = prior.moved(motion), transform @ pose.lifted(motion)
+            prior, transform = prior.moved(motion), transform @ pose.as_4x4(motion)
             info |= pose.describe(motion, center)
         found = match(prior, beam, y)
         for message in filter(None, [coverage.missing_tissue(prior, beam), self._doubt(found, prior.scale)]):
@@ -197,7 +197,7 @@ class VolumeOfInterest(Method):
                 "Give a prior of the same slices, or a 4 × 4 transform from (x, y, slice index) to LPS mm."
             )
         known = frame if known is None else known
-        return known if given is None else frame @ pose.lifted(given, frame.inverse() @ known), info
+        return known if given is None else frame @ pose.as_4x4(given, frame.inverse() @ known), info
 
     def _doubt(self, found: Match, scale: float) -> str | None:
         if found.mismatch > _POOR_MISMATCH:
@@ -217,7 +217,7 @@ class VolumeOfInterest(Method):
     def _compensate(
         self, scan: Scan, prior: Prior, gain: float, seen: Tensor
     ) -> tuple[Tensor, dict[str, Tensor]]:
-        """One image and its stages, with a leading axis of one."""
+        """Return one image and its stages, with a leading axis of one."""
         beam, grid, y = scan.geometry, scan.grid, scan.sinogram
         seen = seen.to(y.device)
         if isinstance(self.solver, FilteredBackProjection):
@@ -251,7 +251,7 @@ def _solver(solver: Any) -> Method:
 
 
 def _water_lengths(scan: Scan, index: int = 0) -> Tensor:
-    """One of the scan's sinograms, in mm of water, on the CPU."""
+    """Return one of the scan's sinograms, in mm of water, on the CPU."""
     return scan.sinogram.detach().reshape(-1, *scan.geometry.shape)[index].float().cpu() / scan.water
 
 

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ctlearn.errors import InputError, about, dims
 from ctlearn.io.tables import read_table
-from ctlearn.methods.voi.prior import IN_PLANE, carry
+from ctlearn.methods.voi.prior import IN_PLANE, transform_points
 from ctlearn.physics import Volume
 from ctlearn.physics.volume import check_finite
 
@@ -20,7 +20,7 @@ _FEWEST_POINTS = 10
 
 
 def as_table(name: str, values: Any) -> Tensor:
-    """Rows of numbers, from an array, a text file or a .npy file."""
+    """Return rows of numbers, from an array, a text file or a .npy file."""
     is_path = isinstance(values, str | os.PathLike)
     with about(values if is_path else name):
         try:
@@ -43,7 +43,7 @@ def as_table(name: str, values: Any) -> Tensor:
 
 
 def as_points(table: Tensor, ndim: int) -> Tensor:
-    """A surface's points. Further columns, in threes, are normals or colours."""
+    """Return a surface's points. Further columns, in threes, are normals or colours."""
     table = _without_row_numbers(table, ndim)
     if table.shape[1] not in ((2,) if ndim == 2 else (3, 6, 9)) or len(table) < _FEWEST_POINTS:
         raise InputError(
@@ -54,7 +54,7 @@ def as_points(table: Tensor, ndim: int) -> Tensor:
 
 
 def as_transform(values: Any) -> Tensor:
-    """A 4 × 4 matrix, or a 3 × 3 one for the plane. The last row may be left out."""
+    """Return a 4 × 4 matrix, or a 3 × 3 one for the plane. The last row may be left out."""
     table = as_table("transform", values)
     size = table.shape[1]
     if size not in (3, 4) or len(table) not in (size - 1, size):
@@ -72,7 +72,7 @@ def as_transform(values: Any) -> Tensor:
 
 
 def fit_landmarks(pairs: Tensor, ndim: int) -> tuple[Tensor, float]:
-    """The rigid transform that best takes each row's first point to its second, and the RMS distance."""
+    """Return the rigid transform that best maps each row's first point to its second, and the RMS error."""
     pairs = _without_row_numbers(pairs, 2 * ndim)
     if pairs.shape[1] != 2 * ndim:
         axes = ", ".join("xyz"[:ndim])
@@ -88,11 +88,11 @@ def fit_landmarks(pairs: Tensor, ndim: int) -> tuple[Tensor, float]:
     matrix = torch.eye(ndim + 1, dtype=torch.float64)
     matrix[:-1, :-1] = _nearest_rotation(b.T @ a)
     matrix[:-1, -1] = prior.mean(0) - matrix[:-1, :-1] @ local.mean(0)
-    return matrix, float((carry(matrix, local) - prior).square().sum(1).mean().sqrt())
+    return matrix, float((transform_points(matrix, local) - prior).square().sum(1).mean().sqrt())
 
 
 def slice_frame(volume: Volume) -> Tensor:
-    """From (x, y, slice index, 1) to LPS, with x and y along the slices: if axial, they are LPS's."""
+    """Return the matrix from (x, y, slice index, 1) to LPS. In axial slices, x and y are those of LPS."""
     frame = volume.affine.clone()
     normal = torch.linalg.cross(frame[:3, 0], frame[:3, 1])
     normal /= normal.norm().copysign(normal[2])
@@ -102,8 +102,8 @@ def slice_frame(volume: Volume) -> Tensor:
     return frame
 
 
-def lifted(matrix: Tensor, onto: Tensor | None = None) -> Tensor:
-    """A 3 × 3 matrix as the in-plane part of a 4 × 4 one, by default of the identity."""
+def as_4x4(matrix: Tensor, onto: Tensor | None = None) -> Tensor:
+    """Return a 3 × 3 matrix as the in-plane part of a 4 × 4 one, by default of the identity."""
     if len(matrix) == 4:
         return matrix
     result = torch.eye(4, dtype=torch.float64) if onto is None else onto.clone()
@@ -112,19 +112,19 @@ def lifted(matrix: Tensor, onto: Tensor | None = None) -> Tensor:
 
 
 def without_scale(transform: Tensor, center: Tensor, scale: float) -> Tensor:
-    """The transform that keeps the local scanner's millimetres, and takes `center` to the same place."""
+    """Return the transform with its `scale` divided out. It still takes `center` to the same place."""
     shrink = torch.eye(len(center) + 1, dtype=torch.float64)
     shrink[:-1, :-1] /= scale
     shrink[:-1, -1] = center * (1 - 1 / scale)
-    return transform @ lifted(shrink)
+    return transform @ as_4x4(shrink)
 
 
 def describe(motion: Tensor, center: Tensor) -> dict[str, Any]:
-    """How far a motion shifts `center`, and its rotation vector, or in 2D its angle."""
+    """Return how far a motion shifts `center`, and its rotation vector, or in 2D its angle."""
     ndim = len(center)
-    turn = Rotation.from_matrix(_nearest_rotation(lifted(motion)[:3, :3]).numpy()).as_rotvec()
+    turn = Rotation.from_matrix(_nearest_rotation(as_4x4(motion)[:3, :3]).numpy()).as_rotvec()
     return {
-        "refined shift (mm)": (carry(motion, center) - center).tolist(),
+        "refined shift (mm)": (transform_points(motion, center) - center).tolist(),
         "refined rotation (degrees)": math.degrees(turn[2]) if ndim == 2 else np.degrees(turn).tolist(),
     }
 

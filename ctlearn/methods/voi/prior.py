@@ -32,11 +32,11 @@ _FAR = 1e4  # mm: where parallel rays begin and end
 
 @dataclass(frozen=True)
 class Prior:
-    """`density` is attenuation in units of water, as (y, x) or (z, y, x).
+    """A prior image, placed in the local scanner's frame.
 
-    `to_index` maps the local scanner's (x, y, 1) or (x, y, z, 1) to an index in that same order. `scale` is
-    the length in the prior of one of the local scanner's millimetres. These stay on the CPU, while
-    projections are made on `device`.
+    `density` is attenuation in units of water, as (y, x) or (z, y, x). `to_index` maps the local scanner's
+    (x, y, 1) or (x, y, z, 1) to an index in that same order. `scale` is the length in the prior of one of the
+    local scanner's millimetres. These stay on the CPU, while projections are made on `device`.
     """
 
     density: Tensor
@@ -48,7 +48,7 @@ class Prior:
     def place(
         cls, volume: Volume, transform: Tensor, ndim: int, index: int = 0, device: torch.device = _CPU
     ) -> Self:
-        """The volume, or its plane that holds slice `index` of a 2D scan."""
+        """Return the volume, or its plane that holds slice `index` of a 2D scan."""
         to_index = volume.affine.inverse() @ transform
         scale = float(transform[:3, :ndim].norm(dim=0).prod()) ** (1 / ndim)
         if ndim == 3:
@@ -75,12 +75,12 @@ class Prior:
         return self.to_index.inverse()[:-1, :-1].norm(dim=0)
 
     def moved(self, motion: Tensor) -> Self:
-        """With `motion` applied to the local scanner's points first."""
+        """Return the prior with `motion` applied to the local scanner's points first."""
         scale = self.scale * abs(float(motion.det())) ** (1 / self.density.ndim)
         return dataclasses.replace(self, to_index=self.to_index @ motion, scale=scale)
 
     def pooled(self, size: float) -> Self:
-        """Averaged into voxels of up to `size` mm."""
+        """Return the prior averaged into voxels of up to `size` mm."""
         edges = zip(self.spacing.tolist(), self.density.shape[::-1], strict=True)
         factors = [min(max(1, int(size / step + 0.01)), n) for step, n in edges]
         if max(factors) == 1:
@@ -92,7 +92,7 @@ class Prior:
         return dataclasses.replace(self, density=density, to_index=shrink @ self.to_index)
 
     def project(self, beam: Beam) -> Tensor:
-        """The line integrals along the local scanner's rays, in the prior's mm of water."""
+        """Return the line integrals along the local scanner's rays, in the prior's mm of water."""
         views = max(1, _AT_ONCE // math.prod(beam.shape[1:]))
         still = [torch.eye(beam.ndim + 1, dtype=torch.float64)]
         return torch.cat(
@@ -100,7 +100,7 @@ class Prior:
         )
 
     def project_each(self, beam: Beam, motions: Sequence[Tensor]) -> Tensor:
-        """`moved(motion).project(beam)` for several motions, in one pass over the image."""
+        """Return `moved(motion).project(beam)` for several motions, in one pass over the image."""
         v = beam.vectors()
         ends = (v.center - _FAR * v.outward, v.center + _FAR * v.outward) if v.parallel else v[:2]
         frame = torch.stack([*ends, v.across, v.outward, v.up], 1).detach()
@@ -123,23 +123,25 @@ class Prior:
         return (integrals.flatten() * torch.cat(lengths).flatten()).reshape(-1, *beam.shape)
 
     def on(self, grid: Grid) -> Tensor:
-        """The image on a grid of the local scanner, interpolated linearly as `project` does."""
+        """Return the image on a grid of the local scanner, interpolated linearly as `project` does."""
         return resample_affine(self.density, unit_matrix(self.to_index, self.density.shape), grid)
 
-    def hollowed(self, grid: Grid, region: Tensor) -> Self:
-        """The background: zero within a region of the grid, but for a rim of a few voxels where it fades."""
+    def background(self, grid: Grid, region: Tensor) -> Self:
+        """Return the prior with a region of the grid zeroed, but for a rim of a few voxels where it fades."""
         ndim = grid.ndim
         center, size, spacing = (
             self.to_index.new_tensor(t[::-1]) for t in (grid.center, grid.size, grid.spacing)
         )
         corners = center + size * torch.tensor(list(itertools.product((-0.5, 0.5), repeat=ndim)))
-        low, high = carry(self.to_index, corners).aminmax(dim=0)
+        low, high = transform_points(self.to_index, corners).aminmax(dim=0)
         limits = zip(low.tolist(), high.tolist(), self.density.shape[::-1], strict=True)
         box = [slice(min(max(int(a) - 1, 0), n - 1), min(max(int(b) + 3, 1), n)) for a, b, n in limits]
         index = torch.stack(
             torch.meshgrid(*(torch.arange(s.start, s.stop) for s in box[::-1]), indexing="ij"), -1
         )
-        cell = (carry(self.to_index.inverse(), index.flip(-1).double()) - center + size / 2) / spacing
+        cell = (
+            transform_points(self.to_index.inverse(), index.flip(-1).double()) - center + size / 2
+        ) / spacing
         cell, shape = cell.floor().long().flip(-1), torch.tensor(grid.shape)
         inside = ((cell >= 0) & (cell < shape)).all(-1) & region[(cell % shape).unbind(-1)]
         grow, blur = (F.max_pool2d, F.avg_pool2d) if ndim == 2 else (F.max_pool3d, F.avg_pool3d)
@@ -148,23 +150,25 @@ class Prior:
         density[tuple(box[::-1])] *= blur(F.pad(kept, [1, 1] * ndim, mode="replicate"), 3, 1)[0]
         return dataclasses.replace(self, density=density)
 
-    def holds(self, points: Tensor) -> Tensor:
-        """Which of the local scanner's points lie within the image's box."""
+    def contains(self, points: Tensor) -> Tensor:
+        """Return which of the local scanner's points lie within the image's box."""
         return (
-            carry(F.pad(unit_matrix(self.to_index, self.density.shape), (0, 0, 0, 1)), points).abs() <= 1
+            transform_points(
+                F.pad(unit_matrix(self.to_index, self.density.shape), (0, 0, 0, 1)), points
+            ).abs()
+            <= 1
         ).all(-1)
 
-    def cuts(self, beam: Beam) -> Tensor:
-        """For each axis, x first, the share of the rays that are still in tissue where the image ends."""
+    def truncation(self, beam: Beam) -> Tensor:
+        """Return for each axis, x first, the share of the rays that are still in tissue where it ends."""
         v = beam.vectors()
         start, end = (p.detach().flatten(0, -2) for p in v.rays())
         if v.parallel:
             start, end = end - _FAR * (end - start), end + _FAR * (end - start)
-        start, end = carry(self.to_index, start), carry(self.to_index, end)
+        start, end = transform_points(self.to_index, start), transform_points(self.to_index, end)
         last = torch.tensor(self.density.shape[::-1]) - 1
-        at_faces = torch.stack([-0.5 - start, last + 0.5 - start]) / (
-            end - start
-        )  # 0 at the start, 1 at the end
+        # Where each ray meets the image's faces, from 0 at its start to 1 at its end.
+        at_faces = torch.stack([-0.5 - start, last + 0.5 - start]) / (end - start)
         enter, leave = at_faces.amin(0).max(-1), at_faces.amax(0).min(-1)
         cut = torch.zeros_like(start, dtype=torch.bool)
         for t, axis in (enter, leave):
@@ -175,6 +179,6 @@ class Prior:
         return cut.float().mean(0)
 
 
-def carry(matrix: Tensor, points: Tensor) -> Tensor:
-    """Points (..., ndim) under an affine matrix (ndim + 1, ndim + 1)."""
+def transform_points(matrix: Tensor, points: Tensor) -> Tensor:
+    """Return points (..., ndim) under an affine matrix (ndim + 1, ndim + 1)."""
     return points @ matrix[:-1, :-1].T + matrix[:-1, -1]

@@ -29,7 +29,7 @@ class Match(NamedTuple):
 
 
 def refine(prior: Prior, beam: Beam, water_lengths: Tensor, center: Tensor) -> Tensor:
-    """The shift, turn and scale about `center` for which `prior.moved` best explains the scan.
+    """Return the shift, rotation and scale about `center` for which `prior.moved` best explains the scan.
 
     `water_lengths` is the sinogram over water's attenuation. A gain is fitted too, for a different spectrum.
     """
@@ -43,7 +43,7 @@ def refine(prior: Prior, beam: Beam, water_lengths: Tensor, center: Tensor) -> T
 
 
 def match(prior: Prior, beam: Beam, water_lengths: Tensor) -> Match:
-    """How well the prior, where it lies, explains the scan."""
+    """Return how well the prior, where it lies, explains the scan."""
     size = _finest_cell(prior, beam)
     coarse, y = _sample(beam, water_lengths, size)
     model = prior.project(coarse).cpu()
@@ -60,7 +60,7 @@ def match(prior: Prior, beam: Beam, water_lengths: Tensor) -> Match:
 
 
 def similarity(parameters: np.ndarray, center: Tensor) -> Tensor:
-    """The matrix of (*shift, *rotation vector, log scale), all in mm as `_LEVER` counts them."""
+    """Return the matrix of (*shift, *rotation vector, log scale), all in mm as `_LEVER` counts them."""
     ndim = len(center)
     turn = np.pad(parameters[ndim:-1], (2 * (ndim == 2), 0)) / _LEVER
     linear = math.exp(parameters[-1] / _LEVER) * Rotation.from_rotvec(turn).as_matrix()[:ndim, :ndim]
@@ -111,7 +111,10 @@ def _fit(prior: Prior, beam: Beam, y: Tensor, center: Tensor, size: float) -> Te
 
 
 def _gain(y: Tensor, model: Tensor) -> float:
-    """The commonest ratio on the longer paths: a Cauchy-weighted mean, from their narrowest half on."""
+    """Return the mode of y / model on the longer paths.
+
+    It is a Cauchy-weighted mean, which starts from the narrowest interval that holds half of the ratios.
+    """
     long = model > 0.25 * model.max()
     ratios = (y[long] / model[long]).sort().values
     if len(ratios) < 2:
@@ -131,7 +134,7 @@ def _finest_cell(prior: Prior, beam: Beam) -> float:
 
 
 def _sample(beam: Beam, sinogram: Tensor, size: float) -> tuple[Beam, Tensor]:
-    """Some evenly spread views, in cells of about `size` mm."""
+    """Return some evenly spread views, in cells of about `size` mm."""
     cells = math.prod(binned(beam[0], sinogram[:1], size)[0].shape)
     kept = min(max(_RAYS // cells, _FEWEST_VIEWS), _MOST_VIEWS, len(beam))
     views = np.arange(kept) * len(beam) // kept

@@ -20,7 +20,7 @@ _SURVIVORS = (24, 3)  # of the first two rounds
 
 
 def match_surface(prior: Prior, points: Tensor, inside: Tensor) -> tuple[Tensor, float]:
-    """The rigid motion for `prior.moved` that lays the points on its skin, and their RMS distance from it.
+    """Return the rigid motion for `prior.moved` that lays the points on its skin, and their RMS distance.
 
     The search starts from the prior's present pose and from all over the skin. `inside` is a point within the
     patient, which tells the surface's outer side.
@@ -38,7 +38,7 @@ def match_surface(prior: Prior, points: Tensor, inside: Tensor) -> tuple[Tensor,
 
 
 def _skin(prior: Prior) -> tuple[np.ndarray, np.ndarray]:
-    """Points on the outside of the largest body, and their outward normals, in the local scanner's frame."""
+    """Return points on the largest body's skin and their outward normals, in the local scanner's frame."""
     density = prior.density.numpy()
     labels, count = ndimage.label(density > TISSUE)
     if count:
@@ -67,7 +67,7 @@ def _skin(prior: Prior) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _starts(cloud: np.ndarray, inside: np.ndarray, skin: np.ndarray, normals: np.ndarray) -> np.ndarray:
-    """The matrices of no motion, and then of motions that lay the cloud's middle flat on the skin."""
+    """Return the initial poses: the identity, and motions that lay the cloud's middle flat on the skin."""
     ndim = cloud.shape[1]
     middle = cloud[np.linalg.norm(cloud - np.median(cloud, 0), axis=1).argmin()]
     distance = np.linalg.norm(cloud - middle, axis=1)
@@ -91,7 +91,7 @@ def _starts(cloud: np.ndarray, inside: np.ndarray, skin: np.ndarray, normals: np
 def _closest_points(
     poses: np.ndarray, cloud: np.ndarray, tree: KDTree, normals: np.ndarray, iterations: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Trimmed point-to-plane steps (Chen and Medioni, 1992) from each pose, and each one's RMS distance."""
+    """Return the poses after trimmed point-to-plane ICP (Chen and Medioni, 1992), and their RMS errors."""
     ndim, poses = cloud.shape[1], poses.copy()
     for _ in range(iterations):
         points = cloud @ poses[:, :-1, :-1].mT + poses[:, None, :-1, -1]

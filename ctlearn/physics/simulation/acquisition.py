@@ -157,12 +157,12 @@ class Acquisition:
         return dataclasses.replace(self, **changes)
 
     def nominal(self) -> Self:
-        """With every setting of the scan fixed at its nominal value."""
+        """Return the acquisition with every setting of the scan fixed at its nominal value."""
         ranges = {name: getattr(self, name) for name in _CHECKS if name != "pixel_size"}
         return self.replace(**{name: fixed(s.nominal) for name, s in ranges.items() if s})._scaled()
 
     def draw(self, rng: np.random.Generator) -> Self:
-        """With a geometry and a grid drawn from the ranges. `measure` draws the dose and the flaws."""
+        """Return the acquisition with a random geometry and grid. `measure` draws the dose and the flaws."""
         ranges = {name: getattr(self, name) for name in _CHECKS if name not in _DETECTOR}
         drawn = {name: fixed(s.draw(rng)) for name, s in ranges.items() if s}
         grid = self.grid
@@ -171,13 +171,13 @@ class Acquisition:
         return self.replace(grid=grid, **drawn)._scaled()
 
     def fit(self, volume: Volume) -> Self:
-        """Made to suit one volume.
+        """Return the acquisition adapted to one volume.
 
         The volume's own grid is taken if `pixel_size` allows. A helix is as long as the volume needs, and no
         3D grid is longer than the volume.
         """
         grid, ndim = self.grid, self.grid.ndim
-        own = self._around(volume)
+        own = self._grid_of(volume)
         if self.pixel_size and all(self.pixel_size.holds(step) for step in own.spacing[-2:]):
             grid = own
         if ndim == 2:
@@ -192,13 +192,16 @@ class Acquisition:
         return self.replace(scanner=helix, grid=grid, views=views)
 
     def attenuation(self, volume: Volume, fine: bool = False) -> Tensor:
-        """The volume centred on the grid, or on one of half its pixel size. In 2D, z stays as it is."""
+        """Return the volume in 1/mm, centred on the grid, or with `fine` on one of half its pixel size.
+
+        In 2D, z stays as it is.
+        """
         target = self._fine_grid() if fine else self.grid
-        return resample(to_attenuation(volume.hu, self.water), self._around(volume), target).clamp_min(0)
+        return resample(to_attenuation(volume.hu, self.water), self._grid_of(volume), target).clamp_min(0)
 
     def placement(self, volume: Volume) -> Tensor:
-        """From the scanner's frame to the patient's, for a volume that `attenuation` has centred."""
-        return volume.affine @ grid_affine(self._around(volume)).inverse()
+        """Return the matrix from the scanner's frame to the patient's, for a volume centred on the grid."""
+        return volume.affine @ grid_affine(self._grid_of(volume)).inverse()
 
     def measure(self, attenuation: Tensor, rng: np.random.Generator) -> Scan:
         """Scan images that fill the grid's box at any resolution, on their device, each at its own dose."""
@@ -209,7 +212,7 @@ class Acquisition:
         return self._measure(lambda beam: Projector(beam, grid)(attenuation), rng)
 
     def detect(self, integrals: Tensor, rng: np.random.Generator) -> Scan:
-        """The scan that the detector makes of exact line integrals from a point source."""
+        """Return the scan that the detector makes of exact line integrals from a point source."""
         if self.spectral:
             raise InputError("Line integrals at one energy give no spectral scan. Use measure or simulate.")
         return self._record(blur(integrals, self.measured, self.focal_spot, self.detector_blur), rng)
@@ -222,7 +225,7 @@ class Acquisition:
         fitted, rng = self.nominal().fit(volume), np.random.default_rng(count("seed", seed, low=0))
         fitted.check_memory(len(volume.hu) if self.grid.ndim == 2 else 1)
         if self.spectral:
-            body = Layer(Phantom.of(volume).materials, fitted._around(volume))
+            body = Layer(Phantom.of(volume).materials, fitted._grid_of(volume))
             scan = fitted._measure_materials(body, partial(fitted._project, volume), rng)
         else:
             image = to_attenuation(volume.hu, self.water)
@@ -237,7 +240,7 @@ class Acquisition:
         check_memory(size, what, "Choose a smaller acquisition.grid.shape, or fewer views.")
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain containers and tensors, from which `from_dict` rebuilds an equal acquisition."""
+        """Return plain containers and tensors, from which `from_dict` rebuilds an equal acquisition."""
         values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         values = {name: list(v) if isinstance(v, ParameterRange) else v for name, v in values.items()}
         values = {name: v for name, v in values.items() if name not in _FLAWS or any(v)}
@@ -259,7 +262,7 @@ class Acquisition:
         return acquisition
 
     def __str__(self) -> str:
-        """What tells it from its scanner's other scans."""
+        """Return the settings that tell this acquisition from others on the same scanner."""
         parts = [f"{self.views or len(self.geometry)} views"]
         parts += [f"over {self.arc_degrees}°"] if self.arc_degrees else []
         parts += [f"{self.truncation} of the bins cut"] if self.truncation.high else []
@@ -270,7 +273,7 @@ class Acquisition:
         return ", ".join([*parts, f"{self.photons} photons" if self.photons else "no noise"])
 
     def _scaled(self) -> Self:
-        """To the nominal `voxel_size`."""
+        """Return the acquisition with its scanner and grid scaled to the nominal `voxel_size`."""
         if not self.voxel_size or (k := self.voxel_size.nominal / self.grid.spacing[-1]) == 1:
             return self
         assert isinstance(self.scanner, ConeBeam)
@@ -278,11 +281,11 @@ class Acquisition:
         return self.replace(scanner=self.scanner.scaled(k), grid=grid)
 
     def _project(self, volume: Volume, image: Tensor, beam: Beam, low: float = -math.inf) -> Tensor:
-        """The line integrals of a map on the volume's voxels. Its interpolation is cut off at `low`."""
+        """Return the line integrals of a map on the volume's voxels, once resampled and clamped at `low`."""
         fine, parts = self._fine_grid(), []
         # A few slices at a time, since the finer grid takes four times the memory.
         for slab in image.split(SLICE_BATCH) if fine.ndim == 2 else [image]:
-            slab, grid = _trimmed(resample(slab, self._around(volume), fine).clamp_min(low), fine)
+            slab, grid = _trimmed(resample(slab, self._grid_of(volume), fine).clamp_min(low), fine)
             parts.append(Projector(beam, grid)(slab))
         return torch.cat(parts)
 
@@ -347,21 +350,21 @@ class Acquisition:
         flaws = {name: getattr(self, name).draw(rng) for name in _FLAWS}
         return add_flaws(integrals, self.grid.ndim, photons, rng, **flaws)
 
-    def _around(self, volume: Volume) -> Grid:
+    def _grid_of(self, volume: Volume) -> Grid:
         ndim, (z, y, x) = self.grid.ndim, volume.spacing
         zoom = self.slice_width / (x * volume.hu.shape[-1]) if self.slice_width else 1.0
         return Grid(volume.hu.shape[-ndim:], (z, zoom * y, zoom * x)[-ndim:], self.grid.center)
 
 
 def _trimmed(image: Tensor, grid: Grid) -> tuple[Tensor, Grid]:
-    """Without its margins of zeros along y and x. One material of a phantom is mostly margin."""
+    """Return the image and grid without the margins of zeros, which are most of one material's map."""
     rows, columns = bounds(image.reshape(-1, *image.shape[-2:]).any(0))
     along_z = [slice(0, grid.shape[0])] * (grid.ndim - 2)
     return image[..., rows, columns], grid.part([*along_z, rows, columns])
 
 
 def _helix_over(beam: ConeBeam, middle: float, length: float) -> ConeBeam | None:
-    """A regular helix, lengthened or shortened until its detector has passed over a whole range of z."""
+    """Return a regular helix, resized so that its detector passes over a range of z. Others give None."""
     steps = beam.angles.diff()
     if not beam.feed or beam.table is not None or beam.source_shift is not None:
         return None

@@ -31,7 +31,7 @@ def blur_widths(beam: Beam, focal_spot: float, detector_blur: float = 0.0) -> li
     Both blurs are Gaussian, and given by their full width at half maximum in mm. On the detector, the focal
     spot's is M - 1 times as wide as on the anode, at magnification M.
     """
-    magnification, pitches = layout(beam)
+    magnification, pitches = magnification_and_pitches(beam)
     sigma = math.hypot(focal_spot * (magnification - 1), detector_blur) / _FWHM
     return [sigma / pitch for pitch in pitches]
 
@@ -101,14 +101,14 @@ def blur_cells(integrals: Tensor, sigmas: list[float]) -> Tensor:
     """Blur the intensities by Gaussians with these standard deviations, in bins and then in rows."""
     intensity = (-integrals).exp()
     for axis, sigma in zip((-1, -2), sigmas, strict=False):
-        spread = send(_spread(intensity.shape[axis], sigma), intensity.device, intensity.dtype)
+        spread = send(_gaussian(intensity.shape[axis], sigma), intensity.device, intensity.dtype)
         with torch.autocast(intensity.device.type, enabled=False):
             intensity = (intensity.movedim(axis, -1) @ spread).movedim(-1, axis)
     return -intensity.clamp_min(torch.finfo(intensity.dtype).tiny).log().contiguous()
 
 
-def layout(beam: Beam) -> tuple[float, list[float]]:
-    """The magnification at the centre, and the pitch of the bins and of any rows."""
+def magnification_and_pitches(beam: Beam) -> tuple[float, list[float]]:
+    """Return the magnification at the centre, and the pitch of the bins and of any rows."""
     if isinstance(beam, PoseBeam):
         far, near = (
             (point - beam.source).detach().norm(dim=-1) for point in (beam.detector_center, beam.isocenter())
@@ -121,8 +121,8 @@ def layout(beam: Beam) -> tuple[float, list[float]]:
     return beam.magnification if isinstance(beam, FanBeam) else 1.0, [beam.bin_size]
 
 
-def _spread(cells: int, sigma: float) -> Tensor:
-    """(from, to). The discrete Gaussian has the variance σ² even where σ is less than a cell."""
+def _gaussian(cells: int, sigma: float) -> Tensor:
+    """Return the (from, to) matrix of the discrete Gaussian, whose variance is σ² even below one cell."""
     index = np.arange(cells)
     kernel = scipy.special.ive(index, sigma**2)
     weights = torch.from_numpy(np.where(kernel > 1e-12, kernel, 0)[abs(index[:, None] - index)])

@@ -11,7 +11,7 @@ _SLACK = 1.2  # the factor by which a figure may leave its trained range unremar
 
 
 def differences(scan: Scan, acquisition: Acquisition) -> list[str]:
-    """A phrase for each figure of the scan that lies outside the acquisition's range."""
+    """Return a phrase for each figure of the scan that lies outside the acquisition's range."""
     found = []
     if type(scan.geometry) is not type(acquisition.scanner):
         found.append(f"it is a {type(scan.geometry).__name__}, not a {type(acquisition.scanner).__name__}")

@@ -24,7 +24,10 @@ _TERMS = {True: 1 << 18, False: 1 << 24}  # rays × energies at a time, on a CPU
 
 @dataclass(frozen=True)
 class Polychromatic:
-    """There is a channel for each tube voltage or column of `table`, and within it for each threshold."""
+    """The tube and the detector of a polychromatic scan, as an acquisition's option `spectral` gives them.
+
+    There is a channel for each tube voltage or column of `table`, and within it for each threshold.
+    """
 
     kvp: Any = None  # one tube voltage in kV, or several
     tube: str = "kramers"  # or "spekpy"
@@ -59,7 +62,7 @@ class Polychromatic:
 
     @classmethod
     def of(cls, value: Any) -> Self:
-        """From itself, or from its options by name."""
+        """Return the setting for a mapping of its options. A Polychromatic is returned as it is."""
         if isinstance(value, cls):
             return value
         if not isinstance(value, Mapping):
@@ -72,7 +75,7 @@ class Polychromatic:
         return {name: list(v) if isinstance(v, tuple) else v for name, v in values.items()}
 
     def spectrum(self, scanner: Beam) -> Spectrum:
-        """What the scanner's detector sees with nothing in the beam."""
+        """Return what the scanner's detector sees with nothing in the beam."""
         kev, photons = self._photons(scanner, scanner.bins)
         return Spectrum(kev, (photons * self._gain(kev)).squeeze(1))
 
@@ -123,7 +126,7 @@ class Polychromatic:
 
     @on_host
     def _photons(self, scanner: Beam, bins: int) -> tuple[Tensor, Tensor]:
-        """The energies, and (channel, bin or 1, energy) shares of a tube's photons in the middle bins."""
+        """Return the energies, and the (channel, bin or 1, energy) shares of photons in the middle bins."""
         if self.table:
             kev, photons = self.table.kev, self.table.weights
         else:
@@ -163,7 +166,7 @@ def _numbers(name: str, values: Any, low: float, high: float) -> tuple[float, ..
 
 
 def _filters(filters: Any) -> tuple[tuple[str, float], ...] | None:
-    """As pairs, so that the setting can be hashed."""
+    """Return the filters as pairs, so that the setting can be hashed."""
     if filters is None or isinstance(filters, tuple):
         return filters
     if not isinstance(filters, Mapping):

@@ -14,7 +14,7 @@ _K_YIELD = 0.0725
 
 
 def kramers(kev: Tensor, kvp: float) -> Tensor:
-    """Kramers's law and the K lines, less what the anode absorbs: photons in bins of 1 keV, at any scale."""
+    """Return relative photon numbers per keV: Kramers's law and the K lines, less what the anode absorbs."""
     photons = (kvp / kev - 1).clamp_min(0)
     for line, share in _K_LINES.items():
         photons[(kev - line).abs().argmin()] += share * _K_YIELD * kvp * max(kvp / _K_EDGE - 1, 0) ** 1.65
@@ -22,7 +22,7 @@ def kramers(kev: Tensor, kvp: float) -> Tensor:
 
 
 def spekpy(kev: Tensor, kvp: float) -> Tensor:
-    """The same from spekpy's model of a 12° anode."""
+    """Return relative photon numbers per keV from spekpy's model of a 12° anode."""
     try:
         from spekpy import Spek
     except ImportError as error:
