@@ -172,9 +172,9 @@ class Study:
     def picture(self, images):
         figure = Figure((3.2 * len(images), 3.4), layout="constrained")
         shown = {name: image.reshape(-1, *image.shape[-2:])[0] for name, image in images.items()}
-        white = float(list(shown.values())[-1].quantile(0.995)) * 1.1
+        white = float(list(shown.values())[-1].quantile(0.98)) * 1.2
         for axes, (name, image) in zip(figure.subplots(1, len(shown)), shown.items(), strict=True):
-            axes.imshow(image, "gray", vmin=0, vmax=white)
+            axes.imshow(image, "gray", vmin=-0.1 * white, vmax=white)  # so that negative values show
             axes.set_title(name.removesuffix(" 1"))
             axes.set_axis_off()
         figure.savefig(self.out / "picture.jpg", dpi=100)
