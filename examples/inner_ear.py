@@ -9,7 +9,6 @@ two from a wrong first pose. The reference is the local scan from a point source
 
 import argparse
 import math
-import warnings
 from pathlib import Path
 
 import torch
@@ -77,8 +76,6 @@ def main():
     volume, (x, y) = ct.read_volume(options.head, series=options.series), options.ear
     whole, local, ideal = simulate(ct.Volume(volume.hu[options.slice], volume.spacing), x, y)
 
-    # So small a field holds little but the fine detail that the prior lacks, and bone differs by channel.
-    warnings.filterwarnings("ignore", "The prior matches the local scan poorly")
     prior = ct.load("nmar").reconstruct(whole).volume("tissue")
     first = pose(x + WRONG[0], y + WRONG[1], WRONG[2])
     registered = ct.load("voi", prior=prior, voi=VOI, transform=first).reconstruct(local)

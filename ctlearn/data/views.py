@@ -12,7 +12,7 @@ from ctlearn.errors import InputError
 from ctlearn.physics import Scan
 from ctlearn.physics.long_object import Extent
 from ctlearn.physics.noise import inverse_variance, scan_noise
-from ctlearn.preprocessing.extrapolation import pitch
+from ctlearn.preprocessing.extrapolation import ray_spacing
 from ctlearn.preprocessing.sharpening import sharpen
 
 VALIDATION_STEP = 10  # every tenth view is for validation and evaluation, and training never sees it
@@ -75,6 +75,6 @@ def hold_out(scan: Scan, views: np.ndarray) -> Batch:
     if scan.grid.ndim == 3 and (rows := Extent(scan).explained()).any() and not rows.all():
         explained = send(rows[..., None], scan.sinogram.device)
         mask = explained if mask is None else mask & explained
-    sharper = sharpen(scan, _PROJECTOR_BLUR * (max(scan.grid.spacing[-2:]) / pitch(scan.geometry)) ** 2)
+    sharper = sharpen(scan, _PROJECTOR_BLUR * (max(scan.grid.spacing[-2:]) / ray_spacing(scan.geometry)) ** 2)
     whole = whole.replace(sinogram=sharper.sinogram - bias, mask=mask, validate=False)
     return Batch(select_views(scan, ~views), None, select_views(whole, views))

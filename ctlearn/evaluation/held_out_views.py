@@ -13,7 +13,7 @@ from ctlearn.operators import Projector
 from ctlearn.operators.fbp.filters import convolve, ramp_response
 from ctlearn.physics import Scan
 from ctlearn.physics.noise import inverse_variance, typical_weight
-from ctlearn.preprocessing.extrapolation import pitch
+from ctlearn.preprocessing.extrapolation import ray_spacing
 
 
 def view_errors(image: Tensor, views: Scan) -> dict[str, Tensor]:
@@ -41,7 +41,9 @@ def corrected_image(image: Tensor, views: Scan) -> Tensor:
     weights, residual = _weighted_residual(image, views)
     A, beam = Projector(views.geometry, views.grid), views.geometry
     coverage = A.T(residual.new_ones(beam.shape))
-    gain = min(beam.arc, math.pi) / pitch(beam) * coverage.sum() / coverage.square().sum().clamp_min(1e-30)
+    gain = (
+        min(beam.arc, math.pi) / ray_spacing(beam) * coverage.sum() / coverage.square().sum().clamp_min(1e-30)
+    )
     return image + gain * A.T(weights * _ramp(residual))  # type: ignore[no-any-return]
 
 

@@ -15,7 +15,7 @@ from ctlearn.physics.audit import Audit, audit
 from ctlearn.physics.noise import with_dose
 from ctlearn.physics.simulation.blur import blur_cells
 from ctlearn.preprocessing.deconvolution import Blur, damping, deconvolve
-from ctlearn.preprocessing.extrapolation import pitch
+from ctlearn.preprocessing.extrapolation import ray_spacing
 
 
 @register("wiener")
@@ -99,4 +99,4 @@ def sharpened_fbp(method: Any, scan: Scan) -> Reconstruction:
         "blur's standard deviation (bins)": widths[0],
         "blur": "given" if method.blur.known else "estimated",
     }
-    return Sharpened(method.fbp(sharp).image, scan, stages, info, widths[0] * pitch(scan.geometry))
+    return Sharpened(method.fbp(sharp).image, scan, stages, info, widths[0] * ray_spacing(scan.geometry))

@@ -32,7 +32,7 @@ def extrapolate_sinogram(scan: Scan, bins: int, reach: float = REACH) -> Extrapo
     else:  # a pose has no offset, so both ends get as many
         before, extra = extra // 2, extra // 2 * 2
         wide = beam.replace(bins=beam.bins + extra)
-    y, bins_per_unit = scan.sinogram, reach / (scan.water * pitch(beam))
+    y, bins_per_unit = scan.sinogram, reach / (scan.water * ray_spacing(beam))
 
     def tail(end: Tensor, length: int) -> Tensor:
         edge = end.mean(-1, keepdim=True).clamp_min(0)
@@ -45,7 +45,7 @@ def extrapolate_sinogram(scan: Scan, bins: int, reach: float = REACH) -> Extrapo
     return Extrapolated(torch.cat(parts, -1), wide, (index >= 0) & (index < beam.bins))
 
 
-def pitch(beam: Beam) -> float:
+def ray_spacing(beam: Beam) -> float:
     """Return the mean distance between neighbouring rays, where they pass the axis."""
     return beam.field_radius / (beam.bins / 2 + abs(beam.detector_offset))
 
@@ -56,4 +56,4 @@ def extra_bins(beam: Beam, length: float) -> int:
     A fan can grow only so far: an arc detector must stay under 90° from its central ray.
     """
     room = max(0.0, 1.5 * beam.orbit_radius - math.pi / 2 * beam.field_radius)
-    return math.ceil(min(length, room) / pitch(beam))
+    return math.ceil(min(length, room) / ray_spacing(beam))

@@ -16,7 +16,7 @@ from ctlearn.geometry import Beam, Grid, PoseBeam
 from ctlearn.operators import Projector
 from ctlearn.physics import Scan
 from ctlearn.physics.noise import is_truncated, object_mean, typical_attenuation
-from ctlearn.preprocessing.extrapolation import pitch
+from ctlearn.preprocessing.extrapolation import ray_spacing
 from ctlearn.solvers.consistency import DataConsistency
 
 WHOLE = (slice(None), slice(None))
@@ -56,7 +56,7 @@ class Level:
 
     def __init__(self, scan: Scan, inverse_variance: Tensor, grid: Grid, unit: Tensor) -> None:
         self.grid, self.unit, pixel = grid, unit, max(grid.spacing[-2:])
-        factor = int(_WIDEST_BIN * pixel / pitch(scan.geometry))
+        factor = int(_WIDEST_BIN * pixel / ray_spacing(scan.geometry))
         beam, y, W, missing = _binned(scan, inverse_variance, factor)
         W = W * unit**2
         W = W / (1 + W * pixel**2 * (_MODEL_ERROR**2 + missing**2 / 4))  # a bin with gaps is off its centre
