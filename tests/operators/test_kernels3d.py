@@ -76,6 +76,13 @@ def test_several_bands_and_batches(kind, case):
     assert_matches_the_reference(kind, geometry, grid.with_shape((3, 131, 5)), batch=5)
 
 
+@pytest.mark.parametrize(("slices", "rows"), [(37, 41), (14, 16), (3, 4)])
+def test_several_tiles_and_blocks(slices, rows):
+    """A thick slab and a thin one by columns, and too few rows for that."""
+    beam = ConeBeam(turn(7, start=3), rows, 31, 1.7, 4.1, 90, 160)
+    assert_matches_the_reference(Projector, beam, Grid((slices, 70, 50), 1.0), batch=2)
+
+
 @pytest.mark.parametrize("case", ["cone-arc", "helix", "near-circle"])
 def test_threads_and_parts_do_not_change_a_result(case, monkeypatch):
     geometry, grid, _ = CASES[case]

@@ -16,6 +16,7 @@ from torch import Tensor
 from ctlearn.operators.backends.cpu import landing
 from ctlearn.operators.backends.cpu.helix import Helix, sweep_helix
 from ctlearn.operators.backends.cpu.lines import batches, turn, workspace, zero_lines
+from ctlearn.operators.backends.cpu.simd import WIDTH
 from ctlearn.operators.backends.cpu.threads import run, split
 from ctlearn.operators.plans import Views
 
@@ -127,7 +128,7 @@ def _scatter_band(x: ndarray, part: _Part, lines: ndarray, ys: slice) -> None:
 def _sweep_band(
     band: ndarray, inside: ndarray, first: int, lines: ndarray, part: _Part, transpose: bool
 ) -> None:
-    space = workspace(len(part.matrices), inside.shape[3] + 8, band.dtype)
+    space = workspace(len(part.matrices), inside.shape[3] + WIDTH, band.dtype)
     scan = band, inside.shape[2:], first, lines, part.matrices.transpose(1, 2, 0).copy(), part.detector, space
     if part.helix is None:
         landing.sweep_circle(*scan, transpose)

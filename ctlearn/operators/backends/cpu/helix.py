@@ -10,20 +10,19 @@ from ctlearn.operators.backends.cpu.backproject2d import arctan
 from ctlearn.operators.backends.cpu.landing import Detector, find_stops
 from ctlearn.operators.backends.cpu.lines import (
     BORDER,
-    EIGHT,
     LOWER,
     START,
     STEP,
     UPPER,
     Workspace,
+    add_block,
     block_size,
     clipped,
-    drain,
     extend_ends,
     interpolate,
     scatter,
 )
-from ctlearn.operators.backends.cpu.simd import iota, load, maximum, splat, store
+from ctlearn.operators.backends.cpu.simd import WIDE, WIDTH, first_lane, iota, load, maximum, splat, store
 from ctlearn.operators.backends.cpu.threads import inner_kernel
 from ctlearn.operators.plans import LEAST_TRUST
 
@@ -66,7 +65,7 @@ def sweep_helix(
         space,
         helix,
         *scratch,
-        np.zeros((2, 8 * shape[1]), band.dtype),
+        np.zeros((2, WIDTH * shape[1]), band.dtype),
         transpose,
     )
 
@@ -86,37 +85,39 @@ def _sweep(
     runs: ndarray,
     transpose: bool,
 ) -> None:
-    (at, stops, work), shares, samples = space, runs[0], runs[1]
+    at, stops, shares, samples = space.at, space.stops, runs[0], runs[1]
     views, slices, real = m.shape[2], shape[1], band.dtype.type
-    zero, last = splat(real(0), EIGHT), splat(real(d.rows - 1), EIGHT)
+    zero, last = splat(real(0), WIDE), splat(real(d.rows - 1), WIDE)
     for x in range(shape[0]):
         for y in range(band.shape[1]):
             find_stops(m, first + y, x, d, False, lines.shape, at, stops)
             _measure(helix, first + y, x, d.arc, chords, measurements)
-            each = 8 if transpose else block_size(stops, views)
+            each = WIDTH if transpose else block_size(stops, views, 1)
             for b in range(len(band)):
                 line, planes = band[b, y, BORDER + x], lines[b]
                 for view in range(views):
                     low, high = _shares(helix, measurements, view, slices, each, shares)
                     if transpose and low < high:
-                        for k in range(8 * low, 8 * high, 8):
-                            store(samples, k, load(shares, k, EIGHT) * load(line, k, EIGHT))
-                        start, run = stops[START, view], samples[8 * low : 8 * high]
-                        stops[START, view] += 8 * low * stops[STEP, view]
-                        scatter(planes, d.rows, at, stops, view, view + 1, run, work)
+                        for k in range(WIDTH * low, WIDTH * high, WIDTH):
+                            store(samples, k, load(shares, k, WIDE) * load(line, k, WIDE))
+                        start, run = stops[START, view], samples[WIDTH * low : WIDTH * high]
+                        stops[START, view] += WIDTH * low * stops[STEP, view]
+                        scatter(planes, d.rows, space, view, view + 1, 1, run)
                         extend_ends(planes, d.rows, at, stops, view, view + 1, run, True)
                         stops[START, view] = start
                         continue
-                    lower, upper = splat(stops[LOWER, view], EIGHT), splat(stops[UPPER, view], EIGHT)
-                    starts, steps = splat(stops[START, view], EIGHT), splat(stops[STEP, view], EIGHT)
-                    z, stop = iota(zero) + splat(real(low * each), EIGHT), at[view]
-                    for k in range(8 * low, 8 * high, 8):
+                    lower, upper = stops[LOWER, view], stops[UPPER, view]
+                    starts, steps = splat(stops[START, view], WIDE), splat(stops[STEP, view], WIDE)
+                    z, stop = iota(zero) + splat(real(low * each), WIDE), at[view]
+                    for k in range(WIDTH * low, WIDTH * high, WIDTH):
                         row = last - maximum(last - maximum(starts + z * steps, zero), zero)
-                        value = interpolate(planes, d.rows, stop, lower, upper, row)
-                        store(work, k, load(work, k, EIGHT) + load(shares, k, EIGHT) * value)
-                        z += splat(real(each), EIGHT)
-                if not transpose:
-                    drain(work, each, (slices + each - 1) // each, line)
+                        base = clipped(first_lane(row), d.rows)
+                        value = interpolate(planes, stop + base, lower, upper, row - splat(real(base), WIDE))
+                        store(samples, k, load(samples, k, WIDE) + load(shares, k, WIDE) * value)
+                        z += splat(real(each), WIDE)
+                for block in range(0 if transpose else (slices + each - 1) // each):
+                    add_block(line, block * each, each, load(samples, block * WIDTH, WIDE))
+                    store(samples, block * WIDTH, zero)
 
 
 @inner_kernel
@@ -160,8 +161,8 @@ def _shares(
         np.int64(np.uint32(bottom) // np.uint32(each)),
         np.int64(np.uint32(top + each - 1) // np.uint32(each)),
     )
-    zero, one, least = splat(real(0), EIGHT), splat(real(1), EIGHT), splat(real(LEAST_TRUST), EIGHT)
-    for k in range(8 * low, 8 * high, 8):
+    zero, one, least = splat(real(0), WIDE), splat(real(1), WIDE), splat(real(LEAST_TRUST), WIDE)
+    for k in range(WIDTH * low, WIDTH * high, WIDTH):
         store(shares, k, zero)
     for count in range(2 * h.laps + 1):  # the view's own measurement comes last, when the total is known
         lap = count if count < h.laps else 3 * h.laps - count
@@ -169,13 +170,13 @@ def _shares(
         ends = (real(bottom) - level) * slope - middle, (real(top) - level) * slope - middle
         if lap != h.laps and (min(ends) >= 1 or max(ends) <= -1):
             continue
-        z = iota(one) + splat(real(low * each), EIGHT)
-        confidence = splat(measurements[_CONFIDENCE, lap, view], EIGHT)
-        for k in range(8 * low, 8 * high, 8):
-            q = (z - splat(level, EIGHT)) * splat(slope, EIGHT) - splat(middle, EIGHT)
+        z = iota(one) + splat(real(low * each), WIDE)
+        confidence = splat(measurements[_CONFIDENCE, lap, view], WIDE)
+        for k in range(WIDTH * low, WIDTH * high, WIDTH):
+            q = (z - splat(level, WIDE)) * splat(slope, WIDE) - splat(middle, WIDE)
             bell = maximum(one - (q * q) * (q * q), zero)
             trust = confidence * bell * bell
-            total = load(shares, k, EIGHT) + trust
+            total = load(shares, k, WIDE) + trust
             store(shares, k, trust / maximum(total, least) if lap == h.laps else total)
-            z += splat(real(each), EIGHT)
+            z += splat(real(each), WIDE)
     return low, high

@@ -1,8 +1,8 @@
 """Joseph's projector in a plane, and its adjoint.
 
 Rays are traced into tables, one for each major axis, and sorted by slope and position. They then run through
-sheared bands of the image, which have one line. In the adjoint each thread owns whole bands, so the
-result does not depend on the number of threads.
+sheared bands of the image, which have one line, or through plain bands of eight slices. In the adjoint each
+thread owns whole bands, so the result does not depend on the number of threads.
 """
 
 import math
@@ -15,17 +15,13 @@ from numpy import ndarray
 from torch import Tensor
 
 from ctlearn.operators.backends.cpu import shear
+from ctlearn.operators.backends.cpu.lines import turn
 from ctlearn.operators.backends.cpu.shear import EIGHT, ONE
-from ctlearn.operators.backends.cpu.simd import Lanes, load, splat, store, stretch, tile, to_real
+from ctlearn.operators.backends.cpu.simd import Lanes, fold, fraction, join, load, splat, store, stretch, tile
 from ctlearn.operators.backends.cpu.threads import aligned_zeros, inner_kernel, run, split
 from ctlearn.operators.plans import MAJOR_MARGIN, Rays
 
-_BLOCKS = {
-    8: 16,
-    4: 32,
-    2: 64,
-    1: 64,
-}  # per band, by slices: what a ray reads stays in the cache for the next
+_BLOCKS = {8: 16, 4: 32, 2: 64, 1: 64}  # per band, by slices: what a ray reads stays cached for the next
 _RAYS = 1 << 17  # per pair of tables, which then takes 4 MB
 _BORDER = 9  # zeros on each side of a plane: a ray may run on for seven planes after it has left the grid
 
@@ -73,30 +69,32 @@ def _passes(images: Tensor, sinograms: Tensor, rays: Rays, transpose: bool) -> I
     for view in range(0, len(rays.frames), each):
         for axis, table in enumerate(_tables(rays.frames.numpy()[view : view + each].tobytes(), *scan)):
             spacing = rays.spacing[axis], rays.spacing[1 - axis]
-            eights = transpose and len(x) >= 8 and not ((table["first"] | table["end"]) & 7).any()
-            for items in shear.groups(len(x), (8, 4, 2, 1) if eights else (4, 2, 1)) if len(table) else ():
+            for items in shear.groups(len(x), _BLOCKS) if len(table) else ():
                 yield _Pass(x[items], y[items], table, view * bins, axis, spacing)
 
 
 def _run(job: _Pass, transpose: bool, blocks: slice) -> None:
     """Add some blocks of the images to the sinograms, or the other way round."""
-    x = job.images.swapaxes(1, 1 + job.axis)[:, 8 * blocks.start : 8 * blocks.stop, None]
-    width = (x.shape[3] + 2 * _BORDER) | 1  # odd, so that a ray spreads over the cache's sets
-    band = aligned_zeros((blocks.stop - blocks.start, 1, width, len(x), 8), x.dtype)
-    shifts, values, slices = (
-        shear.shifts_for(job.table["slope"][0], x.dtype),
-        np.empty(8, x.dtype),
-        (0,) * len(x),
-    )
-    if not transpose:
-        shear.exchange(x, band, np.outer([0, 1], _BORDER - shifts), False)
+    x = job.images.swapaxes(1, 1 + job.axis)[:, 8 * blocks.start : 8 * blocks.stop]
+    width = (x.shape[2] + 2 * _BORDER) | 1  # odd, so that a ray spreads over the cache's sets
+    count, values = blocks.stop - blocks.start, np.empty(8, x.dtype)
     if len(x) == 8:
-        _spread_eight(band, blocks.start, job, values)
-        band, shifts = band.swapaxes(3, 4), 0 * shifts
-    else:
-        _sweep(band, blocks.start, shifts, job, values, slices, 8 * slices, transpose)
+        planes = aligned_zeros((8 * count, width, 8), x.dtype)
+        rows = x.swapaxes(1, 1 + job.axis).swapaxes(0, 1)  # (y, slice, x)
+        inside = planes[: x.shape[1], _BORDER : _BORDER + x.shape[2]].swapaxes(0, job.axis)  # (y, x, slice)
+        if not transpose:
+            turn(rows, inside, False)
+        _sweep_eight(planes, 8 * blocks.start, job, values, transpose)
+        if transpose:
+            turn(inside, rows, True)
+        return
+    band, slices = aligned_zeros((count, 1, width, len(x), 8), x.dtype), (0,) * len(x)
+    shifts = shear.shifts_for(job.table["slope"][0], x.dtype)
+    if not transpose:
+        shear.exchange(x[:, :, None], band, np.outer([0, 1], _BORDER - shifts), False)
+    _sweep(band, blocks.start, shifts, job, values, slices, 8 * slices, transpose)
     if transpose:
-        shear.exchange(x, band, np.outer([0, 1], _BORDER - shifts), True)
+        shear.exchange(x[:, :, None], band, np.outer([0, 1], _BORDER - shifts), True)
 
 
 @lru_cache(maxsize=32)
@@ -134,9 +132,7 @@ def _trace(
                 ray = table[count]
                 ray.start, ray.slope, ray.first, ray.end = start, slope, first, end
                 ray.index = view * len(cells) + k
-                kind = shear.slope_class(slope) + int(
-                    12 * slope + 13
-                )  # in narrow wedges, which fit the cache
+                kind = shear.slope_class(slope) + int(12 * slope + 13)  # narrow wedges fit the cache
                 ray.key = kind << 8 | (int(start + shape[0] / 2 * slope) >> 4) & 255
                 count += 1
     return count
@@ -190,30 +186,38 @@ def _sweep(
 
 
 @inner_kernel
-def _spread_eight(band: ndarray, first: int, job: _Pass, values: ndarray) -> None:
-    """The adjoint for eight slices and rays of whole blocks, into a band whose slices are innermost.
-
-    Slices that fill a vector need no shear, and so two stores where `_sweep` has three.
-    """
-    real, width = band.dtype.type, band.shape[2]
-    half = splat(real(ONE / 2), EIGHT)
+def _sweep_eight(planes: ndarray, first: int, job: _Pass, values: ndarray, transpose: bool) -> None:
+    """`_sweep` for (plane, voxel, slice) from plane `first` on. Eight slices fill a vector with no shear."""
+    real, width = planes.dtype.type, planes.shape[1]
     for ray in job.table:
-        low, high = max((ray.first >> 3) - first, 0), min((ray.end >> 3) - first, len(band))
+        low, high = max(ray.first - first, 0), min(ray.end - first, len(planes))
         if low >= high:
             continue
-        step = np.int64(np.rint(ray.slope * ONE))
-        position = np.int64((ray.start + _BORDER) * ONE) + 8 * (first + low) * step + (low * width << 32)
-        phase, advance = splat(np.int32(position + (1 << 31)), EIGHT), splat(np.int32(step), EIGHT)
-        for s in range(8):
-            values[s] = job.sinograms[s, np.uint64(job.first_ray + ray.index)]
-        value = load(values, 0, EIGHT) * splat(real(_length(ray.slope, job.spacing) / ONE), EIGHT)
-        for _ in range(high - low):
-            for plane in range(8):
-                at, t = (position >> 32) * 64 + 8 * plane, to_real(phase, half)
-                store(band, at, load(band, at, EIGHT) + (half - t) * value)
-                store(band, at + 64, load(band, at + 64, EIGHT) + (half + t) * value)
+        step, index = np.int64(np.rint(ray.slope * ONE)), np.uint64(job.first_ray + ray.index)
+        position = np.int64((ray.start + _BORDER) * ONE) + (first + low) * step + (low * width << 32)
+        # The low 32 bits of the position weigh the upper neighbour, and their complement the lower one.
+        phase = join(splat(np.int32(~position), EIGHT), splat(np.int32(position), EIGHT))
+        advance = join(splat(np.int32(-step), EIGHT), splat(np.int32(step), EIGHT))
+        step, length = step + (width << 32), splat(real(_length(ray.slope, job.spacing) * 2 / ONE), phase)
+        if transpose:
+            for s in range(8):
+                values[s] = job.sinograms[s, index]
+            value = tile(load(values, 0, EIGHT), phase) * length
+            for _ in range(high - low):
+                at = (position >> 32) * 8
+                store(planes, at, load(planes, at, phase) + fraction(phase, planes) * value)
                 position, phase = position + step, phase + advance
-            position += width << 32
+        else:
+            total = other = splat(real(0), phase)  # two sums take turns, which hides the latency of one
+            for _ in range(high - low):
+                total, other = (
+                    other,
+                    total + fraction(phase, planes) * load(planes, (position >> 32) * 8, phase),
+                )
+                position, phase = position + step, phase + advance
+            store(values, 0, fold((total + other) * length))
+            for s in range(8):
+                job.sinograms[s, index] += values[s]
 
 
 @inner_kernel

@@ -2,8 +2,8 @@
 
 Views go in parts, each of which touches only the slices that it crosses. Where the detector's columns follow
 z and are not short, that slab passes through the cache in bands of a few planes of one major axis, with z
-innermost. All other views go to `rays3d`. In the adjoint each thread owns whole bands, so the result does not
-depend on the number of threads.
+innermost. The columns of all views cross one narrow tile of a band before the next. All other views go to
+`rays3d`. In the adjoint each thread owns whole bands, so that no two add to the same voxel.
 """
 
 from collections.abc import Iterator
@@ -20,8 +20,8 @@ from ctlearn.operators.backends.cpu.threads import run, split
 from ctlearn.operators.plans import Rays
 
 _VIEWS = 64  # per part: enough to pay for copying the slab
-_PLANES = 32  # per band
-_TALL, _LONG = 48, 8  # columns of fewer rows lose to single rays, if those take so many steps for each row
+_PLANES, _THIN = 32, 32  # per band, or twice as many in a slab of no more than so many slices
+_TALL, _LONG = 12, 8  # columns of fewer rows lose to single rays, if those take so many steps for each row
 _ORDERS = {1: (1, 2, 0), 2: (2, 1, 0)}  # a band's axes, for each major axis
 
 
@@ -41,7 +41,7 @@ def project(images: Tensor, rays: Rays) -> Tensor:
         if not part.by_columns:
             rays3d.project(images.numpy()[:, part.slab], result.numpy(), rays, part.views, part.frames)
             return
-        for batch in _batches(len(images), rays, part):
+        for batch in _batches(len(images), part):
             x, y = (data.numpy()[batch] for data in (images, result))
             _project_part(x[:, part.slab], rays, part, y[:, :, part.row_order])
 
@@ -57,7 +57,7 @@ def project_transpose(sinograms: Tensor, rays: Rays) -> Tensor:
                 result.numpy()[:, part.slab], sinograms.numpy(), rays, part.views, part.frames
             )
             continue
-        for batch in _batches(len(result), rays, part):
+        for batch in _batches(len(result), part):
             x, y = (data.numpy()[batch] for data in (result, sinograms))
             _spread_part(y[:, :, part.row_order], rays, part, x[:, part.slab])
     return result
@@ -81,14 +81,18 @@ def _parts(rays: Rays, pieces: list[slice]) -> Iterator[_Part]:
             )
 
 
-def _batches(total: int, rays: Rays, part: _Part) -> list[slice]:
-    return batches(total, _PLANES * max(rays.shape[1:]) * (part.slab.stop - part.slab.start))
+def _planes(part: _Part) -> int:
+    return _PLANES * (2 if part.slab.stop - part.slab.start <= _THIN else 1)
+
+
+def _batches(total: int, part: _Part) -> list[slice]:
+    return batches(total, _planes(part) ** 2 * (part.slab.stop - part.slab.start))  # about a tile's voxels
 
 
 def _project_part(x: ndarray, rays: Rays, part: _Part, y: ndarray) -> None:
     columns, sums = zero_lines((len(x), len(part.views), len(rays.cells), rays.rows), x.dtype)
     for axis in part.axes:
-        planes = min(_PLANES, x.shape[1 + axis])
+        planes = min(_planes(part), x.shape[1 + axis])
         band, inside = _zero_band(x, axis, planes)
         for first in range(0, x.shape[1 + axis], planes):
             for voxels, lines in _pairs(x, inside, axis, first):
@@ -115,7 +119,7 @@ def _spread_part(y: ndarray, rays: Rays, part: _Part, x: ndarray) -> None:
 
     run(read, split(len(part.views), _VIEWS))
     for axis in part.axes:
-        run(partial(spread, axis), split(x.shape[1 + axis], _PLANES))
+        run(partial(spread, axis), split(x.shape[1 + axis], _planes(part)))
 
 
 def _zero_band(x: ndarray, axis: int, planes: int) -> tuple[ndarray, ndarray]:
@@ -144,5 +148,7 @@ def _sweep(
     frames = np.ascontiguousarray(part.frames[..., order])
     frames[:, :2, 0] -= first
     shape = (min(band.shape[1], x.shape[1 + axis] - first), *(x.shape[1 + k] for k in order[1:]))
-    scan = frames, rays.cells.numpy(), rays.rows, axis
+    tiles = tracing.tiles(frames, rays.cells.numpy(), axis, shape)
+    by_tile = tiles.argsort(None, "stable")[np.count_nonzero(tiles < 0) :]
+    scan = frames, rays.cells.numpy(), rays.rows, np.stack(np.unravel_index(by_tile, tiles.shape), 1)
     tracing.sweep_columns(band, shape, *scan, workspace(shape[0], rays.rows, x.dtype), columns, transpose)

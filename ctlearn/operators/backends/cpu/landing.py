@@ -18,8 +18,6 @@ from ctlearn.operators.backends.cpu.lines import (
     STEP,
     UPPER,
     Workspace,
-    block_size,
-    drain,
     extend_ends,
     gather,
     scatter,
@@ -59,19 +57,16 @@ def sweep_circle(
     transpose: bool,
 ) -> None:
     """Add the views to a band of `shape` (x, z) that starts at y = first, or the other way round."""
-    (at, stops, work), views, slices = space, m.shape[2], shape[1]
+    at, stops, views, slices = space.at, space.stops, m.shape[2], shape[1]
     for x in range(shape[0]):
         for y in range(band.shape[1]):
             find_stops(m, first + y, x, d, True, lines.shape, at, stops)
-            each = block_size(stops, views)
-            blocks = (slices + each - 1) // each
             for b in range(len(band)):
                 line = band[b, y, BORDER + x]
                 if transpose:
-                    scatter(lines[b], d.rows, at, stops, 0, views, line[:slices], work)
+                    scatter(lines[b], d.rows, space, 0, views, 1, line[:slices])
                 else:
-                    gather(lines[b], d.rows, at, stops, 0, views, each, blocks, work)
-                    drain(work, each, blocks, line)
+                    gather(lines[b], d.rows, space, views, 1, slices, line)
                 extend_ends(lines[b], d.rows, at, stops, 0, views, line[:slices], transpose)
 
 
@@ -87,7 +82,7 @@ def find_stops(
     stops: ndarray,
 ) -> None:
     """Where a line of voxels lands in each view. `squared` is whether the gain falls with distance²."""
-    for view in range(len(at)):
+    for view in range(m.shape[2]):
         side = m[0, 1, view] * y + m[0, 2, view] * x + m[0, 3, view]
         depth = m[1, 1, view] * y + m[1, 2, view] * x + m[1, 3, view]
         height = m[2, 1, view] * y + m[2, 2, view] * x + m[2, 3, view]

@@ -5,8 +5,8 @@ of a line land between the same two detector columns. Either way, at each such *
 
     samples[i] += lower * line[start + i * step] + upper * next_line[start + i * step]
 
-with step ≥ 0 and linear interpolation. Eight samples at a time are picked from eight neighbouring elements by
-a permutation, which is several times faster than a gather instruction.
+with step ≥ 0 and linear interpolation. A *block* of samples is picked from one vector of neighbouring
+elements by a permutation, which is several times faster than a gather instruction.
 """
 
 from typing import Any, NamedTuple
@@ -15,24 +15,27 @@ import numpy as np
 from numpy import ndarray
 
 from ctlearn.operators.backends.cpu.simd import (
+    WIDE,
+    WIDTH,
     first_lane,
     iota,
     load,
     maximum,
+    minimum,
     pick,
     splat,
     store,
     weave,
+    where_above,
     whole_and_part,
 )
 from ctlearn.operators.backends.cpu.threads import aligned_zeros, inner_kernel
 
 LOWER, UPPER, START, STEP = range(4)  # the rows of a table of stops
 BORDER = 2  # lines of zeros on each side of a plane: one for interpolation, one for rounding
-EIGHT = (0,) * 8
 
 _LANE, _FOUR = (0,), (0,) * 4
-_GAP = 9  # zeros between two lines, so that a vector and its upper neighbours can lie wholly outside
+_GAP = WIDTH + 1  # zeros between two lines, so that a vector and its upper neighbours can lie wholly outside
 _MOST_PHASES = 12
 _MOST_BATCH, _CACHE = 4, 1 << 18  # elements
 
@@ -40,7 +43,7 @@ _MOST_BATCH, _CACHE = 4, 1 << 18  # elements
 def zero_lines(shape: tuple[int, ...], dtype: np.dtype) -> tuple[ndarray, ndarray]:
     """Planes of lines (…, line, element) among borders of zeros: the whole array, and the view of `shape`."""
     *planes, lines, size = shape
-    length = (-(-(size + _GAP) // 8) | 1) * 8  # odd counts spread lines over the cache's sets
+    length = (-(-(size + _GAP) // WIDTH) | 1) * WIDTH  # odd counts spread lines over the cache's sets
     whole = aligned_zeros((*planes, (lines + 2 * BORDER) | 1, length), dtype)
     return whole, whole[..., BORDER : BORDER + lines, :size]
 
@@ -54,96 +57,81 @@ def batches(total: int, elements: int) -> list[slice]:
 class Workspace(NamedTuple):
     at: ndarray  # the flat index of each stop's line
     stops: ndarray
-    work: ndarray  # the blocks of `gather`, or the phases of `scatter`
+    elements: ndarray  # for the block at hand, the element at which each stop's vector begins
+    work: ndarray  # where `gather`'s block begins in each of those vectors, or the phases of `scatter`
 
 
 def workspace(stops: int, samples: int, dtype: np.dtype) -> Workspace:
-    room = 8 * samples + (_MOST_PHASES + 2) * (_GAP + 2)
-    return Workspace(np.empty(stops, np.int64), np.empty((4, stops), dtype), aligned_zeros((room,), dtype))
+    stops, phases = stops + WIDTH, samples + (_MOST_PHASES + 2) * (_GAP + 2)
+    tables = np.empty(stops, np.int64), np.zeros((4, stops), dtype), np.empty(stops, np.int32)
+    return Workspace(*tables, aligned_zeros((max(stops, phases),), dtype))
 
 
 @inner_kernel
-def block_size(stops: ndarray, count: int) -> int:
-    """How many consecutive samples lie among eight elements at every stop."""
+def block_size(stops: ndarray, count: int, every: int) -> int:
+    """Return how many consecutive samples lie within one vector of elements at all stops."""
     longest = stops.dtype.type(0.5)
-    for s in range(count):
+    for s in range(0, count, every):
         longest = max(longest, stops[STEP, s])
-    return min(8, int(6.99 / longest) + 1)
+    return min(WIDTH, int((WIDTH - 2.01) / longest) + 1)
 
 
 @inner_kernel
 def gather(
-    lines: ndarray,
-    size: int,
-    at: ndarray,
-    stops: ndarray,
-    first: int,
-    end: int,
-    m: int,
-    blocks: int,
-    sums: ndarray,
+    lines: ndarray, size: int, space: Workspace, count: int, every: int, length: int, samples: ndarray
 ) -> None:
-    """Add stops[:, first:end] to `sums`, which holds a block of m samples in every eight elements.
+    """Add the first `count` stops to `samples`, a line of that `length`, whose gap is spoilt.
 
-    Lines have `size` elements.
+    Lines have `size` elements. The stops 0, `every`, 2 `every` and so on must include the most extreme ones.
     """
-    real = lines.dtype.type
-    stride = splat(real(m), EIGHT)
-    for s in range(first, end):
-        start, step, line = stops[START, s], stops[STEP, s], at[s]
-        per_element = real(1) / max(real(m) * step, real(1e-20))
-        low = clipped((real(-1) - start) * per_element, blocks)
-        high = clipped((real(size) - start) * per_element + real(1), blocks)
-        lower, upper = splat(stops[LOWER, s], EIGHT), splat(stops[UPPER, s], EIGHT)
-        starts, steps = splat(start, EIGHT), splat(step, EIGHT)
-        i = iota(stride) + splat(real(low * m), EIGHT)
-        for block in range(low, high):
-            value = interpolate(lines, size, line, lower, upper, starts + i * steps)
-            store(sums, 8 * block, load(sums, 8 * block, EIGHT) + value)
-            i += stride
+    (at, stops, elements, offsets), real = space, lines.dtype.type
+    each, low, high = block_size(stops, count, every), real(length), real(0)
+    for s in range(0, count, every):
+        per_element = real(1) / max(stops[STEP, s], real(1e-20))
+        low = min(low, (real(-1) - stops[START, s]) * per_element)
+        high = max(high, (real(size) - stops[START, s]) * per_element + real(1))
+    zero, lowest, highest = splat(real(0), WIDE), splat(real(-_GAP), WIDE), splat(real(size), WIDE)
+    for first in range(clipped(low, length), clipped(high, length), each):
+        for s in range(0, count, WIDTH):  # in a loop of its own, so that no load below waits for its address
+            starts = load(stops, (START, s), WIDE) + splat(real(first), WIDE) * load(stops, (STEP, s), WIDE)
+            store(elements, s, whole_and_part(minimum(maximum(starts, lowest), highest))[0])
+            store(offsets, s, whole_and_part(starts)[1])
+        total = zero
+        for s in range(count):
+            positions = splat(offsets[s], WIDE) + iota(zero) * splat(stops[STEP, s], WIDE)
+            total += interpolate(lines, at[s] + elements[s], stops[LOWER, s], stops[UPPER, s], positions)
+        add_block(samples, first, each, total)
 
 
 @inner_kernel
-def interpolate(lines: ndarray, size: int, line: int, lower: Any, upper: Any, positions: Any) -> Any:
-    """A stop's samples at rising positions. Only those among eight elements of the first are right."""
-    whole, part = whole_and_part(positions)
-    base, apart = first_lane(whole), lines.shape[-1]
-    k, picks = line + min(max(base, -_GAP), size), whole - splat(base, EIGHT)
-    below = pick(lower * load(lines, k, EIGHT) + upper * load(lines, k + apart, EIGHT), picks)
-    above = pick(lower * load(lines, k + 1, EIGHT) + upper * load(lines, k + apart + 1, EIGHT), picks)
+def interpolate(lines: ndarray, at: int, lower: float, upper: float, positions: Any) -> Any:
+    """Return a stop's samples at positions from the flat index `at`, which are below WIDTH - 1."""
+    near = splat(lower, WIDE) * load(lines, at, WIDE)
+    near += splat(upper, WIDE) * load(lines, at + lines.shape[-1], WIDE)
+    picks, part = whole_and_part(positions)
+    below, above = pick(near, picks), pick(near, picks + splat(np.int32(1), WIDE))
     return below + part * (above - below)
 
 
 @inner_kernel
-def drain(sums: ndarray, m: int, blocks: int, line: ndarray) -> None:
-    """Add blocks to a line, and zero them. The line's gap is spoilt."""
-    zero = splat(sums.dtype.type(0), EIGHT)
-    for block in range(blocks):
-        store(sums, 8 * block, load(sums, 8 * block, EIGHT) + load(line, m * block, EIGHT))
-    for block in range(blocks):  # in order, so that each block overwrites the spare lanes of the last
-        store(line, m * block, load(sums, 8 * block, EIGHT))
-        store(sums, 8 * block, zero)
+def add_block(line: ndarray, first: int, count: int, block: Any) -> None:
+    """Add the first `count` lanes of a block to a line."""
+    old = load(line, first, WIDE)
+    store(line, first, where_above(splat(line.dtype.type(count), WIDE), iota(old), old + block, old))
 
 
 @inner_kernel
 def scatter(
-    lines: ndarray,
-    size: int,
-    at: ndarray,
-    stops: ndarray,
-    first: int,
-    end: int,
-    samples: ndarray,
-    work: ndarray,
+    lines: ndarray, size: int, space: Workspace, first: int, end: int, every: int, samples: ndarray
 ) -> None:
     """The transpose of `gather`. The borders and gaps of `lines` are spoilt.
 
     Samples are dealt into phases, until those of one phase are an element or more apart. An element then
     receives from the two nearest samples of each phase at most, and can pick them as `gather` does.
     """
-    real, apart = lines.dtype.type, lines.shape[-1]
+    (at, stops, _, work), real, apart = space, lines.dtype.type, lines.shape[-1]
     shortest = real(2)
-    for s in range(first, end):
+    for s in range(first, end, every):
         shortest = min(shortest, stops[STEP, s])
     if shortest * _MOST_PHASES <= 1.001:
         _scatter_singly(lines, size, at, stops, first, end, samples)
@@ -156,26 +144,27 @@ def scatter(
         for k in range(len(dealt)):
             into[k] = dealt[k]
 
-    blocks = (size + 7) >> 3
-    zero, one, eight = splat(real(0), EIGHT), splat(real(1), EIGHT), splat(real(8), EIGHT)
-    for s in range(first, end):
+    zero, one = splat(real(0), WIDE), splat(real(1), WIDE)
+    for s in range(np.uint64(first), np.uint64(end)):  # unsigned: no test for negative indices
         start, step, line = stops[START, s], stops[STEP, s], at[s]
-        low = clipped(start * real(0.125), blocks)
-        high = clipped((start + real(len(samples) - 1) * step + real(9)) * real(0.125), blocks)
-        lower, upper = splat(stops[LOWER, s], EIGHT), splat(stops[UPPER, s], EIGHT)
-        spacing, density = splat(real(phases) * step, EIGHT), splat(real(1) / (real(phases) * step), EIGHT)
-        for phase in range(phases):
-            origin = _GAP + phase * (each + _GAP)
-            distance = iota(one) + splat(real(8 * low) - start - real(phase) * step, EIGHT)
-            for k in range(line + 8 * low, line + 8 * high, 8):
+        low, high = clipped(start, size), clipped(start + real(len(samples) - 1) * step + real(2), size)
+        lower, upper = splat(stops[LOWER, s], WIDE), splat(stops[UPPER, s], WIDE)
+        spacing, density = splat(real(phases) * step, WIDE), splat(real(1) / (real(phases) * step), WIDE)
+        for element in range(low & -WIDTH, high, WIDTH):
+            distance, value = iota(one) + splat(real(element) - start, WIDE), zero
+            for phase in range(phases):
                 whole, part = whole_and_part(distance * density)
                 base = first_lane(whole)
-                j, picks = origin + min(max(base, -_GAP), each), whole - splat(base, EIGHT)
-                value = maximum(one - part * spacing, zero) * pick(load(work, j, EIGHT), picks)
-                value += maximum(one - spacing + part * spacing, zero) * pick(load(work, j + 1, EIGHT), picks)
-                store(lines, k, load(lines, k, EIGHT) + lower * value)
-                store(lines, k + apart, load(lines, k + apart, EIGHT) + upper * value)
-                distance += eight
+                j, picks = (
+                    _GAP + phase * (each + _GAP) + min(max(base, -_GAP), each),
+                    whole - splat(base, WIDE),
+                )
+                value += maximum(one - part * spacing, zero) * pick(load(work, j, WIDE), picks)
+                value += maximum(one - spacing + part * spacing, zero) * pick(load(work, j + 1, WIDE), picks)
+                distance -= splat(step, WIDE)
+            k = line + element
+            store(lines, k, load(lines, k, WIDE) + lower * value)
+            store(lines, k + apart, load(lines, k + apart, WIDE) + upper * value)
 
 
 @inner_kernel

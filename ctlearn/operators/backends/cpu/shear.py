@@ -189,7 +189,7 @@ def exchange(voxels: ndarray, band: ndarray, corners: ndarray, add_to_voxels: bo
     """
     steps = np.array(band.strides) // band.itemsize
     starts = steps[1:3] @ corners.astype(np.int64) + steps[4] * np.arange(8)
-    _exchange(voxels, band.ravel("K"), tuple(steps[:4]), starts, add_to_voxels)
+    _exchange(voxels, band.ravel(), tuple(steps[:4]), starts, add_to_voxels)
 
 
 @inner_kernel

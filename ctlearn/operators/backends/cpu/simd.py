@@ -10,13 +10,18 @@ from typing import Any
 
 from llvmlite import ir
 from numba import extending, types
-from numba.core import cgutils
+from numba.core import cgutils, codegen, config
 from numba.extending import models, overload, register_model
 
 # numba's annotations count the typing context among the arguments that a kernel passes.
 intrinsic: Any = extending.intrinsic
 
 Lanes = tuple[int, ...]
+
+# The float32 values that one instruction can permute. numba keeps a cache for each set of features.
+_FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+WIDTH = 16 if "+avx512f" in _FEATURES else 8
+WIDE = (0,) * WIDTH
 
 
 class Vector(types.Type):

@@ -16,8 +16,7 @@ from ctlearn.operators.backends.cpu.lines import (
     STEP,
     UPPER,
     Workspace,
-    block_size,
-    drain,
+    clipped,
     gather,
     scatter,
 )
@@ -27,6 +26,8 @@ from ctlearn.operators.plans import MAJOR_MARGIN
 
 Shape = tuple[int, int, int]
 Point = tuple[float, float, float]
+
+_TILE = 16  # lines of a band, which stay in the cache while the columns of all views cross them
 
 
 @kernel
@@ -50,6 +51,18 @@ def survey(frames: ndarray, cells: ndarray, rows: int, shape: Shape) -> tuple[in
     return int(min(max(low, 0), shape[0])), int(min(max(high + 2, 0), shape[0])), upright, axes
 
 
+@kernel
+def tiles(frames: ndarray, cells: ndarray, axis: int, shape: Shape) -> ndarray:
+    """Return the tile in which each (view, bin) crosses a band's middle, or -1 for another major axis."""
+    result = np.full((len(frames), len(cells)), -1, np.int16)
+    for view, f in enumerate(frames):
+        for k in range(len(cells)):
+            d0, d1, _ = direction(f, cells[k, 0], cells[k, 1], 0.0)
+            if (major_axis(0.0, d0, d1) if axis == 1 else major_axis(0.0, d1, d0)) == axis:
+                result[view, k] = clipped(f[0, 1] + (shape[0] / 2 - f[0, 0]) * d1 / d0, shape[1]) // _TILE
+    return result
+
+
 @inner_kernel
 def sweep_columns(
     band: ndarray,
@@ -57,45 +70,39 @@ def sweep_columns(
     frames: ndarray,
     cells: ndarray,
     rows: int,
-    axis: int,
+    order: ndarray,
     space: Workspace,
     columns: ndarray,
     transpose: bool,
 ) -> None:
-    """Add a band to the columns whose major axis it has, or the other way round. Lengths are left out."""
-    (at, stops, work), length = space, band.shape[3]
-    for view in range(len(frames)):
+    """Add a band to the columns in `order`, each as (view, bin), or the other way round, without lengths."""
+    at, stops, length = space.at, space.stops, band.shape[3]
+    for n in range(len(order)):
+        view, k = order[n, 0], order[n, 1]
         f = frames[view]
-        for k in range(len(cells)):
-            d0, d1, dz = direction(f, cells[k, 0], cells[k, 1], -(rows - 1) / 2)
-            if (major_axis(0.0, d0, d1) if axis == 1 else major_axis(0.0, d1, d0)) != axis:
-                continue
-            slope, climb, widening = d1 / d0, dz / d0, f[4, 2] / d0
-            minor = f[0, 1] - f[0, 0] * slope  # at plane 0
-            low, high = max(min(f[0, 0], f[0, 0] + d0), 0.0), min(max(f[0, 0], f[0, 0] + d0), shape[0] - 1.0)
-            low, high = inside(minor, slope, shape[1], low, high)
-            if not low <= high:
-                continue
-            first = math.ceil(low)
-            count, source, height = math.floor(high) + 1 - first, f[0, 0], f[0, 2]
-            for s in range(count):
-                plane = np.float64(np.int32(first + s))
-                position = minor + BORDER + plane * slope
-                line = np.int32(position)
-                at[s] = ((first + s) * band.shape[2] + line) * length
-                stops[LOWER, s], stops[UPPER, s] = 1 - (position - line), position - line
-                stops[START, s], stops[STEP, s] = (
-                    height + (plane - source) * climb,
-                    (plane - source) * widening,
-                )
-            m = block_size(stops, count)
-            blocks = (rows + m - 1) // m
-            for b in range(len(band)):
-                if transpose:
-                    scatter(band[b], shape[2], at, stops, 0, count, columns[b, view, BORDER + k, :rows], work)
-                else:
-                    gather(band[b], shape[2], at, stops, 0, count, m, blocks, work)
-                    drain(work, m, blocks, columns[b, view, BORDER + k])
+        d0, d1, dz = direction(f, cells[k, 0], cells[k, 1], -(rows - 1) / 2)
+        slope, climb, widening = d1 / d0, dz / d0, f[4, 2] / d0
+        minor = f[0, 1] - f[0, 0] * slope  # at plane 0
+        low, high = max(min(f[0, 0], f[0, 0] + d0), 0.0), min(max(f[0, 0], f[0, 0] + d0), shape[0] - 1.0)
+        low, high = inside(minor, slope, shape[1], low, high)
+        if not (low <= high and math.ceil(low) <= high):
+            continue
+        first = math.ceil(low)
+        count, source, height = math.floor(high) + 1 - first, f[0, 0], f[0, 2]
+        for s in range(count):
+            plane = np.float64(np.int32(first + s))
+            position = minor + BORDER + plane * slope
+            line = np.int32(position)
+            at[s] = ((first + s) * band.shape[2] + line) * length
+            stops[LOWER, s], stops[UPPER, s] = 1 - (position - line), position - line
+            stops[START, s], stops[STEP, s] = height + (plane - source) * climb, (plane - source) * widening
+        ends = max(count - 1, 1)  # the first stop and the last are the most extreme
+        for b in range(len(band)):
+            column = columns[b, view, BORDER + k]
+            if transpose:
+                scatter(band[b], shape[2], space, 0, count, ends, column[:rows])
+            else:
+                gather(band[b], shape[2], space, count, ends, rows, column)
 
 
 @inner_kernel
