@@ -1,9 +1,12 @@
 """VSR-Net, its ADMM driver and RFCAN."""
 
 import math
+import os
+import platform
 from itertools import islice
 
 import numpy as np
+import psutil
 import pytest
 import torch
 from torch.nn.functional import avg_pool3d
@@ -15,6 +18,7 @@ from ctlearn.data.simulated import epoch_images, ground_truth
 from ctlearn.methods.common import registry
 from ctlearn.methods.common.slabs import plan
 from ctlearn.methods.vsr import networks as prior_module
+from ctlearn.methods.vsr.heap import reusing_memory
 from ctlearn.methods.vsr.method import held, summed
 from ctlearn.nets.rfcan import RFCAN
 from ctlearn.physics import WATER, to_hu
@@ -143,6 +147,19 @@ def test_the_sliding_window_leaves_no_seams(monkeypatch):
     assert whole.std() < 0.5 * volume.std()
     for axes in [(0, 1), (0, 2), (1, 2)]:  # plane by plane, as a seam would lie
         assert difference.square().mean(axes).sqrt().max() < 1
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="only glibc's allocator is tuned")
+def test_freed_memory_is_kept_for_reuse_and_then_given_back(monkeypatch):
+    for name in [name for name in os.environ if name.startswith(("MALLOC_", "GLIBC_TUNABLES"))]:
+        monkeypatch.delenv(name)
+    process, size = psutil.Process(), 200_000_000
+    with reusing_memory():
+        block = torch.ones(size, dtype=torch.uint8)
+        most = process.memory_info().rss
+        del block
+        assert process.memory_info().rss > most - size / 4
+    assert process.memory_info().rss < most - size / 2
 
 
 def test_any_module_can_be_the_prior():

@@ -15,6 +15,7 @@ from ctlearn.methods.common.base import LearnedMethod, in_batches
 from ctlearn.methods.common.initial import initial_estimate
 from ctlearn.methods.common.registry import register
 from ctlearn.methods.common.slabs import Slab, plan
+from ctlearn.methods.vsr.heap import reusing_memory
 from ctlearn.methods.vsr.networks import WINDOW, Prior, Texture
 from ctlearn.nets.registry import build
 from ctlearn.nets.rfcan import RFCAN
@@ -121,7 +122,10 @@ class VSR(LearnedMethod):
         noise, offset = M.noise().div_(water).clamp_max_(1), 0.0 if guide is None else guide - water
 
         def prior(v: Tensor, z: Tensor) -> Tensor:
-            cleaned: Tensor = self.prior((v - offset).div_(water), (z - offset).div_(water), noise)
+            volume, last = (v - offset).div_(water), (z - offset).div_(water)
+            with reusing_memory():
+                cleaned: Tensor = self.prior(volume, last, noise)
+            del volume, last
             return cleaned.mul(water).add_(offset).clamp_min_(0)
 
         return noise, admm(A, scan.sinogram, W, M, start, prior, self.strength, self.steps)
@@ -144,9 +148,10 @@ class VSR(LearnedMethod):
             field = send(scan.geometry.sees(scan.grid.part([slab.core])), noise.device)
             outputs["rfcan"].copy_(outputs["admm"].copy_(step.z[core]).mul_(field))
             slices = (v.split(1) for v in (outputs["rfcan"], step.z[core], step.u[core], noise[core], field))
-            for out, z, u, sigma, seen in zip(*slices, strict=True) if self.blend else ():
-                texture = self.texture(z / scan.water, self.strength * u / scan.water, sigma)
-                out += self.blend * scan.water * texture * seen
+            with reusing_memory():
+                for out, z, u, sigma, seen in zip(*slices, strict=True) if self.blend else ():
+                    texture = self.texture(z / scan.water, self.strength * u / scan.water, sigma)
+                    out += self.blend * scan.water * texture * seen
         return step.z, torch.stack(residuals, 1)
 
 
