@@ -160,10 +160,16 @@ class Inference:
             ) from error
 
     def _facts(self, path: Path, notices: list[str], seconds: float) -> dict[str, Any]:
-        facts = {"method": self.method.name, **self.method.options, "seconds": round(seconds, 1)}
+        """Return the report's details of the run, without the options that are not set."""
+        options = {name: value for name, value in self.method.options.items() if not _unset(value)}
+        facts = {"method": self.method.name, **options, "seconds": round(seconds, 1)}
         if notices:  # without the path, whose folders may be named after a patient
             facts["notices"] = " ".join(notice.removeprefix(f"{path}: ") for notice in notices)
         return facts
+
+
+def _unset(value: Any) -> bool:
+    return value is None or (isinstance(value, dict) and not value)
 
 
 def _slab(value: Any) -> Any:

@@ -73,7 +73,7 @@ def _train(config: Config) -> float:
         device = fit(method, data, training, trainer_options, out, record)
         if device is None:
             return math.inf  # it was a trial, or another process reports
-        print(f"Wrote {out / 'model.ckpt'}")
+        print(f"Wrote {out / 'model.ckpt'}\nScoring it for the report …", flush=True)
         comparison = _compare(method, data, training.init, slices, device)
         log_results(destinations, comparison)
     history = {name: value for name, value in method.history.items() if name not in ("fingerprints", "init")}

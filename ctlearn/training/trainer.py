@@ -12,6 +12,7 @@ from typing import Any
 import pytorch_lightning as pl
 import torch
 from pytorch_lightning.callbacks import Checkpoint, ProgressBar, TQDMProgressBar
+from pytorch_lightning.loggers import CSVLogger
 from pytorch_lightning.plugins import TorchCheckpointIO
 from pytorch_lightning.plugins.environments import SLURMEnvironment
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
@@ -85,6 +86,7 @@ class KeepBest(pl.Callback):
             if (loss := float(trainer.callback_metrics["val/loss"])) < self.best["loss"]:
                 if trainer.sanity_checking and not trainer.global_step:
                     self.best["start"] = loss
+                    _log_start(trainer)
                 weights = {name: x.to("cpu", copy=True) for name, x in module.method.state_dict().items()}
                 self.best.update(loss=loss, weights=weights, step=trainer.global_step)
 
@@ -170,6 +172,13 @@ class SaveLast(Checkpoint):
         if not trainer.fast_dev_run:  # type: ignore[attr-defined]
             trainer.save_checkpoint(self.path)
         self.saved = time.monotonic()
+
+
+def _log_start(trainer: pl.Trainer) -> None:
+    """Log the validation before training, which Lightning leaves out, so that the curves begin with it."""
+    for logger in trainer.loggers:
+        if isinstance(logger, CSVLogger):
+            logger.log_metrics(trainer.callback_metrics, step=-1)  # Lightning's first update is step 0
 
 
 def _listed(options: dict[str, Any], name: str, kind: type) -> list[Any]:

@@ -14,6 +14,7 @@ from pytorch_lightning.utilities.warnings import PossibleUserWarning
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import ctlearn as ct
+from ctlearn.evaluation.report.curves import read_curves
 from tests.commands import CONFIGS, failure, run
 
 pytestmark = pytest.mark.usefixtures("in_tmp_path", "registries")
@@ -147,6 +148,16 @@ def test_initial_weights_are_not_ignored_in_silence_when_a_run_resumes():
     run("train", *SMALL)
     with pytest.warns(UserWarning, match="training.init is not used"):
         run("train", *SMALL, "training.init=run/model.ckpt")
+
+
+def test_the_curves_of_an_adaptation_begin_with_the_starting_weights():
+    ct.write_scan(ct.data.example_scan(photons=1e5), "scan.h5")
+    ct.save(ct.create("unet", width=4), "start.ckpt")
+    adapt = ["experiment=self_supervised", "data.scans=scan.h5", "training.init=start.ckpt", "out=run"]
+    run("train", *adapt, "method=unet", "method.width=4", "trainer.max_steps=2")
+    curve = read_curves(Path("run/logs"))["unet"]["val/loss"]
+    assert [step for step, _ in curve] == [0, 2]
+    assert curve[0][1] == pytest.approx(ct.load("run").history["stages"]["unet"]["start"])
 
 
 def test_a_width_beside_a_network_is_not_ignored_in_silence():
