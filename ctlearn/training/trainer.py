@@ -178,7 +178,7 @@ def _log_start(trainer: pl.Trainer) -> None:
     """Log the validation before training, which Lightning leaves out, so that the curves begin with it."""
     for logger in trainer.loggers:
         if isinstance(logger, CSVLogger):
-            logger.log_metrics(trainer.callback_metrics, step=-1)  # Lightning's first update is step 0
+            logger.log_metrics({**trainer.callback_metrics}, step=-1)  # the first update is step 0
 
 
 def _listed(options: dict[str, Any], name: str, kind: type) -> list[Any]:
