@@ -16,12 +16,14 @@ from torch import Tensor
 
 from ctlearn.operators.backends.cpu import rays3d, tracing
 from ctlearn.operators.backends.cpu.lines import batches, turn, workspace, zero_lines
+from ctlearn.operators.backends.cpu.simd import WIDTH
 from ctlearn.operators.backends.cpu.threads import run, split
 from ctlearn.operators.plans import Rays
 
 _VIEWS = 64  # per part: enough to pay for copying the slab
 _PLANES, _THIN = 32, 32  # per band, or twice as many in a slab of no more than so many slices
-_TALL, _LONG = 12, 8  # columns of fewer rows lose to single rays, if those take so many steps for each row
+# Columns of fewer than _TALL rows lose to single rays, if those take _LONG steps or more for each row.
+_TALL, _LONG = 12 if WIDTH == 16 else 48, 8
 _ORDERS = {1: (1, 2, 0), 2: (2, 1, 0)}  # a band's axes, for each major axis
 
 
