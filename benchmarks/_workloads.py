@@ -27,17 +27,17 @@ Work = tuple[Callable[[], Any], float]  # one run, and by what its time is divid
 
 def problem(kind: str, name: str, small: bool) -> tuple[Any, ct.Grid, Tensor]:
     """Return a scan, and an operation's input: a smooth image with an empty border, or its sinogram."""
-    if kind == "fan":
+    if kind in ("fan", "subset"):
         size, views = (64, 90) if small else (512, 720)
         geometry = ct.FanBeam(np.arange(views) * 2 * np.pi / views, 2 * views, 1.0, 1000, 2000)
-        grid = ct.Grid((size, size), 1.0)
+        geometry, grid = geometry[:: views // 8 if kind == "subset" else 1], ct.Grid((size, size), 1.0)
     else:
         geometry, grid = circle(*((16, 12, 24) if small else (64, 45, 96) if kind == "small cone" else SMALL))
     if kind == "poses":
         geometry, grid = wobbling((geometry, grid))
     coarse = torch.rand(1, 1, *[6] * grid.ndim, generator=torch.Generator().manual_seed(0))
     x = interpolate(
-        pad(coarse, [2] * 2 * grid.ndim), grid.shape, mode="bilinear" if kind == "fan" else "trilinear"
+        pad(coarse, [2] * 2 * grid.ndim), grid.shape, mode="bilinear" if grid.ndim == 2 else "trilinear"
     )[0, 0]
     return geometry, grid, x if name == "forward" else ct.Projector(geometry, grid)(x)
 
@@ -49,20 +49,20 @@ def operator(kind: str, name: str, batch: int, small: bool, device: str) -> Work
     return run, batch
 
 
+def body_scan(size: int, slices: int, views: int = 123) -> ct.Scan:
+    """Return a clinical fan-beam scan of an ellipse of water."""
+    grid = ct.Grid((size, size), 400 / size)
+    acquisition = ct.Acquisition(beam_from_dict({"preset": "ge_lightspeed_vct"}), grid, views, 5e5)
+    y, x = grid.positions()
+    body = 0.0192 * (torch.hypot(x / 170, y / 120) < 1).float().expand(slices, -1, -1)
+    return acquisition.measure(body, np.random.default_rng(0))
+
+
 def few_views(name: str, batch: int, small: bool, device: str) -> Work:
     """Reconstruct 512² slices from 123 views, with the method's defaults."""
-    method = ct.load(name).to(device)
-    for size in (32, 64 if small else 512):  # the first loads the kernels
-        grid = ct.Grid((size, size), 400 / size)
-        acquisition = ct.Acquisition(
-            beam_from_dict({"preset": "ge_lightspeed_vct"}), grid, 123 if size > 64 else 8, 5e5
-        )
-        y, x = grid.positions()
-        body = 0.0192 * (torch.hypot(x / 170, y / 120) < 1).float().expand(batch, -1, -1)
-        run = partial(method.reconstruct, acquisition.measure(body.to(device), np.random.default_rng(0)))
-        if size == 32:
-            run()
-    return run, batch
+    method, tiny = ct.load(name).to(device), body_scan(32, batch, 8).to(device)
+    method.reconstruct(tiny)  # loads the kernels
+    return partial(method.reconstruct, tiny if small else body_scan(512, batch).to(device)), batch
 
 
 def framelet(small: bool, device: str) -> Work:
@@ -78,10 +78,12 @@ def framelet(small: bool, device: str) -> Work:
 
 
 def vsr(small: bool, device: str) -> Work:
+    """Take one iteration on 85 × 170 × 170 voxels, a 27th of the volume of vsr.py."""
     import vsr as large
 
     method = ct.load("vsr", memory=7, iterations=1).to(device)
-    return partial(method.reconstruct, large.torso_scan(16 if small else 1).to(device)), 1
+    method.reconstruct(tiny := large.torso_scan(16).to(device))  # loads the kernels
+    return partial(method.reconstruct, tiny if small else large.torso_scan(3).to(device)), 1
 
 
 @cache

@@ -45,6 +45,7 @@ def method(name: str, batch: int) -> list[Row]:
 
 GROUPS = {
     "fan": fan(1) + fan(8) + fan(2) + fan(4) + fan(7),
+    "subset": [Row(f"8 views, batch of 8, {n}", ("operator", "subset", n, 8)) for n in BOTH],
     "tv": method("tv", 8) + method("tv", 1),
     "cone": volume("cone", (*BOTH, "FBP"), "RTK"),
     "poses": volume("poses", (*BOTH, "FBP")),
@@ -52,8 +53,8 @@ GROUPS = {
     "dl_piccs": method("dl_piccs", 1) + method("dl_piccs", 8),
     "fbp": fan(1, ("FBP",)) + fan(8, ("FBP",)),
     "universal": method("universal", 1),
-    "torch_peers": volume("small cone", BOTH, "mbirtorch", "diffct"),
     "vsr": [Row("`vsr`, one iteration", ("vsr",))],
+    "torch_peers": volume("small cone", BOTH, "mbirtorch", "diffct"),
 }
 
 
@@ -111,7 +112,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("groups", nargs="*", help=f"of {', '.join(GROUPS)}; by default all but the last two")
+    parser.add_argument("groups", nargs="*", help=f"of {', '.join(GROUPS)}; by default all but the last")
     parser.add_argument("--released", type=Path, help="a checkout of the release to compare with")
     parser.add_argument("--peers", type=Path, help="a folder that other libraries were installed into")
     parser.add_argument("--runs", type=int, default=5)
@@ -134,7 +135,7 @@ def main() -> None:
     print("| work | now | released | gain | peer | peer's time | × peer | per core | results differ by |")
     print("|---|--:|--:|--:|---|--:|--:|--:|--:|", flush=True)
     peers_runs: dict[tuple[Any, ...], list[Any]] = {}  # a peer has no batches, so its runs serve all of ours
-    for row in (row for group in options.groups or list(GROUPS)[:-2] for row in GROUPS[group]):
+    for row in (row for group in options.groups or list(GROUPS)[:-1] for row in GROUPS[group]):
         if time.monotonic() > end:
             print(f"No time was left for {row.title}.", file=sys.stderr)
             continue

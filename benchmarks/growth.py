@@ -12,24 +12,14 @@ import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
-import numpy as np
-import torch
 from _timing import machine, usage
+from _workloads import body_scan
 
 import ctlearn as ct
-from ctlearn.geometry import beam_from_dict
 
 
 def command(name: str, *options: str) -> list[str]:
     return [sys.executable, "-c", f"from ctlearn.cli.{name} import main; main()", *options]
-
-
-def write_scan(path: Path, slices: int, size: int) -> None:
-    grid = ct.Grid((size, size), 400 / size)
-    acquisition = ct.Acquisition(beam_from_dict({"preset": "ge_lightspeed_vct"}), grid, 123, 5e5)
-    y, x = grid.positions()
-    body = 0.0192 * (torch.hypot(x / 170, y / 120) < 1).float().expand(slices, -1, -1)
-    ct.write_scan(acquisition.measure(body, np.random.default_rng(0)), path)
 
 
 def main() -> None:
@@ -41,7 +31,7 @@ def main() -> None:
     options = parser.parse_args()
 
     def infer(folder: Path, slices: int) -> list[str]:
-        write_scan(folder / "scan.h5", slices, options.size)
+        ct.write_scan(body_scan(options.size, slices), folder / "scan.h5")
         return command("infer", "input=scan.h5", "method=universal", "output=image.tif")
 
     def train(folder: Path, phantoms: int) -> list[str]:

@@ -1,13 +1,12 @@
-"""Seconds per 512² slice of 123 views, in a batch of 8, for PICCS, DL-PICCS, universal and the audit."""
+"""Seconds per 512² slice of 123 views, in a batch of 8, for the few-view work that compare.py leaves out."""
 
 from functools import partial
 
-import numpy as np
 import torch
 from _timing import devices, machine, seconds
+from _workloads import body_scan
 
 import ctlearn as ct
-from ctlearn.geometry import beam_from_dict
 from ctlearn.methods.piccs import solve
 from ctlearn.physics.audit import audit
 
@@ -17,25 +16,12 @@ BATCH = 8
 @torch.no_grad()
 def main() -> None:
     print(machine())
-    grid = ct.Grid((512, 512), 400 / 512)
-    acquisition = ct.Acquisition(beam_from_dict({"preset": "ge_lightspeed_vct"}), grid, 123, 5e5)
-    y, x = grid.positions()
-    body = 0.0192 * (torch.hypot(x / 170, y / 120) < 1).float().expand(BATCH, -1, -1)
-    # Their time does not depend on the weights.
-    default, paper = (
-        ct.create("dl_piccs"),
-        ct.create("dl_piccs", start="fbp", unrolled=False, iterations=25),
-    )
+    paper = ct.create("dl_piccs", start="fbp", unrolled=False, iterations=25)  # weights do not affect time
     for device in devices():
-        image = body.to(device)
-        scan = acquisition.measure(image, np.random.default_rng(0))
-        A = ct.Projector(scan.geometry, grid)
-        ct.FBP(scan.geometry, grid)(scan.sinogram)  # loads its kernel
+        scan = body_scan(512, BATCH).to(device)
+        image = ct.FBP(scan.geometry, scan.grid)(scan.sinogram)
         tasks = {
-            "projection and back-projection": lambda A=A, image=image: A.T(A(image)),
-            "tv, 25 iterations": partial(solve, scan),
             "piccs, 25 iterations": partial(solve, scan, image),
-            "dl_piccs": partial(default.to(device), scan),
             "dl_piccs, the paper's chain": partial(paper.to(device), scan),
             "universal": partial(ct.load("universal").to(device), scan),
             "audit": partial(audit, image, scan),

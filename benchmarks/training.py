@@ -1,12 +1,14 @@
 """Where a training step's time goes, for each phase of some experiments, on phantoms.
 
-python benchmarks/training.py [EXPERIMENT…]
+python benchmarks/training.py [EXPERIMENT…] [--runs 1]
 
 A step's share of preprocessing is that of a long run: it is done once for every `reuse` steps.
 """
 
-import sys
+import argparse
 from collections.abc import Iterator
+from functools import partial
+from statistics import median
 from typing import Any
 
 import hydra
@@ -33,8 +35,8 @@ def phases(experiment: str) -> Iterator[Phase]:
             yield phase
 
 
-def parts(phase: Phase) -> dict[str, float]:
-    """Seconds for each step."""
+def parts(phase: Phase, runs: int) -> Iterator[tuple[float, ...]]:
+    """Yield each run's seconds for a step: preprocessing, the batch, the FBP layer and the rest."""
     config, grid, rng = phase.config, phase.method.acquisition.grid, np.random.default_rng(0)
     images = Patients().images(["phantom-000"], grid)["phantom-000"]
     dataset = TrainingDataset(images, phase.acquisition(), config.images if grid.ndim == 2 else 1, seed=0)
@@ -58,19 +60,29 @@ def parts(phase: Phase) -> dict[str, float]:
             batch["fbp"](batch["sinogram"].detach().requires_grad_()).sum().backward()
 
     steps = 28 if isinstance(phase, InteriorPhase) else 1  # their cost depends on each one's truncation
-    times = {"preprocessing": seconds(prepare, 1) / config.reuse, "batch": seconds(sample, 1) / steps}
-    times["fbp layer"] = seconds(through_fbp, 1) / steps if "fbp" in made["batches"][0] else 0.0
-    return times | {"the rest": seconds(learn, 1) / steps - times["fbp layer"]}
+    for run in range(runs):
+        timed = partial(seconds, repeats=1, warm_up=run == 0)
+        preprocessing, batch = timed(prepare) / config.reuse, timed(sample) / steps
+        fbp = timed(through_fbp) / steps if "fbp" in made["batches"][0] else 0.0
+        yield preprocessing, batch, fbp, timed(learn) / steps - fbp
 
 
-def main(*experiments: str) -> None:
-    print(machine())
-    for experiment in experiments or ("unet", "dl_piccs", "dual_net", "wnet", "vsr"):
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("experiments", nargs="*", default=["unet", "dl_piccs", "dual_net", "wnet", "vsr"])
+    parser.add_argument("--runs", type=int, default=1)
+    options = parser.parse_args()
+    print(f"{machine()}. Medians of {options.runs} runs, and the range of the last column.\n")
+    print("| experiment, phase | seconds | preprocessing | batch | FBP layer | networks and solver |")
+    print("|---|--:|--:|--:|--:|--:|")
+    for experiment in options.experiments:
         for phase in phases(experiment):
-            total = sum((times := parts(phase)).values())
-            shares = ", ".join(f"{name} {100 * t / total:.0f} %" for name, t in times.items() if t)
-            print(f"{experiment:10}{phase.name:11}{total:6.2f} s: {shares}", flush=True)
+            times = np.array(list(parts(phase, options.runs)))
+            shares = 100 * times / times.sum(1, keepdims=True)
+            cells = [f"{median(times.sum(1)):.2f}", *(f"{median(share):.0f} %" for share in shares.T)]
+            cells[-1] += f" ({shares[:, -1].min():.0f}–{shares[:, -1].max():.0f})" * (options.runs > 1)
+            print(f"| `{experiment}`, `{phase.name}` | {' | '.join(cells)} |", flush=True)
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    main()
