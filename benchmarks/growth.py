@@ -1,9 +1,10 @@
 """How the time and memory of whole commands grow, from a usual job to ten times its size.
 
-    python benchmarks/growth.py [--slices 8] [--size 512] [--phantoms 20] [TRAINING OPTION…]
+    python benchmarks/growth.py [--slices 8] [--size 512] [--phantoms 4] [TRAINING OPTION…]
 
-ctlearn-infer runs `universal` on a stack of slices, and ctlearn-train takes one epoch over a set of phantoms.
-Growth is linear or better if no ratio is above 10. It needs Linux or macOS.
+ctlearn-infer runs `universal` on a stack of slices, and ctlearn-train takes one epoch over a set of phantoms
+of 16 slices each, by default with one step for each scan. Growth is linear or better if no ratio is above 10.
+It needs Linux or macOS.
 """
 
 import argparse
@@ -26,8 +27,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--slices", type=int, default=8)
     parser.add_argument("--size", type=int, default=512)
-    parser.add_argument("--phantoms", type=int, default=20)
-    parser.add_argument("training", nargs="*", default=["experiment=unet"])
+    parser.add_argument("--phantoms", type=int, default=4)
+    parser.add_argument("training", nargs="*", default=["experiment=unet", "training.reuse=1"])
     options = parser.parse_args()
 
     def infer(folder: Path, slices: int) -> list[str]:
@@ -36,7 +37,19 @@ def main() -> None:
 
     def train(folder: Path, phantoms: int) -> list[str]:
         limits = "trainer.max_epochs=1", "trainer.max_steps=null", "trainer.max_time=null"
-        return command("train", *options.training, *limits, f"data.phantoms={phantoms}", "out=run")
+        grid = (
+            f"acquisition.grid.shape={[options.size] * 2}",
+            f"acquisition.grid.spacing={400 / options.size}",
+        )
+        return command(
+            "train",
+            *options.training,
+            *limits,
+            *grid,
+            "acquisition.pixel_size=null",
+            f"data.phantoms={phantoms}",
+            "out=run",
+        )
 
     jobs: list[tuple[str, Callable[[Path, int], list[str]], int]] = [
         ("`ctlearn-infer`, slices", infer, options.slices),
