@@ -19,8 +19,8 @@ intrinsic: Any = extending.intrinsic
 Lanes = tuple[int, ...]
 
 # The float32 values that one instruction can permute. numba keeps a cache for each set of features.
-_FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
-WIDTH = 16 if "+avx512f" in _FEATURES else 8
+_ASKED = config.CPU_FEATURES  # type: ignore[attr-defined]
+WIDTH = 16 if "+avx512f" in (codegen.get_host_cpu_features() if _ASKED is None else _ASKED) else 8
 WIDE = (0,) * WIDTH
 
 
