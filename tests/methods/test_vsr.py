@@ -3,10 +3,11 @@
 import math
 import os
 import platform
+from contextlib import suppress
 from itertools import islice
+from types import SimpleNamespace
 
 import numpy as np
-import psutil
 import pytest
 import torch
 from torch.nn.functional import avg_pool3d
@@ -150,16 +151,21 @@ def test_the_sliding_window_leaves_no_seams(monkeypatch):
 
 
 @pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="only glibc's allocator is tuned")
-def test_freed_memory_is_kept_for_reuse_and_then_given_back(monkeypatch):
+def test_the_allocator_is_reset_after_an_error_and_left_alone_if_the_user_tuned_it(monkeypatch):
+    """What it saves is measured in benchmarks/vsr.py. The numbers are from malloc.h and mallopt(3)."""
     for name in [name for name in os.environ if name.startswith(("MALLOC_", "GLIBC_TUNABLES"))]:
         monkeypatch.delenv(name)
-    process, size = psutil.Process(), 200_000_000
+    settings, most_mappings = {}, -4
+    libc = SimpleNamespace(mallopt=settings.__setitem__, malloc_trim=lambda _: None)
+    monkeypatch.setattr("ctypes.CDLL", lambda _: libc)
+    with suppress(KeyError), reusing_memory():
+        assert settings[most_mappings] == 0
+        raise KeyError
+    assert settings[most_mappings] == 65536
+    settings.clear()
+    monkeypatch.setenv("MALLOC_ARENA_MAX", "2")
     with reusing_memory():
-        block = torch.ones(size, dtype=torch.uint8)
-        most = process.memory_info().rss
-        del block
-        assert process.memory_info().rss > most - size / 4
-    assert process.memory_info().rss < most - size / 2
+        assert not settings
 
 
 def test_any_module_can_be_the_prior():
