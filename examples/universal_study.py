@@ -65,7 +65,9 @@ class Study:
         *tvs, ours = comparison.rows
         tv = max(tvs, key=lambda row: row["psnr"])
         each = [own["psnr"] - tv["patients"][name]["psnr"] for name, own in ours["patients"].items()]
-        gain = f"{fmean(each):+.2f}" + (f" ± {stdev(each):.2f}" if len(each) > 1 else "")
+        gain = f"{fmean(each):+.2f}"
+        if len(each) > 1:
+            gain += f" ± {stdev(each):.2f}, least {min(each):+.2f}"
         print(
             f"{task:50}{tv['method']:8}{tv['psnr']:6.2f}   universal {ours['psnr']:6.2f}   {gain}", flush=True
         )

@@ -35,6 +35,8 @@ from ctlearn.solvers.box import Box
 _NETWORK = {"width": 48, "widest": 128, "fold": 2}  # part of a checkpoint's format
 _ORIENTATIONS = (0, 7, 1, 6, 3, 4, 2, 5)  # each step turns the image, so the network's own errors average out
 _FREE = Box(low=-math.inf)  # the network itself decides where an image may be negative
+_AVERAGED = 0.4  # of the last grid's steps, the share whose mean is the result
+_RELAXATION = 1.6  # of the last correction, since its own damping leaves out a part of a small lesion
 _LARGE = 400**2  # pixels of a slice
 _PER_VOXEL, _PER_RAY, _PER_SLICE_PIXEL = 20, 8, 600  # the float32 values that a slab holds at once
 
@@ -120,14 +122,19 @@ class Universal(LearnedMethod):
             level, own = Level(scan, W, grid, median_attenuation(image)), _on_grid(box, scan.grid, grid)
             z = own.project(resample(image, coarser, grid)).clamp_min(0) / level.unit
             correction = change = torch.zeros_like(z)
-            for step in range(_steps(iterations, grid)):
+            steps, mean = _steps(iterations, grid), torch.zeros_like(z)
+            averaged = math.ceil(_AVERAGED * steps)
+            for step in range(steps):
                 iterate = Iterate(level, step, z, level.correction(z, self.cg_iterations), correction, change)
                 yield iterate
                 image = own.project(self._update(iterate, _ORIENTATIONS[(turn + step) % 8]) * level.unit)
                 z, correction = image / level.unit, iterate.correction
                 change = z - iterate.image
+                if step >= steps - averaged:
+                    mean = mean + z / averaged
+        z = mean  # of the last grid. It has less of the texture that any one step makes up
         # The network smooths faint lesions along with the noise. This gives back what the scan shows of them.
-        missing = smooth(smooth(level.correction(z, self.cg_iterations).flatten(0, -3), 3), 3)
+        missing = _RELAXATION * smooth(smooth(level.correction(z, self.cg_iterations).flatten(0, -3), 3), 5)
         return own.project((z + missing.reshape(z.shape)).clamp_min(0).where(z > 0, z) * level.unit)
 
     def _update(self, iterate: Iterate, orientation: int) -> Tensor:
