@@ -44,13 +44,7 @@ def error(image, truth=TRUTH):
     [
         (FAN, None),
         (ct.ParallelBeam(turn(200) / 2, 100, 3.0), 3e3),
-        pytest.param(
-            FAN.replace(angles=turn(60), offset=45),
-            1e5,
-            marks=pytest.mark.xfail(
-                reason="on these flat discs, the starter weights have 3 % more error than TV"
-            ),
-        ),
+        (FAN.replace(angles=turn(60), offset=45), 1e5),
     ],
     ids=["sparse", "noisy", "offset"],
 )
