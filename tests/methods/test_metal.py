@@ -3,7 +3,7 @@ import pytest
 import torch
 
 import ctlearn as ct
-from ctlearn.methods.common.metal import find_metal, worst_rays
+from ctlearn.methods.common.metal import find_metal
 from tests.exact import Cylinder
 from tests.polychromatic import WATER, mu, spectrum, turns
 
@@ -114,14 +114,6 @@ def test_only_the_slices_with_metal_lose_rays_and_a_mask_is_kept():
     first, second = ct.load("nmar").reconstruct(stack).scan.mask
     assert second.equal((torch.arange(96) != 9).expand(120, -1))
     assert first.sum() < second.sum()
-
-
-def test_of_titanium_rods_only_the_rays_through_both_are_the_worst():
-    scan = exact_scan(grid=ct.Grid((96, 96), 1.6))
-    worst = worst_rays(scan, find_metal(scan))[0]
-    first, second = (rod.exact_line_integrals(FAN) for rod in RODS)
-    assert worst[first + second > 24].all()
-    assert not worst[(first == 0) | (second == 0)].any()
 
 
 @pytest.mark.parametrize("value", ["yes", 0.05])

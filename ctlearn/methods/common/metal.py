@@ -22,9 +22,6 @@ from ctlearn.preprocessing.extrapolation import extra_bins, extrapolate_sinogram
 
 _DENSER = 4.0  # metal attenuates this many times as much as water (3000 HU), and as the object's bulk
 _EDGE = 0.3  # of the brightest voxel. What is fainter may be its blur or its streaks
-_MILD = 3.5  # the largest line integral through a piece of metal whose own rays are still of use
-_RESOLVED = 8  # the fewest voxels across such a piece
-_WORSE = 1.25  # a ray that meets this many times as much metal as is usual is set aside all the same
 _ROUNDS = 4  # of the search, each for metal that is fainter than the last
 
 
@@ -46,19 +43,17 @@ def metal_option(value: Any) -> bool | float:
 
 
 def around_metal(
-    reconstruct: Callable[[Scan], Reconstruction], scan: Scan, option: bool | float, lenient: bool = False
+    reconstruct: Callable[[Scan], Reconstruction], scan: Scan, option: bool | float
 ) -> Reconstruction:
     """Return the reconstruction from the rays that miss the metal, with the metal put back.
 
-    Without the `option`, or without metal, the scan is reconstructed as it is. A `lenient` method can
-    reconstruct mild metal itself, and loses only the `worst_rays`.
+    Without the `option`, or without metal, the scan is reconstructed as it is.
     """
     metal = find_metal(scan, option) if option else None
     if metal is None:
         result = reconstruct(scan)
         result.info |= {"metal (voxels)": 0} if option else {}
         return result
-    metal = metal._replace(rays=worst_rays(scan, metal)) if lenient else metal
     return restore_metal(reconstruct(without_metal(scan, metal)), scan, metal)
 
 
@@ -108,21 +103,6 @@ def bulk_attenuation(images: Tensor, scan: Scan) -> Tensor:
 def without_metal(scan: Scan, metal: Metal) -> Scan:
     """Return the scan with the metal's rays masked, and so interpolated along the detector."""
     return scan.replace(mask=~metal.rays if scan.mask is None else scan.mask & ~metal.rays, validate=False)
-
-
-def worst_rays(scan: Scan, metal: Metal) -> Tensor:
-    """Return all rays through metal, or where that is mild and well resolved, those that meet the most of it.
-
-    The hardening in one titanium rod passes for cupping within it. Rays through two rods cause the streaks.
-    """
-    plain, axes = scan.water_corrected().replace(grid=metal.grid), tuple(range(1 - scan.grid.ndim, 0))
-    excess = plain.sinogram - without_metal(plain, metal).sinogram
-    voxels = project_long_object(metal.voxels.to(excess.dtype), plain) / max(metal.grid.spacing[-2:])
-    usual, width = (
-        values.amax(axes, keepdim=True).quantile(0.5, -scan.grid.ndim, keepdim=True)
-        for values in (excess, voxels)
-    )
-    return metal.rays & ((excess > _WORSE * usual) | (usual > _MILD) | (width < _RESOLVED))
 
 
 def restore_metal(result: Reconstruction, scan: Scan, metal: Metal) -> Reconstruction:

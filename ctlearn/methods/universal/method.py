@@ -90,7 +90,7 @@ class Universal(LearnedMethod):
         self.network = build(network).to(memory_format=torch.channels_last)  # type: ignore[call-overload]
 
     def forward(self, scan: Scan) -> Reconstruction:
-        return around_metal(self._reconstruct, scan, self.metal, lenient=True)
+        return around_metal(self._reconstruct, scan, self.metal)
 
     def _reconstruct(self, scan: Scan) -> Reconstruction:
         boxes = self.constraints.boxes(scan)
