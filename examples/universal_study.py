@@ -3,7 +3,7 @@
 python examples/universal_study.py DATA [PART…] [--split test] [--method universal] [--out FOLDER]
 
 DATA is the folder of real data that docs/development.md describes. The parts are slices, objects, volumes,
-cvg, measured and uncertainty, and by default all of them. They take about an hour of one core together.
+cvg, measured and uncertainty, and by default all of them. They take about 40 minutes of one core together.
 """
 
 import argparse
