@@ -10,6 +10,7 @@ from hydra.utils import get_object
 from ctlearn.errors import InputError
 from ctlearn.io.checkpoint import read_checkpoint
 from ctlearn.methods import Method, load
+from ctlearn.methods.common.loading import checkpoint_path
 from ctlearn.nets.registry import MONAI_NETWORKS, register_network
 
 
@@ -88,5 +89,5 @@ def load_method(source: str | Path, options: dict[str, Any]) -> Method:
 
 def stored_options(source: str | Path) -> dict[str, Any]:
     """Return the options in a checkpoint or in a training run's folder. A method's name has none."""
-    path = Path(source) / "model.ckpt" if Path(source).is_dir() else Path(source)
+    path = checkpoint_path(source)
     return read_checkpoint(path).options if path.is_file() else {}

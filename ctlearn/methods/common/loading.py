@@ -38,10 +38,15 @@ def load(method: str | os.PathLike[str], /, **options: Any) -> Method:
         if not (starter := STARTER_WEIGHTS / f"{method}.ckpt").exists():
             raise InputError(f"{method} has no starter weights. Train it, and give its checkpoint's path.")
         method = starter
-    path = Path(method).expanduser()
-    path = path / "model.ckpt" if path.is_dir() else path
+    path = checkpoint_path(method)
     with about(path):
         return restore(read_checkpoint(path), options)
+
+
+def checkpoint_path(source: str | os.PathLike[str]) -> Path:
+    """Return the file that a path names: itself, or the model in a training run's folder."""
+    path = Path(source).expanduser()
+    return path / "model.ckpt" if path.is_dir() else path
 
 
 def save(method: LearnedMethod, path: str | os.PathLike[str]) -> None:
