@@ -50,9 +50,13 @@ class Patients:
     more: str | None = None
     exclude: Any = None
     objects: Any = None
+    variety: float = 0.0
+    lesions: float = 0.0
 
     def __post_init__(self) -> None:
         number("data.generated", self.generated, 0, 0.99)
+        number("data.variety", self.variety, 0, 1)
+        number("data.lesions", self.lesions, 0, 1000)
         if self.objects is not None and self.root is not None:
             raise InputError("data.objects takes the place of data.root. Give one of them.")
 

@@ -8,9 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ctlearn.data.augmentation import augment
 from ctlearn.data.objects import GeneratedObject, Space
 from ctlearn.data.patients import Image
-from ctlearn.data.simulated import Batch, augment, ground_truth
+from ctlearn.data.simulated import Batch, ground_truth
 from ctlearn.devices import send
 from ctlearn.geometry import Beam, ConeBeam, FanBeam, Grid, ParallelBeam
 from ctlearn.geometry.grid import bounds

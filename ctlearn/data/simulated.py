@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 
+from ctlearn.data.augmentation import UNCHANGED, Anatomy, augment
 from ctlearn.data.cache import Stored
 from ctlearn.data.generated import Generated
 from ctlearn.data.patients import Image
@@ -64,9 +65,12 @@ class GroundTruth(NamedTuple):
 
 @on_host
 def ground_truth(
-    images: Sequence[Image], acquisition: Acquisition, rng: np.random.Generator | None = None
+    images: Sequence[Image],
+    acquisition: Acquisition,
+    rng: np.random.Generator | None = None,
+    anatomy: Anatomy = UNCHANGED,
 ) -> GroundTruth:
-    """Centre images in the scanner, or with `rng`, flip, turn and shift them at random.
+    """Centre images in the scanner, or with `rng`, flip, turn and shift them and vary their `anatomy`.
 
     In 3D, `rng` also picks an excerpt of each series, and the scan is fitted to the first one's length.
     """
@@ -82,7 +86,7 @@ def ground_truth(
     fine, truth = [], []
     for volume, low_dose in pairs:
         volumes = [volume] if low_dose is None else [volume, low_dose]
-        volumes = volumes if rng is None else augment(volumes, rng)
+        volumes = volumes if rng is None else augment(volumes, rng, anatomy)
         truth.append(acquisition.attenuation(volumes[0]))
         fine.append(acquisition.attenuation(volumes[-1], fine=True))
     join = torch.cat if acquisition.grid.ndim == 2 else torch.stack
@@ -109,24 +113,6 @@ def _excerpt(volume: Volume, grid: Grid, rng: np.random.Generator) -> Volume:
     return Volume(hu, (dz, dy, dx))
 
 
-def augment(volumes: list[Volume], rng: np.random.Generator) -> list[Volume]:
-    from monai.transforms import Affine  # slow to import, and only training needs it
-
-    # Slices go in as channels, which all get the same in-plane motion. The zero that pads them is air.
-    stack = torch.cat([(volume.hu + 1000).clamp_min(0) for volume in volumes])
-    angle = rng.uniform(-0.3, 0.3) + math.pi / 2 * rng.choice(4, p=[0.7, 0.05, 0.2, 0.05])
-    motion = Affine(
-        rotate_params=float(angle),
-        scale_params=(1.0, float(rng.choice([-1, 1]))),
-        translate_params=(rng.uniform(-0.05, 0.05, 2) * stack.shape[1:]).tolist(),
-        mode="bicubic",
-        padding_mode="zeros",
-        image_only=True,
-    )
-    moved = torch.as_tensor(motion(stack)).as_subclass(Tensor) - 1000
-    return [Volume(hu, affine=volumes[0].affine) for hu in moved.chunk(len(volumes))]
-
-
 @dataclass(frozen=True)
 class TrainingDataset(Dataset[GroundTruth]):
     """An endless series of groups of images, each with a geometry of its own. The seed alone decides each."""
@@ -136,6 +122,7 @@ class TrainingDataset(Dataset[GroundTruth]):
     size: int
     seed: int
     augment: bool = True
+    anatomy: Anatomy = UNCHANGED
 
     @property
     def per_epoch(self) -> int:
@@ -146,7 +133,7 @@ class TrainingDataset(Dataset[GroundTruth]):
         order = np.random.default_rng([self.seed, 0, epoch]).permutation(len(self.images))
         chosen = [self.images[k] for k in order.take(group * self.size + np.arange(self.size), mode="wrap")]
         rng = np.random.default_rng([self.seed, 1, index])
-        return ground_truth(chosen, self.acquisition.draw(rng), rng if self.augment else None)
+        return ground_truth(chosen, self.acquisition.draw(rng), rng if self.augment else None, self.anatomy)
 
 
 def epoch_images(images: Sequence[Image], grid: Grid, generated: float) -> list[Image]:

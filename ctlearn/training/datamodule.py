@@ -13,6 +13,7 @@ import pytorch_lightning as pl
 import torch
 from torch.utils.data import DataLoader
 
+from ctlearn.data.augmentation import Anatomy
 from ctlearn.data.patients import Image, Patients, spread
 from ctlearn.data.simulated import Batch, GroundTruth, TrainingDataset, epoch_images, ground_truth
 from ctlearn.data.split import Split
@@ -167,8 +168,9 @@ class SimulatedDataModule(ScanDataModule):
 
     def batches(self, indices: Sequence[int], acquisition: Acquisition | None = None) -> Iterator[Batch]:
         """Yield these items of the dataset, which workers prepare and the training device scans."""
+        anatomy = Anatomy(self.patients.variety, self.patients.lesions)
         dataset = TrainingDataset(
-            self._epoch, acquisition or self.acquisition, self.batch_size, self.seed, self.augment
+            self._epoch, acquisition or self.acquisition, self.batch_size, self.seed, self.augment, anatomy
         )
         workers = min(self._spare_cores(), len(indices) - 1) if self.workers is None else self.workers
         loader: Iterable[GroundTruth] = DataLoader(
