@@ -1,9 +1,10 @@
 # @package _global_
-# Dual-Net at 256², on the paper's truncations and doses, for an hour.
+# Dual-Net at 256², on the paper's truncations and doses, for two hours.
 defaults:
   - override /acquisition: interior
   - override /method: dual_net
 
 slices: 2
-training: {learning_rate: 2e-3, batch_size: 1, reuse: 48, validation_images: 8}
-trainer: {max_epochs: null, max_time: "00:01:00:00"}
+data: {variety: 0.25}
+training: {learning_rate: 2e-3, weight_decay: 0.02, batch_size: 1, images: 32, reuse: 48}
+trainer: {max_epochs: null, max_time: "00:02:00:00", check_val_every_n_epoch: 3, gradient_clip_val: 100}

@@ -41,11 +41,12 @@ def _train(config: Config) -> float:
     from ctlearn.io.atomic import atomic
     from ctlearn.methods import LearnedMethod, create
     from ctlearn.training import TrainingConfig
-    from ctlearn.training.fit import fit
+    from ctlearn.training.fit import fit, network_options
 
     out, options = Path(config["out"]), register_targets(config["method"])
     seed = pl.seed_everything(count("seed", number("seed", config["seed"], 0, 2**32 - 1), 0), verbose=False)
-    method = create(options.pop("name"), **options)
+    name = options.pop("name")
+    method = create(name, **network_options(name, out, config["training"].get("init")) | options)
     if not isinstance(method, LearnedMethod):
         raise InputError(
             f"{method.name} has nothing to train. Use it with ctlearn-infer or ctlearn-evaluate."

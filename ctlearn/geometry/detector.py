@@ -1,5 +1,7 @@
 """A beam's detector: a part of it, its pixels binned, and the row that is level with the source."""
 
+from torch import Tensor
+
 from ctlearn.geometry.beam import Beam
 from ctlearn.geometry.cone import ConeBeam
 from ctlearn.geometry.pose import PoseBeam
@@ -27,3 +29,11 @@ def detector_part(beam: Beam, axis: str, part: range, binning: int = 1) -> Beam:
 def source_row(beam: Beam, rows: int) -> float:
     """Return where the source's own plane meets a cone beam's `rows`, or else the middle one, as an index."""
     return (rows - 1) / 2 - (beam.row_offset if isinstance(beam, ConeBeam) else 0)
+
+
+def joined_bins(beam: Beam, values: Tensor, factor: int) -> tuple[Beam, Tensor]:
+    """Return the beam with bins `factor` times as wide, and the values grouped by those on a last axis."""
+    bins, spare = divmod(beam.bins, factor)
+    part = range(spare // 2, spare // 2 + bins * factor)
+    grouped = values[..., part.start : part.stop].unflatten(-1, (bins, factor))
+    return detector_part(beam, "bin", part, factor), grouped

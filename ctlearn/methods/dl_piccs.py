@@ -3,12 +3,13 @@
 from collections.abc import Mapping
 from contextlib import suppress
 from copy import deepcopy
-from typing import Any
+from typing import Any, ClassVar
 
 from torch import Tensor, nn
 
 from ctlearn.errors import InputError, choice, count, flag, number, positive
 from ctlearn.methods.common.base import LearnedMethod, in_batches
+from ctlearn.methods.common.informed import InformedRefiner
 from ctlearn.methods.common.refiner import Refiner
 from ctlearn.methods.common.registry import register
 from ctlearn.methods.fbp import fbp_image
@@ -26,8 +27,7 @@ class DLPICCS(LearnedMethod):
     Args:
         start: The input of U1: a quick "tv" image, or "fbp" as in the paper.
         rounds: How often U1 and PICCS are repeated, each time with a U1 of its own.
-        unrolled: Whether training goes end to end, through PICCS. If false, U2 is trained alone, as in the
-            paper.
+        unrolled: Whether training ends with all networks together, through PICCS. The paper's does not.
         u1: The first network: the U-Net's arguments, a registered name with its arguments, or an `nn.Module`.
         u2: The second network, likewise.
         alpha: The prior's share of the PICCS penalty, from 0 to 1.
@@ -35,6 +35,8 @@ class DLPICCS(LearnedMethod):
         iterations: The iterations of PICCS.
         start_strength: The `strength` of the initial TV image.
         start_iterations: The iterations of the initial TV image.
+        informed: Whether the U-Nets also see the local noise level and a data-consistency correction. Other
+            networks, and the paper's chain with `start="fbp"`, see the image alone.
 
     >>> import ctlearn as ct
     >>> method = ct.create("dl_piccs", u1={"width": 8})  # untrained; ct.load("dl_piccs") is pretrained
@@ -43,6 +45,7 @@ class DLPICCS(LearnedMethod):
     """
 
     working_copies = (20, 5)  # PICCS's
+    former_defaults: ClassVar = {"informed": False}
 
     def __init__(
         self,
@@ -56,13 +59,15 @@ class DLPICCS(LearnedMethod):
         iterations: int = 10,
         start_strength: float = 1.0,
         start_iterations: int = 12,
+        informed: bool = True,
     ) -> None:
         super().__init__()
         self.start, self.unrolled = choice("start", start, ("fbp", "tv")), flag("unrolled", unrolled)
+        self.informed = informed = flag("informed", informed) and start != "fbp"
         self.u1: Any = nn.ModuleList(
-            _refiner(deepcopy(u1) if k else u1, 24) for k in range(count("rounds", rounds))
+            _refiner(deepcopy(u1) if k else u1, 24, informed) for k in range(count("rounds", rounds))
         )
-        self.u2 = _refiner(u2, width=16)
+        self.u2 = _refiner(u2, 16, informed)
         self.alpha, self.strength = number("alpha", alpha, 0, 1), positive("strength", strength)
         self.iterations = count("iterations", iterations)
         self.start_strength = positive("start_strength", start_strength)
@@ -104,7 +109,9 @@ class DLPICCS(LearnedMethod):
         return Reconstruction(stages["u2"], scan, stages)
 
 
-def _refiner(spec: Any, width: int) -> Refiner:
-    """A checkpoint stores `spec` as given, so `width` and UNet's defaults are part of its format."""
+def _refiner(spec: Any, width: int, informed: bool) -> Refiner:
+    """A checkpoint stores `spec` as given, so these defaults and UNet's are part of its format."""
     ours = isinstance(spec, Mapping) and spec.get("name", "unet") == "unet"
+    if ours and informed:
+        return InformedRefiner(**{"width": 48, "widest": 96, "fold": 2, **spec})
     return Refiner(build({"width": width, **spec} if ours else spec))

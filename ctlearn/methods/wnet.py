@@ -1,12 +1,19 @@
 """FBP, then two U-Nets in a row: the Dual-Net paper's baseline in the image domain."""
 
+from typing import ClassVar
+
+import torch
+
+from ctlearn.errors import flag
 from ctlearn.methods.common.base import LearnedMethod
-from ctlearn.methods.common.interior import interior
+from ctlearn.methods.common.informed import InformedRefiner
+from ctlearn.methods.common.interior import antialiased, folded, interior
 from ctlearn.methods.common.refiner import Refiner
 from ctlearn.methods.common.registry import register
 from ctlearn.methods.fbp import fbp_image
 from ctlearn.nets.plain_unet import PlainUNet
 from ctlearn.physics import Reconstruction, Scan
+from ctlearn.physics.noise import with_dose
 
 
 @register("wnet")
@@ -20,6 +27,8 @@ class WNet(LearnedMethod):
         levels: The number of resolutions.
         widest: The most channels of any level, or None for no limit.
         norm: The normalisation layers, "none" or "batch".
+        informed: Whether the networks are built like the image network of `dual_net`, and see the noise
+            level. If false, or with batch normalisation, they are the paper's U-Nets.
 
     >>> import ctlearn as ct
     >>> method = ct.create("wnet", width=4, levels=2)  # untrained; ct.load("wnet") is pretrained
@@ -27,13 +36,35 @@ class WNet(LearnedMethod):
     ['fbp', 'first']
     """
 
-    def __init__(self, width: int = 16, levels: int = 5, widest: int | None = 48, norm: str = "none") -> None:
+    former_defaults: ClassVar = {"informed": False}
+
+    def __init__(
+        self,
+        width: int = 16,
+        levels: int = 5,
+        widest: int | None = 48,
+        norm: str = "none",
+        informed: bool = True,
+    ) -> None:
         super().__init__()
-        self.first, self.second = (Refiner(PlainUNet(width, levels, widest, norm=norm)) for _ in range(2))
+        self.informed = flag("informed", informed) and norm == "none"
+        self.first, self.second = (
+            InformedRefiner(**folded(width, levels, widest))
+            if self.informed
+            else Refiner(PlainUNet(width, levels, widest, norm=norm))
+            for _ in range(2)
+        )
 
     def forward(self, scan: Scan) -> Reconstruction:
-        def reconstruct(batch: Scan) -> Reconstruction:
-            first = self.first(fbp := fbp_image(batch), batch)
-            return Reconstruction(self.second(first, batch), batch, {"fbp": fbp, "first": first})
+        return interior(self._informed if self.informed else self._plain, scan)
 
-        return interior(reconstruct, scan)
+    def _plain(self, scan: Scan) -> Reconstruction:
+        first = self.first(fbp := fbp_image(scan), scan)
+        return Reconstruction(self.second(first, scan), scan, {"fbp": fbp, "first": first})
+
+    def _informed(self, scan: Scan) -> Reconstruction:
+        dosed, y = with_dose(scan), antialiased(scan.sinogram, scan.geometry, scan.grid)
+        fbp = fbp_image(scan.replace(sinogram=y, validate=False))
+        first = self.first(fbp, dosed, residual=torch.zeros_like(fbp))
+        image = self.second(first, dosed, residual=fbp - first)
+        return Reconstruction(image, scan, {"fbp": fbp, "first": first})

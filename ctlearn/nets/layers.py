@@ -4,6 +4,7 @@ from typing import TypeVar
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import interpolate, pad
 
 from ctlearn.errors import InputError, dims
 
@@ -38,6 +39,23 @@ def run(network: nn.Module, x: Tensor) -> Tensor:
     if y.shape[2:] != x.shape[2:]:
         raise InputError(f"{advice}, but gave {dims(y.shape)}.")
     return y.as_subclass(Tensor)
+
+
+def enlarge(maps: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """Interpolate smooth maps within their slices, whatever their leading axes."""
+    large = interpolate(maps.reshape(1, -1, *maps.shape[-2:]), tuple(shape[-2:]), mode="bilinear")
+    return large.reshape(*maps.shape[:-2], *shape[-2:])
+
+
+def smooth(images: Tensor, side: int) -> Tensor:
+    """Return the means over squares of this odd side, of (slice, y, x)."""
+    wider = pad(images, [side // 2] * 4, "replicate")
+    return wider.unfold(-1, side, 1).sum(-1).unfold(-2, side, 1).sum(-1) / side**2
+
+
+def compress(x: Tensor) -> Tensor:
+    """Linear near zero and a square root far from it, so that a sharp edge does not swamp the rest."""
+    return x * (1 + 0.5 * x.abs()).rsqrt()
 
 
 def zeroed(layer: M) -> M:

@@ -27,10 +27,7 @@ def resample(image: Tensor, source: Grid, target: Grid) -> Tensor:
         reach = math.ceil(2 * width / step)
         taps = ((new[:, None] - old[0]) / step).round().long() + torch.arange(-reach, reach + 1)
         held = taps.clamp(0, len(old) - 1)
-        distance = (new[:, None] - old[held]).abs() / width
-        near = (1.5 * distance - 2.5) * distance**2 + 1
-        far = ((-0.5 * distance + 2.5) * distance - 4) * distance + 2
-        weights = torch.where(distance < 1, near, far * (distance < 2)) * (taps == held)
+        weights = cubic((new[:, None] - old[held]).abs() / width) * (taps == held)
         # The share of each new voxel that lies inside the old box.
         inside = (source.size[axis] / 2 - (new - source.center[axis]).abs()) / target.spacing[axis] + 0.5
         weights *= (inside.clamp(0, 1) / weights.sum(1).clamp_min(1e-6))[:, None]
@@ -38,6 +35,13 @@ def resample(image: Tensor, source: Grid, target: Grid) -> Tensor:
         matrix = image.new_zeros(len(new), len(old)).scatter_add_(1, held, weights)
         image = (image.movedim(axis, -1) @ matrix.T).movedim(-1, axis)
     return image.contiguous()
+
+
+def cubic(distance: Tensor) -> Tensor:
+    """Return Keys's cubic kernel at these distances, in units of its width."""
+    near = (1.5 * distance - 2.5) * distance**2 + 1
+    far = ((-0.5 * distance + 2.5) * distance - 4) * distance + 2
+    return torch.where(distance < 1, near, far * (distance < 2))
 
 
 def unit_matrix(to_index: Tensor, shape: tuple[int, ...]) -> Tensor:

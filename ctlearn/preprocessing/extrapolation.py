@@ -10,13 +10,20 @@ from ctlearn.geometry import Beam
 from ctlearn.physics.scan import Scan
 
 REACH = 0.3  # the best on the validation patients, at 58 % truncation and 1e5 photons
+_MOST_GROWTH = 50  # widths of the detector, at either end
 _EDGE = 3  # bins, whose mean stands for the last one
 
 
 class Extrapolated(NamedTuple):
     sinogram: Tensor
     geometry: Beam
-    measured: Tensor  # (bin,), boolean
+    span: tuple[int, int]  # the first measured bin, and the one after the last
+
+    @property
+    def measured(self) -> Tensor:
+        """Whether each bin is measured."""
+        index = torch.arange(self.geometry.bins, device=self.sinogram.device)
+        return (index >= self.span[0]) & (index < self.span[1])
 
 
 def extrapolate_sinogram(scan: Scan, bins: int, reach: float = REACH) -> Extrapolated:
@@ -41,8 +48,7 @@ def extrapolate_sinogram(scan: Scan, bins: int, reach: float = REACH) -> Extrapo
         return edge * (phase.clamp_max(1) * (math.pi / 2)).cos()
 
     parts = [tail(y[..., :_EDGE], before).flip(-1), y, tail(y[..., -_EDGE:], extra - before)]
-    index = torch.arange(wide.bins, device=y.device) - before
-    return Extrapolated(torch.cat(parts, -1), wide, (index >= 0) & (index < beam.bins))
+    return Extrapolated(torch.cat(parts, -1), wide, (before, before + beam.bins))
 
 
 def ray_spacing(beam: Beam) -> float:
@@ -57,3 +63,16 @@ def extra_bins(beam: Beam, length: float) -> int:
     """
     room = max(0.0, 1.5 * beam.orbit_radius - math.pi / 2 * beam.field_radius)
     return math.ceil(min(length, room) / ray_spacing(beam))
+
+
+def matching_bins(beam: Beam, full: Beam) -> int:
+    """Return how many of this beam's bins make a detector as wide as that of `full`, if its fan allows it."""
+    own, other = (ray_spacing(b.replace(bins=2, **_centred(b))) for b in (beam, full))
+    most = beam.bins + 2 * min(
+        extra_bins(beam, _MOST_GROWTH * beam.field_radius * 2), _MOST_GROWTH * beam.bins
+    )
+    return min(round(full.bins * other / own), most)
+
+
+def _centred(beam: Beam) -> dict[str, float]:
+    return {"offset": 0.0} if hasattr(beam, "offset") else {}

@@ -6,6 +6,7 @@ import signal
 import traceback
 import warnings
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -21,7 +22,12 @@ from ctlearn.errors import InputError, about
 from ctlearn.io.atomic import atomic
 from ctlearn.io.checkpoint import Checkpoint, read_tensors, write_tensors
 from ctlearn.methods import LearnedMethod, load, save
-from ctlearn.methods.common.loading import STARTER_WEIGHTS, snapshot, storable
+from ctlearn.methods.common.loading import (
+    STARTER_WEIGHTS,
+    snapshot,
+    storable,
+    stored_options,
+)
 from ctlearn.physics import Acquisition
 from ctlearn.training.config import TrainingConfig
 from ctlearn.training.datamodule import ScanDataModule, SimulatedDataModule
@@ -93,6 +99,23 @@ def fit(
     save(method, out / "model.ckpt")
     shutil.rmtree(out / "examples", ignore_errors=True)
     return trainer.strategy.root_device
+
+
+def network_options(name: str, out: Path, init: Any) -> dict[str, Any]:
+    """Return the options that shape the networks of the run in `out`, or else of the weights `init`.
+
+    They stand in for the method's defaults, so that older checkpoints are resumed and fine-tuned as they are.
+    """
+    for source in (out / "last.ckpt", init):
+        with suppress(InputError, OSError):  # `fit` names the fault, if it is one
+            earlier = load(source) if isinstance(source, str | Path) else None
+            if isinstance(earlier, LearnedMethod) and earlier.name == name:
+                return {
+                    option: earlier.options[option]
+                    for option in earlier.former_defaults
+                    if option in earlier.options
+                }
+    return {}
 
 
 def _phases(method: LearnedMethod, data: ScanDataModule, config: TrainingConfig) -> list[Phase]:
@@ -173,10 +196,10 @@ def _resume(
     earlier = read_tensors(last)
     if "stage" in earlier:
         old, new, settings = Checkpoint.from_dict(earlier), snapshot(method), _fixed_settings(config)
-        # Options that have been added since had today's defaults.
+        # Other options that have been added since had today's defaults.
         pairs = {
             "method": (old.method, new.method),
-            "options": (storable(method.defaults()) | old.options, new.options),
+            "options": (storable(method.defaults()) | stored_options(old), new.options),
             "acquisition": (Acquisition.from_dict(old.acquisition).to_dict(), new.acquisition),
             **{name: (old.history.get(name), new.history.get(name)) for name in ("split", "seed", "scans")},
             **{f"training.{name}": (value, settings.get(name)) for name, value in earlier["recipe"].items()},

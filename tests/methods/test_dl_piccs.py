@@ -81,7 +81,9 @@ def test_the_solver_meets_each_training_scan_once(tmp_path, monkeypatch):
     ("variant", "stages"),
     [
         (["method.rounds=2"], ["u1", "u1_2", "u2"]),
-        (["method.unrolled=true"], ["u1", "unrolled"]),
+        (["method.unrolled=true"], ["u1", "u2", "unrolled"]),
+        (["method.unrolled=true", "training.shares=[1,1]"], ["u1", "unrolled"]),
+        (["method.unrolled=true", "method.informed=false"], ["u1", "unrolled"]),
         (["~method.u1", "method.u1={name:monai.UNet,channels:[4,8],strides:[2]}"], ["u1", "u2"]),
     ],
 )

@@ -22,12 +22,13 @@ pytestmark = pytest.mark.filterwarnings("ignore:This scan is unlike")
 INTERIOR = TINY.replace(views=None, truncation=[0, 0.5, 0.83], photons=[1e5, 1e5, 1e8])
 BODY = Disc((10.0, -5.0), 150.0, WATER)
 LIGHT = {"width": 4, "levels": 2}
+PLAIN = {"informed": False}
 
 
 def phase_and_examples(name="dual_net", images=4, **options):
     method = registry.create(name, **LIGHT | options)
     method.acquisition = INTERIOR
-    (phase,) = training_phases(method, TrainingConfig(batch_size=images))
+    *_, phase = training_phases(method, TrainingConfig(batch_size=images))
     clean = BODY.exact_line_integrals(INTERIOR.geometry).expand(images, -1, -1)
     truth = BODY.image(TINY.grid).expand(images, -1, -1)
     return phase, phase.preprocess(ct.Scan(clean, INTERIOR.geometry, TINY.grid), truth)
@@ -36,7 +37,7 @@ def phase_and_examples(name="dual_net", images=4, **options):
 def awake(module):
     """Without the zeros in its last layers, which stop every gradient."""
     for parameter in module.parameters():
-        torch.nn.init.normal_(parameter, std=0.2)
+        torch.nn.init.normal_(parameter, std=0.05)
 
 
 def reached(loss, module):
@@ -61,7 +62,7 @@ def test_the_published_experiments_have_the_published_parameter_counts(name, pub
 
 @pytest.mark.parametrize("guided", [True, False])
 def test_the_first_image_s_loss_reaches_the_extrapolation_head_and_the_last_loss_stops_short(guided):
-    phase, examples = phase_and_examples(guided=guided)
+    phase, examples = phase_and_examples(guided=guided, **PLAIN)
     awake(method := phase.method)
     losses = phase.losses(phase.validation_batch(examples, np.random.default_rng(0)))
     noise_head, extrapolation_head = method.projection.heads
@@ -75,16 +76,18 @@ def test_the_first_image_s_loss_reaches_the_extrapolation_head_and_the_last_loss
 
 
 def test_wnet_s_second_loss_does_not_reach_its_first_network():
-    phase, examples = phase_and_examples("wnet")
+    phase, examples = phase_and_examples("wnet", **PLAIN)
     awake(phase.method)
     losses = phase.losses(phase.validation_batch(examples, np.random.default_rng(0)))
     assert reached(losses["first"], phase.method.first)
     assert not reached(losses["image"], phase.method.first)
 
 
-@pytest.mark.parametrize("name", ["dual_net", "wnet", "unet"])
-def test_training_scores_what_inference_returns_and_only_in_the_field(name):
-    phase, examples = phase_and_examples(name, images=1)
+@pytest.mark.parametrize(
+    ("name", "options"), [("dual_net", {}), ("dual_net", PLAIN), ("wnet", {}), ("wnet", PLAIN), ("unet", {})]
+)
+def test_training_scores_what_inference_returns_and_only_in_the_field(name, options):
+    phase, examples = phase_and_examples(name, images=1, **options)
     awake(method := phase.method)
     method.acquisition = INTERIOR.replace(photons=None)
     scan = ct.Scan(BODY.exact_line_integrals(INTERIOR.measured), INTERIOR.measured, TINY.grid)
@@ -96,7 +99,7 @@ def test_training_scores_what_inference_returns_and_only_in_the_field(name):
 
 
 def test_each_sample_draws_its_own_dose_and_one_of_the_paper_s_truncations():
-    phase, examples = phase_and_examples(images=280)
+    phase, examples = phase_and_examples(images=280, **PLAIN)
     batch = phase.sample(examples, np.random.default_rng(0))
     cut = 1 - batch["measured"][:, 0].float().mean(1)
     shares = [
@@ -114,7 +117,8 @@ def test_each_sample_draws_its_own_dose_and_one_of_the_paper_s_truncations():
 def test_widening_leaves_every_measured_ray_where_it_was(bins, wanted, offset, detector):
     beam = ct.FanBeam([0.3, 2.0], bins, 4, 600, 1000, detector, offset)
     scan = ct.Scan(torch.rand(2, bins), beam, TINY.grid)
-    y, wide, measured = extrapolate_sinogram(scan, wanted)
+    extrapolated = extrapolate_sinogram(scan, wanted)
+    y, wide, measured = extrapolated.sinogram, extrapolated.geometry, extrapolated.measured
     assert wide.bins == max(bins, wanted)
     assert torch.equal(y[:, measured], scan.sinogram)
     np.testing.assert_allclose(rays(wide)[1][:, measured.numpy()], rays(beam)[1], atol=1e-6)
@@ -199,7 +203,7 @@ def test_the_hankel_spectrum_is_of_a_method_s_first_network():
     phase, examples = phase_and_examples()
     before = hankel_spectrum(phase.method, examples["scan"])
     awake(phase.method.image)
-    assert before.shape == (4 * 9,)
+    assert before.shape == (8 * 9,)
     assert torch.equal(hankel_spectrum(phase.method, examples["scan"]), before)
     with pytest.raises(ct.InputError, match="no U-Net"):
         hankel_spectrum(ct.load("fbp"), examples["scan"])

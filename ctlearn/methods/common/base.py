@@ -73,6 +73,8 @@ class LearnedMethod(Method, TrainingStages):
     """
 
     acquisition: Any = None  # the Acquisition that it is trained for
+    # Options that were added with a new default network, and the values that build the one before it.
+    former_defaults: ClassVar[dict[str, Any]] = {}
     any_scanner = False  # whether it is trained on scanners of every kind, whatever its acquisition
 
     @cached_property

@@ -1,12 +1,20 @@
-"""What the methods for truncated scans return."""
+"""What the methods for truncated scans share: their networks' shape, their FBP and their result."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
+import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from ctlearn.errors import count
+from ctlearn.geometry import Beam, Grid
 from ctlearn.methods.common.base import in_batches
 from ctlearn.physics import Reconstruction, Scan, Volume
+from ctlearn.physics.resample import cubic
+from ctlearn.preprocessing.extrapolation import ray_spacing
 
 
 @dataclass(eq=False, repr=False)
@@ -36,3 +44,29 @@ def interior(reconstruct: Callable[[Scan], Reconstruction], scan: Scan) -> Inter
     result = in_batches(reconstruct, scan)
     info = {"measured field": f"{2 * scan.geometry.field_radius:.4g} mm across; outside it, the image is air"}
     return Interior(result.image, scan, result.stages, info)
+
+
+def folded(width: int, levels: int, widest: int | None) -> dict[str, Any]:
+    """Return the arguments of a U-Net that works on squares of 2 × 2 pixels, with `width` channels for each.
+
+    That takes the place of the first of the `levels`. No level is narrower than the one before it.
+    """
+    width, levels = 4 * count("width", width), count("levels", levels, low=2) - 1
+    return {
+        "width": width,
+        "levels": levels,
+        "widest": widest and max(count("widest", widest), width),
+        "fold": 2,
+    }
+
+
+def antialiased(y: Tensor, beam: Beam, grid: Grid) -> Tensor:
+    """Return sinograms without the detail that is finer than the pixels, which FBP would fold into noise."""
+    if (width := min(grid.spacing[-2:]) / ray_spacing(beam)) <= 1:
+        return y
+    reach = math.ceil(2 * width) - 1
+    weights = cubic(torch.arange(-reach, reach + 1, device="cpu").abs() / width)
+    wider = pad(y.reshape(-1, 1, beam.bins), (reach, reach), "replicate")
+    # A convolution would run in half precision under autocast.
+    taps = (w * wider[..., k : k + beam.bins] for k, w in enumerate((weights / weights.sum()).tolist()))
+    return torch.as_tensor(sum(taps)).reshape(y.shape)

@@ -78,7 +78,7 @@ def restore(checkpoint: Checkpoint, options: dict[str, Any], method: Method | No
                     f"Its {name} is a {value['instance']}, which has no registered name to be rebuilt by. "
                     f"Give one again, as in ct.load(path, {name}=…)."
                 )
-        method = registry.create(checkpoint.method, **checkpoint.options | options)
+        method = registry.create(checkpoint.method, **stored_options(checkpoint) | options)
     if not isinstance(method, LearnedMethod):
         raise InputError(f"It holds weights for {checkpoint.method}, which has none.")
     try:
@@ -91,6 +91,13 @@ def restore(checkpoint: Checkpoint, options: dict[str, Any], method: Method | No
     method.acquisition = Acquisition.from_dict(checkpoint.acquisition) if checkpoint.acquisition else None
     method.history = checkpoint.history
     return method.eval()
+
+
+def stored_options(checkpoint: Checkpoint) -> dict[str, Any]:
+    """Return a checkpoint's options. Those that were added since get the values that build its networks."""
+    method = registry.find(checkpoint.method)  # a subclass of ours may not take them
+    former = getattr(method, "former_defaults", {})
+    return {name: former[name] for name in former if name in method.defaults()} | checkpoint.options
 
 
 def snapshot(method: LearnedMethod) -> Checkpoint:

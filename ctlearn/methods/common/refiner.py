@@ -32,16 +32,25 @@ class Refiner(nn.Module):
         super().__init__()
         self.network = network
 
-    def forward(self, image: Tensor, scan: Scan) -> Tensor:
+    def forward(self, image: Tensor, scan: Scan, **known: Tensor) -> Tensor:
         window, field = bounds(scan.geometry.sees(scan.grid))[-2:], scan.field.to(image.device)
-        slices = (image / scan.water * field).float().reshape(-1, *image.shape[-2:])
+        hints = self.hints(image, scan, **known)
+        stacks = [
+            (x / scan.water * field).float().reshape(-1, *x.shape[-2:]) for x in (image, *hints.values())
+        ]
         # One at a time is the fastest on a CPU, where a batch's features overflow the cache.
-        parts = slices[:, *window].split(1 if image.is_cpu else SLICE_BATCH)
-        corrected = torch.zeros_like(slices)
-        corrected[:, *window] = torch.cat([self.correct(part) for part in parts])
+        parts = zip(*(x[:, *window].split(1 if image.is_cpu else SLICE_BATCH) for x in stacks), strict=True)
+        corrected = torch.zeros_like(stacks[0])
+        corrected[:, *window] = torch.cat(
+            [self.correct(part, **dict(zip(hints, own, strict=True))) for part, *own in parts]
+        )
         return corrected.reshape(image.shape) * field * scan.water
 
-    def correct(self, images: Tensor) -> Tensor:
+    def hints(self, image: Tensor, scan: Scan) -> dict[str, Tensor]:
+        """Return the further maps in 1/mm that a subclass's `correct` takes by name."""
+        return {}
+
+    def correct(self, images: Tensor, **hints: Tensor) -> Tensor:
         """Return the corrected images. Both are (image, y, x), in units of water."""
         height, width = images.shape[-2:]
         multiple, least = padding(self.network)

@@ -24,8 +24,9 @@ from ctlearn.methods.universal.pyramid import (
     median_attenuation,
 )
 from ctlearn.methods.universal.uncertainty import Uncertain, jackknife
-from ctlearn.methods.universal.update import CHANNELS, Iterate, orient, orient_features, smooth, update
+from ctlearn.methods.universal.update import CHANNELS, Iterate, orient, orient_features, update
 from ctlearn.nets import build
+from ctlearn.nets.layers import smooth
 from ctlearn.physics import Reconstruction, Scan
 from ctlearn.physics.noise import estimate_photons, inverse_variance
 from ctlearn.physics.resample import resample

@@ -9,10 +9,11 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import interpolate
 
 from ctlearn.devices import send
-from ctlearn.geometry import Beam, Grid, PoseBeam
+from ctlearn.geometry import Beam, Grid
+from ctlearn.geometry.detector import joined_bins
+from ctlearn.nets.layers import enlarge
 from ctlearn.operators import Projector
 from ctlearn.physics import Scan
 from ctlearn.physics.noise import is_truncated, object_mean, typical_attenuation
@@ -37,12 +38,6 @@ def grids(grid: Grid) -> list[Grid]:
 
 def coarser(grid: Grid, factor: int) -> Grid:
     return grid.with_shape((*grid.shape[:-2], *(math.ceil(n / factor) for n in grid.shape[-2:])))
-
-
-def enlarge(maps: Tensor, shape: tuple[int, ...]) -> Tensor:
-    """Interpolate smooth maps within their slices, whatever their leading axes."""
-    large = interpolate(maps.reshape(1, -1, *maps.shape[-2:]), tuple(shape[-2:]), mode="bilinear")
-    return large.reshape(*maps.shape[:-2], *shape[-2:])
 
 
 class Level:
@@ -140,14 +135,7 @@ def _binned(scan: Scan, W: Tensor, factor: int) -> tuple[Beam, Tensor, Tensor, T
     y, W = scan.sinogram, W.expand_as(scan.sinogram)
     if (factor := min(factor, beam.bins // 16)) < 2:
         return beam, y, W, 0.0
-    bins, spare = divmod(beam.bins, factor)
-    y, W = (values.narrow(-1, spare // 2, bins * factor).unflatten(-1, (bins, factor)) for values in (y, W))
-    shift = spare // 2 - spare / 2
-    if isinstance(beam, PoseBeam):
-        center = beam.detector_center + shift * beam.bin_step
-        beam = beam.replace(bins=bins, bin_step=factor * beam.bin_step, detector_center=center)
-    else:
-        beam = beam.replace(bins=bins, bin_size=factor * beam.bin_size, offset=(beam.offset + shift) / factor)
+    beam, (y, W) = joined_bins(beam, torch.stack([y, W]), factor)
     used = W > 0
     count, variance = used.sum(-1), (used / W.where(used, 1)).sum(-1).clamp_min(1e-30)
     return beam, (y * used).sum(-1) / count.clamp_min(1), count**2 / variance, 1 - count / factor

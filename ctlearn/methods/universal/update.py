@@ -9,8 +9,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import avg_pool2d, pad
 
-from ctlearn.methods.universal.pyramid import Level, enlarge
-from ctlearn.nets.layers import channels_last
+from ctlearn.methods.universal.pyramid import Level
+from ctlearn.nets.layers import channels_last, compress, enlarge, smooth
 
 CHANNELS = {"in_channels": 20, "out_channels": 4}
 _MULTIPLE = 16  # of the sides that go into the network
@@ -54,8 +54,8 @@ class Iterate(NamedTuple):
         else:
             details, nearness = details + [torch.zeros_like(z)] * 4, 0.0
         inputs = [
-            *(_compress(detail / scale) for detail in details),
-            _compress(2 * (z - 1)),
+            *(compress(detail / scale) for detail in details),
+            compress(2 * (z - 1)),
             (10 * (z - 1)).tanh(),
             z / (z.abs() + 4 * scale),
             scale.log() + 4,
@@ -110,14 +110,3 @@ def orient_features(features: Tensor, orientation: int) -> Tensor:
     features[:, _COS] *= -1 if orientation & 4 else 1
     features[:, _SIN] *= -1 if orientation & 3 in (1, 2) else 1
     return features
-
-
-def smooth(images: Tensor, side: int) -> Tensor:
-    """Return the means over squares of this odd side, of (slice, y, x)."""
-    wider = pad(images, [side // 2] * 4, "replicate")
-    return wider.unfold(-1, side, 1).sum(-1).unfold(-2, side, 1).sum(-1) / side**2
-
-
-def _compress(x: Tensor) -> Tensor:
-    """Linear near zero and a square root far from it, so that a sharp edge does not swamp the rest."""
-    return x * (1 + 0.5 * x.abs()).rsqrt()

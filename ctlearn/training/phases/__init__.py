@@ -2,6 +2,8 @@
 
 from functools import partial, singledispatch
 
+from torch import nn
+
 from ctlearn.methods import LearnedMethod
 from ctlearn.methods.deblur import Deblur
 from ctlearn.methods.dl_piccs import DLPICCS
@@ -16,7 +18,7 @@ from ctlearn.training.config import TrainingConfig
 from ctlearn.training.phases import dl_piccs, vsr
 from ctlearn.training.phases.base import ImagePhase, Phase
 from ctlearn.training.phases.deblur import DeblurPhase
-from ctlearn.training.phases.interior import CascadePhase, DualNetPhase
+from ctlearn.training.phases.interior import CascadePhase, DualNetPhase, InformedPhase, OutlinePhase
 from ctlearn.training.phases.noise2inverse import Noise2InversePhase
 from ctlearn.training.phases.universal import UniversalPhase
 
@@ -50,11 +52,19 @@ def _unet(method: PostProcessing, config: TrainingConfig) -> list[Phase]:
 
 @training_phases.register
 def _wnet(method: WNet, config: TrainingConfig) -> list[Phase]:
+    if method.informed:
+        return [InformedPhase(method, "wnet", method, config)]
     return [CascadePhase(method, "wnet", {"first": method.first, "image": method.second}, config=config)]
 
 
 @training_phases.register
 def _dual_net(method: DualNet, config: TrainingConfig) -> list[Phase]:
+    if method.informed:
+        fine = nn.ModuleList([method.projection, *[method.image] * method.refine])
+        phases: list[Phase] = [InformedPhase(method, "dual_net", fine, config, budget=2)]
+        if method.acquisition.truncation.high:
+            phases.insert(0, OutlinePhase(method, "outline", method.outline, config))
+        return phases
     return [DualNetPhase(method, "dual_net", method if method.refine else method.projection, config)]
 
 

@@ -224,15 +224,13 @@ class ImagePhase(Phase):
         **options: Any,
     ) -> None:
         super().__init__(method, name, refiner, **options)
-        self.correct, self.source = refiner.correct, source
+        self.correct, self.hints, self.source = refiner.correct, refiner.hints, source
 
     def preprocess(self, scan: Scan, truth: Tensor) -> Tensors:
-        field = scan.field.expand_as(truth)
-        images = {
-            "input": self.source(scan) / scan.water * field,
-            "target": truth / scan.water,
-            "field": field,
-        }
+        field, image = scan.field.expand_as(truth), self.source(scan)
+        given = {"input": image} | self.hints(image, scan)
+        images = {name: x / scan.water * field for name, x in given.items()}
+        images |= {"target": truth / scan.water, "field": field}
         return {name: image.flatten(0, -3) for name, image in images.items()}
 
     def sample(self, preprocessed: Tensors, rng: np.random.Generator) -> Tensors:
@@ -242,7 +240,9 @@ class ImagePhase(Phase):
         return self.augment({name: x[index][:, 0] for name, x in preprocessed.items()}, rng)
 
     def losses(self, batch: Tensors) -> dict[str, Tensor]:
-        return {"image": self.image_loss(self.correct(batch["input"]), batch["target"], batch["field"])}
+        hints = {name: x for name, x in batch.items() if name not in ("input", "target", "field")}
+        image = self.correct(batch["input"], **hints)
+        return {"image": self.image_loss(image, batch["target"], batch["field"])}
 
 
 def patch_indices(

@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from ctlearn.geometry import beam_from_dict, beam_to_dict, grid_from_dict, grid_to_dict
+from ctlearn.methods.common.informed import InformedRefiner
 from ctlearn.methods.dl_piccs import DLPICCS
 from ctlearn.physics import Scan
 from ctlearn.training.config import TrainingConfig
@@ -16,18 +17,37 @@ _AFTER_PICCS = 1 / 3  # of the passes, since the chain up to there costs three t
 
 
 def phases(method: DLPICCS, config: TrainingConfig) -> list[Phase]:
-    """Train each network in turn, on what the chain before it gives. An unrolled U2 learns with the rest."""
+    """Train each network in turn, on what the chain before it gives, and then all of them `unrolled`."""
     rounds, solved = len(method.u1), float(method.start != "fbp")
 
     def after(k: int, name: str, budget: float) -> Phase:
         network, source = [*method.u1, method.u2][k], partial(method.image_after, k)
         cached = _AFTER_PICCS if k else solved
-        return ImagePhase(method, name, network, source, config=config, budget=budget, cached=cached)
+        phase = _SuccessorPhase if k else ImagePhase
+        return phase(method, name, network, source, config=config, budget=budget, cached=cached)
 
-    # U1 is trained already by then, and one image gives a noisy gradient.
-    unrolled = UnrolledPhase(method, "unrolled", method, config, budget=3, cached=solved, rate=0.1)
     first = [after(k, f"u1_{k + 1}" if k else "u1", 3 / rounds) for k in range(rounds)]
-    return [*first, unrolled if method.unrolled else after(rounds, "u2", 1)]
+    u2 = after(rounds, "u2", 2 if method.informed else 1)
+    if not method.unrolled:
+        return [*first, u2]
+    # The networks are trained already by then, and one image gives a noisy gradient.
+    unrolled = partial(UnrolledPhase, method, "unrolled", method, config, cached=solved)
+    if method.informed and (config.only or len(config.shares or ()) != rounds + 1):  # or U2 is given no share
+        return [*first, u2, unrolled(budget=0.4, rate=0.01)]
+    return [*first, unrolled(budget=3, rate=0.1)]
+
+
+class _SuccessorPhase(ImagePhase):
+    """Trains a later network. If that is untrained and built like the first, it starts as a copy of it."""
+
+    method: DLPICCS
+
+    def on_train_start(self) -> None:
+        own, first = self._trained[0], self.method.u1[0]
+        if isinstance(own, InformedRefiner) and not own.network.head.weight.any():
+            shapes = [{name: x.shape for name, x in net.state_dict().items()} for net in (own, first)]
+            if shapes[0] == shapes[1]:
+                own.load_state_dict(first.state_dict())
 
 
 class UnrolledPhase(Phase):

@@ -1,6 +1,7 @@
 """The phases of the Dual-Net paper's methods. Cupping spans the whole field, so they cannot use patches."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,12 +14,18 @@ from ctlearn.geometry import Grid
 from ctlearn.geometry.grid import bounds
 from ctlearn.methods import LearnedMethod, Refiner
 from ctlearn.methods.dual_net import DualNet
+from ctlearn.methods.dual_net.outline import CoarseScan
 from ctlearn.methods.fbp import fbp_image
 from ctlearn.operators import FBP
 from ctlearn.physics import Acquisition, Scan
+from ctlearn.physics.resample import resample
+from ctlearn.training.config import TrainingConfig
 from ctlearn.training.phases.base import Phase, Tensors
 
 # The paper's seven equally likely truncations lie between neighbours here, as shares of its range.
+_FIRST, _NOISE = 0.25, 0.05  # the weights of the losses before the last, where training is end to end
+_WHOLE = 0.15  # the weight of the error of the whole body, beside that of the cupping which it causes
+_OUTLINES = 8  # coarse scans in place of each scan of a batch
 _TRUNCATIONS = np.array([0, 0, 58, 58, 74, 74, 83, 83]) / 83
 
 
@@ -46,10 +53,13 @@ class InteriorPhase(Phase):
 
     def sample(self, preprocessed: Tensors, rng: np.random.Generator) -> Tensors:
         chosen = rng.permutation(len(preprocessed["truth"]))[: self.config.batch_size].tolist()
+        return self._batch({k: self.draw(rng) for k in chosen}, rng, **preprocessed)
+
+    def draw(self, rng: np.random.Generator, first_class: int = 0) -> Acquisition:
+        """Return the acquisition with a truncation of one of the paper's classes."""
         low, _, high = (acquisition := self.method.acquisition).truncation
-        shares = np.interp(rng.uniform(0, 7, len(chosen)), range(8), _TRUNCATIONS)
-        drawn = [acquisition.replace(truncation=low + (high - low) * share) for share in shares]
-        return self._batch(dict(zip(chosen, drawn, strict=True)), rng, **preprocessed)
+        share = np.interp(rng.uniform(first_class, 7), range(8), _TRUNCATIONS)
+        return acquisition.replace(truncation=low + (high - low) * share)
 
     def validation_batch(self, preprocessed: Tensors, rng: np.random.Generator) -> Tensors:
         nominal = dict.fromkeys(range(len(preprocessed["truth"])), self.method.acquisition.nominal())
@@ -58,12 +68,7 @@ class InteriorPhase(Phase):
     def _batch(
         self, samples: Mapping[int, Acquisition], rng: np.random.Generator, scan: Scan, truth: Tensor
     ) -> Tensors:
-        scans = []
-        for k, own in samples.items():
-            own = own.replace(scanner=scan.geometry, grid=scan.grid, views=None, arc_degrees=None)
-            own = own.replace(spectral=None, inserts=())  # the scan has been corrected for water
-            bins = own.measured.bins
-            scans.append(own.detect(scan.sinogram[k].narrow(-1, (own.scanner.bins - bins) // 2, bins), rng))
+        scans = [_detected(own, scan, scan.sinogram[k], rng) for k, own in samples.items()]
         fields = torch.stack([truncated.geometry.sees(scan.grid) for truncated in scans])
         window = bounds(fields.any(0))
         target, clean = (torch.stack([x[k] for k in samples]) for x in (truth[:, *window], scan.sinogram))
@@ -73,6 +78,14 @@ class InteriorPhase(Phase):
             "clean": clean,
         }
         return batch | self.inputs(scans, scan.grid.part(window))
+
+
+def _detected(own: Acquisition, full: Scan, integrals: Tensor, rng: np.random.Generator) -> Scan:
+    """Return the scan that an acquisition's detector makes of some of a full scan's line integrals."""
+    own = own.replace(scanner=full.geometry, grid=full.grid, views=None, arc_degrees=None)
+    own = own.replace(spectral=None, inserts=())  # the scan has been corrected for water
+    bins = own.measured.bins
+    return own.detect(integrals.narrow(-1, (own.scanner.bins - bins) // 2, bins), rng)
 
 
 class CascadePhase(InteriorPhase):
@@ -106,9 +119,10 @@ class DualNetPhase(InteriorPhase):
     method: DualNet
 
     def inputs(self, scans: list[Scan], grid: Grid) -> Tensors:
-        sinograms, beams, measured = zip(*map(self.method.extrapolate, scans), strict=True)
+        wide = [self.method.extrapolate(scan) for scan in scans]
+        sinograms, measured = [w.sinogram for w in wide], [w.measured for w in wide]
         batch = {"sinogram": torch.stack(sinograms), "measured": torch.stack(measured)[:, None]}
-        return batch | {"fbp": FBP(beams[0], grid)}
+        return batch | {"fbp": FBP(wide[0].geometry, grid)}
 
     def losses(self, batch: Tensors) -> dict[str, Tensor]:
         field, target = batch["field"], batch["target"]
@@ -122,3 +136,63 @@ class DualNetPhase(InteriorPhase):
         if self.method.refine:
             terms["image"] = self.image_loss(self.method.image.correct(first.detach()), target, field)
         return terms
+
+
+class InformedPhase(InteriorPhase):
+    """Trains an informed Dual-Net or W-Net end to end. Low doses are drawn more often than high ones."""
+
+    def draw(self, rng: np.random.Generator, first_class: int = 0) -> Acquisition:
+        drawn = super().draw(rng, first_class)
+        if dose := drawn.photons:
+            return drawn.replace(photons=dose.low * (dose.high / dose.low) ** rng.random() ** 3)
+        return drawn
+
+    def inputs(self, scans: list[Scan], grid: Grid) -> Tensors:
+        return {"scans": [scan.replace(grid=grid, validate=False) for scan in scans]}
+
+    def losses(self, batch: Tensors) -> dict[str, Tensor]:
+        results, water = [self.method(scan) for scan in batch["scans"]], batch["scans"][0].water
+
+        def loss(images: list[Tensor]) -> Tensor:
+            return self.image_loss(torch.stack(images) / water, batch["target"], batch["field"])
+
+        terms = {}
+        if "sinogram" in results[0].stages:
+            y = torch.stack([result.stages["sinogram"] for result in results])
+            measured = torch.stack([self.method.extrapolate(scan).measured for scan in batch["scans"]])
+            terms["noise"] = _NOISE * self.image_loss(y, batch["clean"], measured[:, None].expand_as(y))
+        terms["first"] = _FIRST * loss([result.stages["first"] for result in results])
+        return terms | {"image": loss([result.image for result in results])}
+
+
+class OutlinePhase(InformedPhase):
+    """Trains Dual-Net's coarse estimate of the body, toward the `whole` body and the least `cupping`."""
+
+    method: DualNet
+
+    def configure(self, config: TrainingConfig) -> None:
+        super().configure(replace(config, reuse=max(1, config.reuse // 4)))  # a batch takes more of the scans
+
+    def sample(self, preprocessed: Tensors, rng: np.random.Generator) -> Tensors:
+        chosen = rng.permutation(len(preprocessed["truth"]))[: _OUTLINES * self.config.batch_size]
+        return self._coarse(self.draw(rng, first_class=1), chosen.tolist(), rng, **preprocessed)
+
+    def validation_batch(self, preprocessed: Tensors, rng: np.random.Generator) -> Tensors:
+        every = range(len(preprocessed["truth"]))
+        return self._coarse(self.method.acquisition.nominal(), every, rng, **preprocessed)
+
+    def losses(self, batch: Tensors) -> dict[str, Tensor]:
+        coarse, target = batch["scan"], batch["target"]
+        bodies = list(self.method.outline(coarse))
+        everywhere = torch.ones_like(target, dtype=torch.bool)
+        whole = torch.stack([self.image_loss(body, target, everywhere) for body in bodies])
+        cupping = coarse.cupping(bodies[-1] - target)
+        each = [self.image_loss(c, torch.zeros_like(c), coarse.field[None]) for c in cupping.split(1)]
+        return {"whole": _WHOLE * (whole.mean() + whole[-1]) / 2, "cupping": torch.stack(each).mean()}
+
+    def _coarse(
+        self, own: Acquisition, chosen: Sequence[int], rng: np.random.Generator, scan: Scan, truth: Tensor
+    ) -> Tensors:
+        integrals, truth = (torch.stack([x[k] for k in chosen]) for x in (scan.sinogram, truth))
+        coarse = CoarseScan(_detected(own, scan, integrals, rng), self.method.acquisition)
+        return {"scan": coarse, "target": resample(truth, scan.grid, coarse.grid) / scan.water}
