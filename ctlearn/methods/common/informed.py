@@ -36,6 +36,8 @@ class InformedRefiner(Refiner):
         options: The U-Net's arguments.
     """
 
+    network: Any
+
     def __init__(self, **options: Any) -> None:
         super().__init__(build({**options, "in_channels": 8, "out_channels": 4}))
 
@@ -79,7 +81,7 @@ def _correction(image: Tensor, scan: Scan) -> Tensor:
 
 @torch.no_grad()
 def _noise(scan: Scan) -> Tensor:
-    """Return about a third of the standard deviation of each pixel of FBP, in 1/mm, and never zero."""
+    """Return about half of the standard deviation of each pixel of FBP, in 1/mm, and never zero."""
     beam, grid = scan.geometry, scan.grid
     sigma = inverse_variance(scan.replace(mask=None, validate=False)).rsqrt()
     if grid.ndim == 2:

@@ -141,6 +141,8 @@ class DualNetPhase(InteriorPhase):
 class InformedPhase(InteriorPhase):
     """Trains an informed Dual-Net or W-Net end to end. Low doses are drawn more often than high ones."""
 
+    method: Any
+
     def draw(self, rng: np.random.Generator, first_class: int = 0) -> Acquisition:
         drawn = super().draw(rng, first_class)
         if dose := drawn.photons:
