@@ -53,7 +53,7 @@ class Example(NamedTuple):
 
 @dataclass
 class Comparison:
-    """What `compare` returns. A row holds the means over patients, and under "patients" each one's own."""
+    """What `compare` returns. A row holds the means over patients, their "spread" and the "patients"."""
 
     rows: list[dict[str, Any]] = field(default_factory=list)
     examples: list[Example] = field(default_factory=list)
@@ -79,9 +79,9 @@ class Case:
     def finish(self, **facts: Any) -> None:
         for label, patients in self.scores.items():
             means = {name: _mean(values) | {"images": len(values)} for name, values in patients.items()}
-            overall = _mean([_mean(values) for values in patients.values()])
-            row = {"acquisition": self.label, "method": label, **overall, **facts, "patients": means}
-            self.result.rows.append(row)
+            each = [_mean(values) for values in patients.values()]
+            row = {"acquisition": self.label, "method": label, **_mean(each), **facts}
+            self.result.rows.append(row | {"spread": _deviation(each), "patients": means})
 
 
 def compare(
@@ -209,3 +209,9 @@ def warm_up(device: torch.device | str) -> None:
 
 def _mean(scores: list[dict[str, float]]) -> dict[str, float]:
     return {name: fmean(entry[name] for entry in scores) for name in scores[0]}
+
+
+def _deviation(scores: list[dict[str, float]]) -> dict[str, float]:
+    """Return each score's sample standard deviation, or nothing for a single patient."""
+    names = scores[0] if len(scores) > 1 else ()
+    return {name: float(torch.tensor([s[name] for s in scores], dtype=torch.float64).std()) for name in names}

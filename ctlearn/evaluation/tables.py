@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 from ctlearn.evaluation.metrics import COLUMNS
 from ctlearn.io.atomic import atomic
 
+_WITH_SPREAD = ("psnr", "rrmse", "hu_bias")  # the table would grow too wide with all
+
 
 class Table(NamedTuple):
     title: str
@@ -59,10 +61,13 @@ def _columns(rows: list[dict[str, Any]]) -> list[str]:
 
 
 def _figures(values: dict[str, Any], columns: list[str]) -> list[str]:
-    found = [values.get(name, math.nan) for name in columns]
-    return [
-        "" if math.isnan(v) else format(v, COLUMNS[name][1]) for name, v in zip(columns, found, strict=True)
-    ]
+    def cell(name: str) -> str:
+        value, style = values.get(name, math.nan), COLUMNS[name][1]
+        spread = values.get("spread", {}).get(name, math.nan) if name in _WITH_SPREAD else math.nan
+        beside = f" ± {spread:{style.lstrip('+')}}" if math.isfinite(spread) else ""
+        return "" if math.isnan(value) else f"{value:{style}}{beside}"
+
+    return [cell(name) for name in columns]
 
 
 def _finite(value: Any) -> Any:

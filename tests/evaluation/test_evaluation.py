@@ -59,6 +59,8 @@ def test_every_patient_weighs_the_same_and_keeps_their_own_noise(tmp_path):
     noisy, clean = evaluate(tmp_path / "both", *common, "split=all")
     assert [own["images"] for own in noisy["patients"].values()] == [1, 9]
     assert noisy["psnr"] == pytest.approx(np.mean([own["psnr"] for own in noisy["patients"].values()]))
+    one, other = (own["psnr"] for own in noisy["patients"].values())
+    assert noisy["spread"]["psnr"] == pytest.approx(abs(one - other) / 2**0.5)
     assert clean["psnr"] > noisy["psnr"]
     alone, _ = evaluate(tmp_path / "one", *common, "data.test=[many]")
     assert alone["psnr"] == pytest.approx(noisy["patients"]["many"]["psnr"], abs=1e-3)
