@@ -9,13 +9,17 @@ from torch import Tensor, nn
 
 from ctlearn.errors import InputError, choice, count, flag, number, positive
 from ctlearn.methods.common.base import LearnedMethod, in_batches
-from ctlearn.methods.common.informed import InformedRefiner
+from ctlearn.methods.common.informed import InformedRefiner, data_correction
 from ctlearn.methods.common.refiner import Refiner
 from ctlearn.methods.common.registry import register
 from ctlearn.methods.fbp import fbp_image
 from ctlearn.methods.piccs import solve
+from ctlearn.nets.layers import smooth
 from ctlearn.nets.registry import build
 from ctlearn.physics import Reconstruction, Scan
+from ctlearn.physics.noise import with_dose
+
+_RELAXATION = 2.1  # of the last correction, since its damping and its smoothing leave out half of a lesion
 
 
 @register("dl_piccs")
@@ -37,6 +41,8 @@ class DLPICCS(LearnedMethod):
         start_iterations: The iterations of the initial TV image.
         informed: Whether the U-Nets also see the local noise level and a data-consistency correction. Other
             networks, and the paper's chain with `start="fbp"`, see the image alone.
+        restore: How much an informed U2 gives back, in soft tissue, of what the scan shows and it removed.
+            That keeps the contrast of small lesions, and adds noise. With 0, the error is the least.
 
     >>> import ctlearn as ct
     >>> method = ct.create("dl_piccs", u1={"width": 8})  # untrained; ct.load("dl_piccs") is pretrained
@@ -60,6 +66,7 @@ class DLPICCS(LearnedMethod):
         start_strength: float = 1.0,
         start_iterations: int = 12,
         informed: bool = True,
+        restore: float = 1.0,
     ) -> None:
         super().__init__()
         self.start, self.unrolled = choice("start", start, ("fbp", "tv")), flag("unrolled", unrolled)
@@ -69,6 +76,7 @@ class DLPICCS(LearnedMethod):
         )
         self.u2 = _refiner(u2, 16, informed)
         self.alpha, self.strength = number("alpha", alpha, 0, 1), positive("strength", strength)
+        self.restore = number("restore", restore, 0, 2)
         self.iterations = count("iterations", iterations)
         self.start_strength = positive("start_strength", start_strength)
         self.start_iterations = count("start_iterations", start_iterations)
@@ -105,8 +113,21 @@ class DLPICCS(LearnedMethod):
         for network in self.u1:
             stages["u1"] = network(image, scan)
             image = stages["piccs"] = self.data_consistency(scan, stages["u1"])
-        stages["u2"] = self.u2(image, scan)
-        return Reconstruction(stages["u2"], scan, stages)
+        image = self.u2(image, scan)
+        if self.informed and self.restore:
+            image = image + self.restore * _lost_contrast(image, scan)
+        stages["u2"] = image
+        return Reconstruction(image, scan, stages)
+
+
+def _lost_contrast(image: Tensor, scan: Scan) -> Tensor:
+    """Return the data's correction without its finest noise, within 200 to 300 HU of water.
+
+    A network that minimises the squared error shrinks a faint lesion along with the noise that resembles it.
+    """
+    correction = data_correction(image, with_dose(scan), iterations=4).flatten(0, -3)
+    soft = 3 - 10 * (smooth(image.flatten(0, -3), 3) / scan.water - 1).abs()
+    return (_RELAXATION * smooth(smooth(correction, 3), 3) * soft.clamp(0, 1)).reshape(image.shape)
 
 
 def _refiner(spec: Any, width: int, informed: bool) -> Refiner:

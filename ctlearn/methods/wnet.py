@@ -2,8 +2,6 @@
 
 from typing import ClassVar
 
-import torch
-
 from ctlearn.errors import flag
 from ctlearn.methods.common.base import LearnedMethod
 from ctlearn.methods.common.informed import InformedRefiner
@@ -11,9 +9,11 @@ from ctlearn.methods.common.interior import antialiased, folded, interior
 from ctlearn.methods.common.refiner import Refiner
 from ctlearn.methods.common.registry import register
 from ctlearn.methods.fbp import fbp_image
+from ctlearn.nets.layers import smooth
 from ctlearn.nets.plain_unet import PlainUNet
 from ctlearn.physics import Reconstruction, Scan
-from ctlearn.physics.noise import with_dose
+
+_MOST = 0.2  # of water. What the first network removes beyond this is the rim of the cupping, and no noise
 
 
 @register("wnet")
@@ -27,8 +27,8 @@ class WNet(LearnedMethod):
         levels: The number of resolutions.
         widest: The most channels of any level, or None for no limit.
         norm: The normalisation layers, "none" or "batch".
-        informed: Whether the networks are built like the image network of `dual_net`, and see the noise
-            level. If false, or with batch normalisation, they are the paper's U-Nets.
+        informed: Whether the second network is that of `dual_net`, which also sees the noise level and what
+            the first one removed. Batch normalisation turns this off.
 
     >>> import ctlearn as ct
     >>> method = ct.create("wnet", width=4, levels=2)  # untrained; ct.load("wnet") is pretrained
@@ -48,11 +48,11 @@ class WNet(LearnedMethod):
     ) -> None:
         super().__init__()
         self.informed = flag("informed", informed) and norm == "none"
-        self.first, self.second = (
+        self.first = Refiner(PlainUNet(width, levels, widest, norm=norm))
+        self.second = (
             InformedRefiner(**folded(width, levels, widest))
             if self.informed
             else Refiner(PlainUNet(width, levels, widest, norm=norm))
-            for _ in range(2)
         )
 
     def forward(self, scan: Scan) -> Reconstruction:
@@ -63,8 +63,9 @@ class WNet(LearnedMethod):
         return Reconstruction(self.second(first, scan), scan, {"fbp": fbp, "first": first})
 
     def _informed(self, scan: Scan) -> Reconstruction:
-        dosed, y = with_dose(scan), antialiased(scan.sinogram, scan.geometry, scan.grid)
-        fbp = fbp_image(scan.replace(sinogram=y, validate=False))
-        first = self.first(fbp, dosed, residual=torch.zeros_like(fbp))
-        image = self.second(first, dosed, residual=fbp - first)
+        y = antialiased(scan.sinogram, scan.geometry, scan.grid)
+        first = self.first(fbp := fbp_image(scan.replace(sinogram=y, validate=False)), scan)
+        removed = fbp - first.detach()
+        noise = (removed - smooth(removed, 5)).clamp(-_MOST * scan.water, _MOST * scan.water)
+        image = self.second(first, scan, residual=noise)
         return Reconstruction(image, scan, {"fbp": fbp, "first": first})

@@ -11,7 +11,7 @@ from typing import Any
 
 import pytorch_lightning as pl
 import torch
-from pytorch_lightning.callbacks import Checkpoint, ProgressBar, TQDMProgressBar
+from pytorch_lightning.callbacks import Checkpoint, ProgressBar, Timer, TQDMProgressBar
 from pytorch_lightning.loggers import CSVLogger
 from pytorch_lightning.plugins import TorchCheckpointIO
 from pytorch_lightning.plugins.environments import SLURMEnvironment
@@ -48,6 +48,9 @@ def make_trainer(options: Mapping[str, Any], share: float, callbacks: list[pl.Ca
             "ctlearn-train needs last.ckpt. Leave out trainer.enable_checkpointing and barebones."
         )
     callbacks = [*_listed(options, "callbacks", pl.Callback), *callbacks]
+    if options.get("max_time") is not None and not any(isinstance(c, Timer) for c in callbacks):
+        # Lightning would add it last, too late for KeepBest to ask for a validation of the last step.
+        callbacks.insert(0, Timer(options.pop("max_time")))
     if options.get("enable_progress_bar") is not False and not any(
         isinstance(c, ProgressBar) for c in callbacks
     ):

@@ -154,3 +154,9 @@ def test_a_mistake_is_named(tmp_path, monkeypatch, argument, named):
     for folder in ("empty", "blank/a", "blank/b"):
         (tmp_path / folder).mkdir(parents=True)
     assert named in failure("train", "experiment=tiny", argument)
+
+
+def test_a_run_that_the_clock_ends_between_validations_validates_its_last_step(tmp_path):
+    limits = ["trainer.max_steps=null", "trainer.max_time=0.01", "trainer.check_val_every_n_epoch=100"]
+    run("train", "experiment=tiny", "method.width=2", *limits, f"out={tmp_path}")
+    assert ct.load(tmp_path).history["stages"]["unet"]["validation"] < 1e4

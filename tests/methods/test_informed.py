@@ -101,3 +101,17 @@ def test_a_released_checkpoint_is_fine_tuned_and_then_resumed_with_its_own_netwo
         run("train", "experiment=tiny", f"method={name}", *options, *more, f"out={tmp_path}")
     assert ct.load(tmp_path).options == old.options
     assert not any(ct.load(tmp_path).options[option] for option in old.former_defaults)
+
+
+def test_dl_piccs_gives_back_a_faint_lesion_that_u2_erased_and_leaves_air_alone():
+    image, lesion = BODY.image(GRID).float()[None], Disc((30.0, 20.0), 8.0, 0.05 * WATER)
+    y = ct.Projector(FULL, GRID)(image) + lesion.exact_line_integrals(FULL).float()
+    share, kept = lesion.image(GRID), []
+    for restore in (0, 0.5):
+        method = ct.create("dl_piccs", u1={"width": 2}, iterations=1, start_iterations=1, restore=restore)
+        method.u2.forward = lambda *_: image
+        change = method.reconstruct(ct.Scan(y, FULL, GRID, 1e6)).image - image
+        kept.append(float((change * share).sum() / share.square().sum()))
+        assert not change[image == 0].any()
+    assert kept[0] == 0
+    assert 0.5 < kept[1] < 1

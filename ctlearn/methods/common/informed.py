@@ -23,7 +23,6 @@ from ctlearn.solvers.consistency import DataConsistency
 _SCALES = (0.02, 0.5)  # the least and the largest unit of fine detail, in units of water
 _MODEL_ERROR = 0.2  # what pixels cannot represent of a line integral, in pixels of water
 _SIGMA = 0.05  # the expected size of a data-consistency correction, in units of water
-_CG_ITERATIONS = 2
 _NOISE_VIEWS = 48  # enough for the smooth map of the noise
 
 
@@ -44,7 +43,7 @@ class InformedRefiner(Refiner):
     def hints(self, image: Tensor, scan: Scan, residual: Tensor | None = None) -> dict[str, Tensor]:
         """Return both maps in 1/mm. The residual is by default a data-consistency step's correction."""
         scan = with_dose(scan)
-        residual = _correction(image, scan) if residual is None else residual
+        residual = data_correction(image, scan) if residual is None else residual
         return {"residual": residual, "noise": _noise(scan)}
 
     def correct(self, images: Tensor, **hints: Tensor) -> Tensor:
@@ -68,14 +67,14 @@ class InformedRefiner(Refiner):
         return images + scale * own + 0.2 * smooth(broad, 9) + restored * residual - removed * detail
 
 
-def _correction(image: Tensor, scan: Scan) -> Tensor:
-    """Return the change to the image that the weighted data ask for."""
+def data_correction(image: Tensor, scan: Scan, iterations: int = 2) -> Tensor:
+    """Return the change to the image that the weighted data ask for, by conjugate gradients."""
     scan, kept = pad_long_object(scan)
     A, water = Projector(scan.geometry, scan.grid), scan.water
     W = inverse_variance(scan, (_MODEL_ERROR * max(scan.grid.spacing[-2:]) * water) ** 2) * water**2
     W = W.expand_as(scan.sinogram)
     step = DataConsistency(A, scan.sinogram / water, W, A.T(W), W.new_full((), len(scan.geometry)), _SIGMA)
-    correction = step(lengthen(image, scan, kept) / water, _CG_ITERATIONS) * water
+    correction = step(lengthen(image, scan, kept) / water, iterations) * water
     return correction if scan.grid.ndim == 2 else correction[..., kept, :, :]
 
 
