@@ -39,8 +39,8 @@ class DLPICCS(LearnedMethod):
         iterations: The iterations of PICCS.
         start_strength: The `strength` of the initial TV image.
         start_iterations: The iterations of the initial TV image.
-        informed: Whether the U-Nets also see the local noise level and a data-consistency correction. Other
-            networks, and the paper's chain with `start="fbp"`, see the image alone.
+        informed: Whether the U-Nets also see the local noise level and a data-consistency correction. Named
+            networks, modules and the paper's chain with `start="fbp"` see the image alone.
         restore: How much an informed U2 gives back, in soft tissue, of what the scan shows and it removed.
             That keeps the contrast of small lesions, and adds noise. With 0, the error is the least.
 
@@ -133,6 +133,6 @@ def _lost_contrast(image: Tensor, scan: Scan) -> Tensor:
 def _refiner(spec: Any, width: int, informed: bool) -> Refiner:
     """A checkpoint stores `spec` as given, so these defaults and UNet's are part of its format."""
     ours = isinstance(spec, Mapping) and spec.get("name", "unet") == "unet"
-    if ours and informed:
+    if isinstance(spec, Mapping) and informed and "name" not in spec:
         return InformedRefiner(**{"width": 48, "widest": 96, "fold": 2, **spec})
     return Refiner(build({"width": width, **spec} if ours else spec))

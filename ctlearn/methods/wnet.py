@@ -65,7 +65,7 @@ class WNet(LearnedMethod):
     def _informed(self, scan: Scan) -> Reconstruction:
         y = antialiased(scan.sinogram, scan.geometry, scan.grid)
         first = self.first(fbp := fbp_image(scan.replace(sinogram=y, validate=False)), scan)
-        removed = fbp - first.detach()
+        removed = fbp * scan.field - first.detach()
         noise = (removed - smooth(removed, 5)).clamp(-_MOST * scan.water, _MOST * scan.water)
         image = self.second(first, scan, residual=noise)
         return Reconstruction(image, scan, {"fbp": fbp, "first": first})

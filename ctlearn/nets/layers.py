@@ -9,8 +9,6 @@ from torch.nn.functional import interpolate, pad
 from ctlearn.errors import InputError, dims
 
 M = TypeVar("M", bound=nn.Module)
-# Each step of an iteration turns the image in this order, so that the network's own errors average out.
-ORIENTATIONS = (0, 7, 1, 6, 3, 4, 2, 5)
 
 
 def channels_last(x: Tensor) -> Tensor:
@@ -58,14 +56,6 @@ def smooth(images: Tensor, side: int) -> Tensor:
 def compress(x: Tensor) -> Tensor:
     """Linear near zero and a square root far from it, so that a sharp edge does not swamp the rest."""
     return x * (1 + 0.5 * x.abs()).rsqrt()
-
-
-def orient(images: Tensor, orientation: int, inverse: bool = False) -> Tensor:
-    """Apply one of the square's eight symmetries: the bits mirror x, mirror y and exchange the two."""
-    mirrored = [axis for bit, axis in ((1, -1), (2, -2)) if orientation & bit]
-    if not orientation & 4:
-        return images.flip(mirrored)
-    return images.mT.flip(mirrored) if inverse else images.flip(mirrored).mT
 
 
 def zeroed(layer: M) -> M:

@@ -68,5 +68,5 @@ def antialiased(y: Tensor, beam: Beam, grid: Grid) -> Tensor:
     weights = cubic(torch.arange(-reach, reach + 1, device="cpu").abs() / width)
     wider = pad(y.reshape(-1, 1, beam.bins), (reach, reach), "replicate")
     # A convolution would run in half precision under autocast.
-    taps = (w * wider[..., k : k + beam.bins] for k, w in enumerate((weights / weights.sum()).tolist()))
-    return torch.as_tensor(sum(taps)).reshape(y.shape)
+    taps = [w * wider[..., k : k + beam.bins] for k, w in enumerate((weights / weights.sum()).tolist())]
+    return sum(taps[1:], taps[0]).reshape(y.shape)

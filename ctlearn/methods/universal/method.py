@@ -24,9 +24,9 @@ from ctlearn.methods.universal.pyramid import (
     median_attenuation,
 )
 from ctlearn.methods.universal.uncertainty import Uncertain, jackknife
-from ctlearn.methods.universal.update import CHANNELS, Iterate, orient_features, update
+from ctlearn.methods.universal.update import CHANNELS, Iterate, orient, orient_features, update
 from ctlearn.nets import build
-from ctlearn.nets.layers import ORIENTATIONS, orient, smooth
+from ctlearn.nets.layers import smooth
 from ctlearn.physics import Reconstruction, Scan
 from ctlearn.physics.noise import estimate_photons, inverse_variance
 from ctlearn.physics.resample import resample
@@ -34,6 +34,7 @@ from ctlearn.preprocessing.sharpening import sharpen
 from ctlearn.solvers.box import Box
 
 _NETWORK = {"width": 48, "widest": 128, "fold": 2}  # part of a checkpoint's format
+_ORIENTATIONS = (0, 7, 1, 6, 3, 4, 2, 5)  # each step turns the image, so the network's own errors average out
 _FREE = Box(low=-math.inf)  # the network itself decides where an image may be negative
 _AVERAGED = 0.4  # of the last grid's steps, the share whose mean is the result
 _RELAXATION = 1.6  # of the last correction, since its own damping leaves out a part of a small lesion
@@ -127,7 +128,7 @@ class Universal(LearnedMethod):
             for step in range(steps):
                 iterate = Iterate(level, step, z, level.correction(z, self.cg_iterations), correction, change)
                 yield iterate
-                image = own.project(self._update(iterate, ORIENTATIONS[(turn + step) % 8]) * level.unit)
+                image = own.project(self._update(iterate, _ORIENTATIONS[(turn + step) % 8]) * level.unit)
                 z, correction = image / level.unit, iterate.correction
                 change = z - iterate.image
                 if step >= steps - averaged:

@@ -1,10 +1,9 @@
 """The driver: FBP → ADMM with VSR-Net as its prior → RFCAN."""
 
-import itertools
 import math
 from collections.abc import Iterator, Mapping
 from itertools import islice, product
-from typing import Any, ClassVar
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -18,7 +17,6 @@ from ctlearn.methods.common.registry import register
 from ctlearn.methods.common.slabs import Slab, plan
 from ctlearn.methods.vsr.heap import reusing_memory
 from ctlearn.methods.vsr.networks import WINDOW, Prior, Texture
-from ctlearn.nets.layers import ORIENTATIONS, orient
 from ctlearn.nets.registry import build
 from ctlearn.nets.rfcan import RFCAN
 from ctlearn.operators import Projector
@@ -44,15 +42,12 @@ class VSR(LearnedMethod):
         memory: What the reconstruction may take, in GB. By default, half of the device's memory.
         prior: The 3D network: VSR-Net's arguments, a registered name with its arguments, or an `nn.Module`.
         rfcan: RFCAN's arguments, or an `nn.Module` in its place.
-        turned: Whether the network sees the volume turned or mirrored in another way in each iteration.
 
     >>> import ctlearn as ct
     >>> method = ct.create("vsr", iterations=1)  # untrained; ct.load("vsr") is pretrained
     >>> method.reconstruct(ct.data.example_scan(cone=True))
     Reconstruction(image (8, 48, 48), stages ['fbp', 'admm', 'rfcan'])
     """
-
-    former_defaults: ClassVar = {"turned": False}
 
     def __init__(
         self,
@@ -64,12 +59,11 @@ class VSR(LearnedMethod):
         memory: float | None = None,
         prior: Mapping[str, Any] | nn.Module = {},
         rfcan: Mapping[str, Any] | nn.Module = {},
-        turned: bool = True,
     ) -> None:
         super().__init__()
         self.iterations, self.steps = count("iterations", iterations, low=0), count("steps", steps)
         self.strength, self.blend = positive("strength", strength), number("blend", blend, 0, 1)
-        self.guide, self.turned = flag("guide", guide), flag("turned", turned)
+        self.guide = flag("guide", guide)
         self.memory = None if memory is None else positive("memory", memory)
         self.prior: nn.Module = Prior(build(prior, ndim=3))
         self.texture = Texture(rfcan if isinstance(rfcan, nn.Module) else call("rfcan", RFCAN, rfcan))
@@ -89,7 +83,7 @@ class VSR(LearnedMethod):
             noise, iterates = self.iterates(one := unbatched(scan), initial := initial_estimate(one, "ramp"))
             steps = list(islice(iterates, self.iterations + 1))
         given, last = (steps[-1].z + steps[-1].u) / scan.water, (steps[-2].z if self.iterations else initial)
-        z = self._cleaned(self.iterations, [given, last / scan.water, noise])
+        z = self.prior(given, last / scan.water, noise)
         texture = self.blend * self.texture(z, self.strength * (given - z), noise)
         return Reconstruction(((z + texture) * scan.water * scan.field)[None], scan)
 
@@ -127,25 +121,14 @@ class VSR(LearnedMethod):
         M = Metric(A, W)
         noise, offset = M.noise().div_(water).clamp_max_(1), 0.0 if guide is None else guide - water
 
-        calls = itertools.count()
-
         def prior(v: Tensor, z: Tensor) -> Tensor:
+            volume, last = (v - offset).div_(water), (z - offset).div_(water)
             with reusing_memory():
-                cleaned = self._cleaned(
-                    next(calls), [(v - offset).div_(water), (z - offset).div_(water), noise]
-                )
+                cleaned: Tensor = self.prior(volume, last, noise)
+            del volume, last
             return cleaned.mul(water).add_(offset).clamp_min_(0)
 
         return noise, admm(A, scan.sinogram, W, M, start, prior, self.strength, self.steps)
-
-    def _cleaned(self, iteration: int, inputs: list[Tensor]) -> Tensor:
-        """Return the prior's result. Its inputs are replaced in their list, so that no copy is kept."""
-        if not (self.turned and isinstance(self.prior, Prior)):  # a user's own may hold an image
-            return self.prior(*inputs)  # type: ignore[no-any-return]
-        way = ORIENTATIONS[iteration % 8]
-        for k in range(len(inputs)):
-            inputs[k] = orient(inputs[k], way)
-        return orient(self.prior(*inputs), way, inverse=True).contiguous()
 
     def _refine(
         self, scan: Scan, slab: Slab, guide: Tensor | None, outputs: Mapping[str, Tensor] | None
@@ -174,7 +157,7 @@ class VSR(LearnedMethod):
 
 def held(shape: tuple[int, ...], rays: int) -> int:
     """Return the float32 values that a slab holds at once. benchmarks/vsr.py compares this with the peak."""
-    return 28 * math.prod(shape) + 5 * rays + 32 * math.prod(map(min, shape, WINDOW))
+    return 27 * math.prod(shape) + 5 * rays + 32 * math.prod(map(min, shape, WINDOW))
 
 
 def unbatched(scan: Scan) -> Scan:

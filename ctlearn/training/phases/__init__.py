@@ -36,7 +36,7 @@ def training_phases(method: LearnedMethod, config: TrainingConfig) -> list[Phase
     >>> import ctlearn as ct
     >>> phases = ct.training.training_phases(ct.load("dl_piccs"), ct.training.TrainingConfig())
     >>> [phase.name for phase in phases]
-    ['u1', 'u2']
+    ['u1', 'u2', 'unrolled']
     """
     return [Phase(method, method.name, method, config)]
 

@@ -82,6 +82,8 @@ class PriorPhase(_VolumePhase):
         steps = torch.from_numpy(rng.integers(len(volumes["input"]), size=(patches, 1, 1, 1)))
         index = send(steps, index[0].device), *index
         batch |= {name: volumes[name][index] for name in _GIVEN}
+        if self.config.augment and rng.integers(2):  # or it would treat a volume's two ends differently
+            batch = {name: patches.flip(1) for name, patches in batch.items()}
         return self.augment(batch, rng)
 
     def validation_batch(self, volumes: Tensors, rng: np.random.Generator) -> Tensors:
