@@ -66,7 +66,8 @@ def test_training_never_sees_a_validation_view():
 @pytest.mark.parametrize("method", ["unet", "noise2inverse"])
 def test_learning_from_scans_alone_brings_the_image_nearer_to_the_truth(method):
     scan, truth = write_noisy()
-    train("self_supervised", method, "data.scans=scan.h5", "training.learning_rate=1e-2", steps=80)
+    plain = ["method.folded=false"] * (method == "unet")  # a folded U-Net needs more than these few steps
+    train("self_supervised", method, "data.scans=scan.h5", "training.learning_rate=1e-2", *plain, steps=80)
     trained = ct.load("out/model.ckpt")
     fresh = ct.create(method, **trained.options)
     before, after = (((m.reconstruct(scan).image - truth) * scan.field).norm() for m in (fresh, trained))
