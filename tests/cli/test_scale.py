@@ -47,7 +47,14 @@ def test_a_sweep_outlives_a_failed_job_ranks_the_rest_and_skips_them_next_time(t
 
 
 def test_an_optuna_search_ends_in_the_same_table(tmp_path, capsys):
-    search = ["-m", *UNET, "sweep=optuna", "hydra.sweeper.n_trials=3", f"out={tmp_path}"]
+    search = [
+        "-m",
+        *UNET,
+        "sweep=optuna",
+        "hydra.sweeper.n_trials=3",
+        "trainer.max_steps=16",
+        f"out={tmp_path}",
+    ]
     run("train", *search)
     scores = [float(row[-1]) for row in ranking(tmp_path)[1:]]
     assert len(set(scores)) == 3
