@@ -36,10 +36,12 @@ def phases(experiment: str) -> Iterator[Phase]:
 
 
 def parts(phase: Phase, runs: int) -> Iterator[tuple[float, ...]]:
-    """Yield each run's seconds for a step: preprocessing, the batch, the FBP layer and the rest."""
+    """Yield each run's seconds for a step: preprocessing, the batch, projectors and FFTs, and the rest."""
     config, grid, rng = phase.config, phase.method.acquisition.grid, np.random.default_rng(0)
     images = Patients().images(["phantom-000"], grid)["phantom-000"]
     dataset = TrainingDataset(images, phase.acquisition(), config.images if grid.ndim == 2 else 1, seed=0)
+    phase.method.requires_grad_(False)
+    phase._trained[0].requires_grad_(True)
     optimizer, made = phase.optimizer(phase.method.parameters()), {}
 
     @torch.no_grad()
@@ -55,16 +57,20 @@ def parts(phase: Phase, runs: int) -> Iterator[tuple[float, ...]]:
             sum(phase.losses(batch).values()).backward()
             optimizer.step()
 
-    def through_fbp() -> None:
-        for batch in made["batches"]:
-            batch["fbp"](batch["sinogram"].detach().requires_grad_()).sum().backward()
+    def physics_share() -> float:
+        with torch.profiler.profile(activities=[torch.profiler.ProfilerActivity.CPU]) as profile:
+            sum(phase.losses(made["batches"][0]).values()).backward()
+        times = {event.key: event.self_cpu_time_total for event in profile.key_averages()}
+        return sum(t for name, t in times.items() if "ctlearn" in name or "_fft_" in name) / sum(
+            times.values()
+        )
 
-    steps = 28 if isinstance(phase, InteriorPhase) else 1  # their cost depends on each one's truncation
+    steps = 14 if isinstance(phase, InteriorPhase) else 1  # their cost depends on each one's truncation
     for run in range(runs):
         timed = partial(seconds, repeats=1, warm_up=run == 0)
         preprocessing, batch = timed(prepare) / config.reuse, timed(sample) / steps
-        fbp = timed(through_fbp) / steps if "fbp" in made["batches"][0] else 0.0
-        yield preprocessing, batch, fbp, timed(learn) / steps - fbp
+        step, share = timed(learn) / steps, physics_share()
+        yield preprocessing, batch, share * step, (1 - share) * step
 
 
 def main() -> None:
@@ -73,7 +79,7 @@ def main() -> None:
     parser.add_argument("--runs", type=int, default=1)
     options = parser.parse_args()
     print(f"{machine()}. Medians of {options.runs} runs, and the range of the last column.\n")
-    print("| experiment, phase | seconds | preprocessing | batch | FBP layer | networks and solver |")
+    print("| experiment, phase | seconds | preprocessing | batch | projectors and FFTs | the rest |")
     print("|---|--:|--:|--:|--:|--:|")
     for experiment in options.experiments:
         for phase in phases(experiment):

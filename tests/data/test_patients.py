@@ -134,7 +134,11 @@ def test_a_wrong_split_is_named(lists, named):
 
 
 def test_the_starter_weights_have_the_default_split(real_data):
-    assert ct.load("unet").history["split"] == Patients(str(real_data / "patients")).parts
+    more = {"more": str(real_data / "more_patients"), "exclude": ["LIDC-IDRI-0314"]}
+    trained, default = (Patients(str(real_data / "patients"), **options).parts for options in (more, {}))
+    assert (trained["val"], trained["test"]) == (default["val"], default["test"])
+    for name in ("unet", "dl_piccs", "dual_net", "wnet", "vsr"):
+        assert ct.load(name).history["split"] == trained
 
 
 @pytest.mark.parametrize("grid", [ct.Grid((128, 128), 3.0), ct.Grid((24, 96, 96), (12.0, 4.0, 4.0))], ids=str)
