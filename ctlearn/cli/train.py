@@ -44,9 +44,11 @@ def _train(config: Config) -> float:
     from ctlearn.training.fit import fit, network_options
 
     out, options = Path(config["out"]), register_targets(config["method"])
-    seed = pl.seed_everything(count("seed", number("seed", config["seed"], 0, 2**32 - 1), 0), verbose=False)
     name = options.pop("name")
-    method = create(name, **network_options(name, out, config["training"].get("init")) | options)
+    # This builds the stored networks, and so draws random numbers. It therefore comes before the seed.
+    options = network_options(name, out, config["training"].get("init")) | options
+    seed = pl.seed_everything(count("seed", number("seed", config["seed"], 0, 2**32 - 1), 0), verbose=False)
+    method = create(name, **options)
     if not isinstance(method, LearnedMethod):
         raise InputError(
             f"{method.name} has nothing to train. Use it with ctlearn-infer or ctlearn-evaluate."

@@ -102,3 +102,8 @@ def bounds(mask: Tensor) -> tuple[slice, ...]:
 
 def _is_sequence(value: Any) -> bool:
     return hasattr(value, "__len__") and not isinstance(value, str) and getattr(value, "ndim", 1) > 0
+
+
+def coarser(grid: Grid, factor: int) -> Grid:
+    """Return the grid with that many times fewer pixels along y and x."""
+    return grid.with_shape((*grid.shape[:-2], *(-(-n // factor) for n in grid.shape[-2:])))

@@ -110,12 +110,13 @@ class DLPICCS(LearnedMethod):
             with suppress(InputError):  # only for show, and the solvers take geometries that FBP does not
                 stages["fbp"] = fbp_image(scan)
         image = stages[self.start] = self.initial_estimate(scan)
+        dosed = with_dose(scan) if self.informed else scan
         for network in self.u1:
-            stages["u1"] = network(image, scan)
+            stages["u1"] = network(image, dosed)
             image = stages["piccs"] = self.data_consistency(scan, stages["u1"])
-        image = self.u2(image, scan)
+        image = self.u2(image, dosed)
         if self.informed and self.restore:
-            image = image + self.restore * _lost_contrast(image, scan)
+            image = image + self.restore * _lost_contrast(image, dosed)
         stages["u2"] = image
         return Reconstruction(image, scan, stages)
 
@@ -125,7 +126,7 @@ def _lost_contrast(image: Tensor, scan: Scan) -> Tensor:
 
     A network that minimises the squared error shrinks a faint lesion along with the noise that resembles it.
     """
-    correction = data_correction(image, with_dose(scan), iterations=4).flatten(0, -3)
+    correction = data_correction(image, scan, iterations=4).flatten(0, -3)
     soft = 3 - 10 * (smooth(image.flatten(0, -3), 3) / scan.water - 1).abs()
     return (_RELAXATION * smooth(smooth(correction, 3), 3) * soft.clamp(0, 1)).reshape(image.shape)
 

@@ -41,6 +41,13 @@ def run(network: nn.Module, x: Tensor) -> Tensor:
     return y.as_subclass(Tensor)
 
 
+def run_padded(network: nn.Module, x: Tensor, multiple: int) -> Tensor:
+    """Return a 2D network's channels in x's size and precision. Its input is padded with zeros."""
+    height, width = x.shape[-2:]
+    y: Tensor = network(channels_last(pad(x, (0, -width % multiple, 0, -height % multiple))))
+    return y[..., :height, :width].to(x.dtype)
+
+
 def enlarge(maps: Tensor, shape: tuple[int, ...]) -> Tensor:
     """Interpolate smooth maps within their slices, whatever their leading axes."""
     large = interpolate(maps.reshape(1, -1, *maps.shape[-2:]), tuple(shape[-2:]), mode="bilinear")

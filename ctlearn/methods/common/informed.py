@@ -8,10 +8,10 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
+from ctlearn.geometry.grid import coarser
 from ctlearn.methods.common.refiner import Refiner
-from ctlearn.nets.layers import channels_last, compress, enlarge, smooth
+from ctlearn.nets.layers import compress, enlarge, run_padded, smooth
 from ctlearn.nets.registry import build
 from ctlearn.operators import Projector
 from ctlearn.physics import Scan
@@ -48,7 +48,7 @@ class InformedRefiner(Refiner):
 
     def correct(self, images: Tensor, **hints: Tensor) -> Tensor:
         """Return the corrected images. All are (image, y, x) in units of water, and zero beyond the field."""
-        residual, (height, width) = hints.get("residual", torch.zeros_like(images)), images.shape[-2:]
+        residual = hints.get("residual", torch.zeros_like(images))
         noise = hints.get("noise", torch.full_like(images, _SCALES[0]))
         scale = (noise.square() + _SCALES[0] ** 2).sqrt().clamp_max(_SCALES[1])
         blurred = smooth(images, 3)
@@ -61,9 +61,8 @@ class InformedRefiner(Refiner):
             scale.log() + 3,
             torch.ones_like(images),
         ]
-        x, multiple = torch.stack(inputs, 1) * (noise > 0)[:, None], self.network.multiple
-        x = channels_last(pad(x, (0, -width % multiple, 0, -height % multiple)))
-        own, broad, restored, removed = self.network(x)[..., :height, :width].to(images.dtype).unbind(1)
+        x = torch.stack(inputs, 1) * (noise > 0)[:, None]
+        own, broad, restored, removed = run_padded(self.network, x, self.network.multiple).unbind(1)
         return images + scale * own + 0.2 * smooth(broad, 9) + restored * residual - removed * detail
 
 
@@ -86,7 +85,7 @@ def _noise(scan: Scan) -> Tensor:
     if grid.ndim == 2:
         every = math.ceil(len(beam) / _NOISE_VIEWS)
         beam, sigma = beam[::every], sigma[..., ::every, :]
-    A = Projector(beam, grid.with_shape((*grid.shape[:-2], *(math.ceil(n / 4) for n in grid.shape[-2:]))))
+    A = Projector(beam, coarser(grid, 4))
     mean = enlarge(A.T(sigma) / A.T(sigma.new_ones(beam.shape)).clamp_min(1e-12), grid.shape)
     pitch = ray_spacing(beam)
     gain = math.sqrt(0.1 * pitch / (len(scan.geometry) * max(pitch, *grid.spacing[-2:]) ** 3))

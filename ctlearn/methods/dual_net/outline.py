@@ -10,11 +10,10 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import pad
 
 from ctlearn.geometry import Grid
 from ctlearn.geometry.detector import joined_bins
-from ctlearn.nets.layers import channels_last, compress
+from ctlearn.nets.layers import compress, run_padded
 from ctlearn.nets.unet import UNet
 from ctlearn.operators import FBP, Projector
 from ctlearn.physics import Acquisition, Scan
@@ -53,10 +52,8 @@ class Outline(nn.Module):
                 field.to(first),
                 torch.full_like(first, 1 / (step + 1)),
             ]
-            x = pad(
-                torch.cat([torch.stack(inputs, 1), memory], 1), (0, -width % multiple, 0, -height % multiple)
-            )
-            outputs = self.network(channels_last(x))[..., :height, :width].to(first.dtype)
+            x = torch.cat([torch.stack(inputs, 1), memory], 1)
+            outputs = run_padded(self.network, x, multiple)
             body, memory = (body if step else first * field) + 0.25 * outputs[:, 0], outputs[:, 1:].tanh()
             yield body
 

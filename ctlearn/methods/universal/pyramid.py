@@ -13,6 +13,7 @@ from torch import Tensor
 from ctlearn.devices import send
 from ctlearn.geometry import Beam, Grid
 from ctlearn.geometry.detector import joined_bins
+from ctlearn.geometry.grid import coarser
 from ctlearn.nets.layers import enlarge
 from ctlearn.operators import Projector
 from ctlearn.physics import Scan
@@ -34,10 +35,6 @@ def grids(grid: Grid) -> list[Grid]:
     """Return the grids from the coarsest to `grid`. Each doubles the resolution within the slices."""
     halvings = max(0, math.floor(math.log2(max(grid.shape[-2:]) / _COARSEST)))
     return [*(coarser(grid, 2**k) for k in range(halvings, 0, -1)), grid]
-
-
-def coarser(grid: Grid, factor: int) -> Grid:
-    return grid.with_shape((*grid.shape[:-2], *(math.ceil(n / factor) for n in grid.shape[-2:])))
 
 
 class Level:

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import avg_pool2d, pad
+from torch.nn.functional import avg_pool2d
 
 from ctlearn.methods.universal.pyramid import Level
-from ctlearn.nets.layers import channels_last, compress, enlarge, smooth
+from ctlearn.nets.layers import compress, enlarge, run_padded, smooth
 
 CHANNELS = {"in_channels": 20, "out_channels": 4}
 _MULTIPLE = 16  # of the sides that go into the network
@@ -85,10 +85,7 @@ def update(network: nn.Module, features: Tensor) -> Update:
     The network gives a change of its own, how much to take of the correction and of the last change, and how
     much to keep of the negative values that the scan asks for. Only measured views teach the last.
     """
-    (height, width), inputs = features.shape[-2:], features[:, 2:]
-    padded = pad(inputs, (0, -width % _MULTIPLE, 0, -height % _MULTIPLE))
-    outputs = network(channels_last(padded))[..., :height, :width].to(features.dtype)
-    own, data, momentum, kept = outputs.unbind(1)
+    own, data, momentum, kept = run_padded(network, features[:, 2:], _MULTIPLE).unbind(1)
     image, scale, _, _, correction, change = features[:, :6].unbind(1)
     return Update(
         image + scale * (own + (0.5 + data) * correction + momentum * change),

@@ -22,10 +22,10 @@ from ctlearn.physics.resample import resample
 from ctlearn.training.config import TrainingConfig
 from ctlearn.training.phases.base import Phase, Tensors
 
-# The paper's seven equally likely truncations lie between neighbours here, as shares of its range.
 _FIRST, _NOISE = 0.25, 0.05  # the weights of the losses before the last, where training is end to end
 _WHOLE = 0.15  # the weight of the error of the whole body, beside that of the cupping which it causes
 _OUTLINES = 8  # coarse scans in place of each scan of a batch
+# The paper's seven equally likely truncations lie between neighbours here, as shares of its range.
 _TRUNCATIONS = np.array([0, 0, 58, 58, 74, 74, 83, 83]) / 83
 
 
