@@ -43,6 +43,7 @@ class DLPICCS(LearnedMethod):
             networks, modules and the paper's chain with `start="fbp"` see the image alone.
         restore: How much an informed U2 gives back, in soft tissue, of what the scan shows and it removed.
             That keeps the contrast of small lesions, and adds noise. With 0, the error is the least.
+        repeats: How often an informed U2 is applied again, to its own result and that result's residual.
 
     >>> import ctlearn as ct
     >>> method = ct.create("dl_piccs", u1={"width": 8})  # untrained; ct.load("dl_piccs") is pretrained
@@ -51,7 +52,7 @@ class DLPICCS(LearnedMethod):
     """
 
     working_copies = (20, 5)  # PICCS's
-    former_defaults: ClassVar = {"informed": False}
+    former_defaults: ClassVar = {"informed": False, "repeats": 0}
 
     def __init__(
         self,
@@ -67,6 +68,7 @@ class DLPICCS(LearnedMethod):
         start_iterations: int = 12,
         informed: bool = True,
         restore: float = 1.0,
+        repeats: int = 1,
     ) -> None:
         super().__init__()
         self.start, self.unrolled = choice("start", start, ("fbp", "tv")), flag("unrolled", unrolled)
@@ -77,6 +79,7 @@ class DLPICCS(LearnedMethod):
         self.u2 = _refiner(u2, 16, informed)
         self.alpha, self.strength = number("alpha", alpha, 0, 1), positive("strength", strength)
         self.restore = number("restore", restore, 0, 2)
+        self.repeats = count("repeats", repeats, low=0) * isinstance(self.u2, InformedRefiner)
         self.iterations = count("iterations", iterations)
         self.start_strength = positive("start_strength", start_strength)
         self.start_iterations = count("start_iterations", start_iterations)
@@ -104,6 +107,17 @@ class DLPICCS(LearnedMethod):
             image = self.data_consistency(scan, network(image, scan))
         return image
 
+    def denoise(self, image: Tensor, scan: Scan) -> Tensor:
+        """Return what U2 makes of the result of PICCS, in all of its calls."""
+        image = self.u2(image, scan)
+        for _ in range(self.repeats):
+            image = self.u2(image, scan, residual=self.residual(image, scan))
+        return image
+
+    def residual(self, image: Tensor, scan: Scan) -> Tensor:
+        """Return the data's correction of one of U2's results. No PICCS follows, so it is solved further."""
+        return data_correction(image, with_dose(scan), iterations=4)
+
     def _chain(self, scan: Scan) -> Reconstruction:
         stages = {}
         if self.start != "fbp":
@@ -114,20 +128,20 @@ class DLPICCS(LearnedMethod):
         for network in self.u1:
             stages["u1"] = network(image, dosed)
             image = stages["piccs"] = self.data_consistency(scan, stages["u1"])
-        image = self.u2(image, dosed)
+        image = self.denoise(image, dosed)
         if self.informed and self.restore:
-            image = image + self.restore * _lost_contrast(image, dosed)
+            image = image + self.restore * _lost_contrast(image, self.residual(image, dosed), scan.water)
         stages["u2"] = image
         return Reconstruction(image, scan, stages)
 
 
-def _lost_contrast(image: Tensor, scan: Scan) -> Tensor:
+def _lost_contrast(image: Tensor, correction: Tensor, water: float) -> Tensor:
     """Return the data's correction without its finest noise, within 200 to 300 HU of water.
 
     A network that minimises the squared error shrinks a faint lesion along with the noise that resembles it.
     """
-    correction = data_correction(image, scan, iterations=4).flatten(0, -3)
-    soft = 3 - 10 * (smooth(image.flatten(0, -3), 3) / scan.water - 1).abs()
+    correction = correction.flatten(0, -3)
+    soft = 3 - 10 * (smooth(image.flatten(0, -3), 3) / water - 1).abs()
     return (_RELAXATION * smooth(smooth(correction, 3), 3) * soft.clamp(0, 1)).reshape(image.shape)
 
 

@@ -52,6 +52,22 @@ def test_cone_beam_and_helical_scans_get_the_3d_solver(feed):
     assert (result.image - truth).norm() < 0.8 * (result.stages["fbp"] - truth).norm()
 
 
+def test_u2_trains_on_the_images_and_hints_of_each_of_its_calls():
+    (scan, truth), method, calls = sample(), untrained(repeats=2, restore=0), []
+    torch.nn.init.normal_(method.u2.network.head.weight, std=0.1)
+    with torch.no_grad():
+        examples = training_phases(method, TrainingConfig())[1].preprocess(scan, truth)
+    correct = method.u2.correct
+    method.u2.correct = lambda image, **hints: (
+        calls.append({"input": image} | hints) or correct(image, **hints)
+    )
+    method.reconstruct(scan)
+    assert len(calls) == 3 * len(truth)
+    assert not torch.allclose(calls[0]["input"], calls[-2]["input"], atol=1e-3)
+    for name in ("input", "residual", "noise"):
+        torch.testing.assert_close(examples[name], torch.cat([call[name] for call in calls]))
+
+
 def test_unrolled_gradients_pass_through_the_data_steps_as_finite_differences_do():
     method = untrained(unrolled=True, rounds=2)
     stage = training_phases(method, TrainingConfig())[-1]

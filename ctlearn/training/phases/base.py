@@ -227,8 +227,11 @@ class ImagePhase(Phase):
         self.correct, self.hints, self.source = refiner.correct, refiner.hints, source
 
     def preprocess(self, scan: Scan, truth: Tensor) -> Tensors:
-        field, image = scan.field.expand_as(truth), self.source(scan)
-        given = {"input": image} | self.hints(image, scan)
+        return self._slices(self.source(scan), scan, truth)
+
+    def _slices(self, image: Tensor, scan: Scan, truth: Tensor, **known: Tensor) -> Tensors:
+        """Return the refiner's `input` with its hints, and the `target`, as slices in units of water."""
+        field, given = scan.field.expand_as(truth), {"input": image} | self.hints(image, scan, **known)
         images = {name: x / scan.water * field for name, x in given.items()}
         images |= {"target": truth / scan.water, "field": field}
         return {name: image.flatten(0, -3) for name, image in images.items()}

@@ -3,6 +3,7 @@
 from functools import partial
 
 import numpy as np
+import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
@@ -38,9 +39,22 @@ def phases(method: DLPICCS, config: TrainingConfig) -> list[Phase]:
 
 
 class _SuccessorPhase(ImagePhase):
-    """Trains a later network. If that is untrained and built like the first, it starts as a copy of it."""
+    """Trains a later network. If that is untrained and built like the first, it starts as a copy of it.
+
+    U2 also trains on its own results, if it `repeats`.
+    """
 
     method: DLPICCS
+
+    def preprocess(self, scan: Scan, truth: Tensor) -> Tensors:
+        method, image = self.method, self.source(scan)
+        known: dict[str, Tensor] = {}
+        calls = [self._slices(image, scan, truth)]
+        for _ in range(method.repeats if self._trained[0] is method.u2 else 0):
+            image = method.u2(image, scan, **known)
+            known = {"residual": method.residual(image, scan)}
+            calls.append(self._slices(image, scan, truth, **known))
+        return {name: torch.cat([call[name] for call in calls]) for name in calls[0]}
 
     def on_train_start(self) -> None:
         own, first = self._trained[0], self.method.u1[0]
@@ -79,5 +93,5 @@ class UnrolledPhase(Phase):
         for network in self.method.u1:
             prior = checkpoint(network, image, scan, use_reentrant=False)
             image = checkpoint(self.method.data_consistency, scan, prior, use_reentrant=False)
-        image = checkpoint(self.method.u2, image, scan, use_reentrant=False)
+        image = checkpoint(self.method.denoise, image, scan, use_reentrant=False)
         return {"image": self.image_loss(image / scan.water, own["truth"] / scan.water, scan.field)}
