@@ -1,16 +1,25 @@
 """FBP, then a residual U-Net."""
 
 import warnings
+from contextlib import suppress
 from typing import Any, ClassVar
 
-from ctlearn.errors import count, flag
+import torch
+from torch import Tensor
+
+from ctlearn.errors import InputError, count, flag
 from ctlearn.methods.common.base import LearnedMethod, in_batches
+from ctlearn.methods.common.enclosing import enclosing
 from ctlearn.methods.common.refiner import Refiner
 from ctlearn.methods.common.registry import register
 from ctlearn.methods.fbp import fbp_image
+from ctlearn.nets.layers import run_padded, smooth
 from ctlearn.nets.registry import build
 from ctlearn.nets.unet import UNet
+from ctlearn.operators import FBP, Projector
 from ctlearn.physics import Reconstruction, Scan
+
+_STEP = 0.4  # of the smoothed residual. FBP of sparse views overshoots at high frequencies
 
 
 @register("unet")
@@ -26,6 +35,8 @@ class PostProcessing(LearnedMethod):
             that shape, or a registered one, such as {"name": "plain_unet", "width": 64}.
         folded: Whether the U-Net works on squares of 2 × 2 pixels, with twice the channels and one more
             level. That costs about the same, and sees four times as far.
+        informed: Whether the U-Net also sees FBP of the residual that a smoothed image leaves. Otherwise it
+            sees the FBP image alone, as a `network` always does.
 
     >>> import ctlearn as ct
     >>> method = ct.create("unet", width=8)  # untrained; ct.load("unet") is pretrained
@@ -33,7 +44,8 @@ class PostProcessing(LearnedMethod):
     Reconstruction(image (1, 48, 48), stages ['fbp'])
     """
 
-    former_defaults: ClassVar = {"folded": False}
+    working_copies = (4, 2)
+    former_defaults: ClassVar = {"folded": False, "informed": False}
 
     def __init__(
         self,
@@ -43,14 +55,19 @@ class PostProcessing(LearnedMethod):
         filter: str = "ramp",
         network: Any = None,
         folded: bool = True,
+        informed: bool = True,
     ) -> None:
         super().__init__()
         if network is not None and (width, levels, blocks) != (24, 3, 1):
             warnings.warn("width, levels and blocks are ignored beside network. Set its own.", stacklevel=2)
+        shape: dict[str, Any] = {"width": width, "levels": levels, "blocks": blocks}
         if flag("folded", folded) and network is None:
             widest = count("width", width) * 2 ** max(count("levels", levels) - 1, 1)
-            network = UNet(2 * width, levels + 1, blocks, widest, fold=2)
-        self.refiner = Refiner(UNet(width, levels, blocks) if network is None else build(network))
+            shape |= {"width": 2 * width, "levels": levels + 1, "widest": widest, "fold": 2}
+        if flag("informed", informed) and network is None:
+            self.refiner: Refiner = StreakRefiner(UNet(**shape, in_channels=4, out_channels=3))
+        else:
+            self.refiner = Refiner(UNet(**shape) if network is None else build(network))
         self.filter = filter
 
     def forward(self, scan: Scan) -> Reconstruction:
@@ -59,3 +76,42 @@ class PostProcessing(LearnedMethod):
             return Reconstruction(self.refiner(fbp, batch), batch, {"fbp": fbp})
 
         return in_batches(reconstruct, scan)
+
+
+class StreakRefiner(Refiner):
+    """A refiner of FBP images that starts from an `estimate` with fewer streaks, and sees its `residual`.
+
+    A streak may come from an edge that lies beyond the network's reach. Projecting a smoothed image and
+    reconstructing the residual takes out the streaks of all that this image holds, however far away it is.
+    The inputs and their scales are part of a checkpoint's format.
+    """
+
+    network: Any
+
+    def forward(self, image: Tensor, scan: Scan, **known: Tensor) -> Tensor:
+        grid, (rows, columns) = enclosing(scan)
+        if grid != scan.grid:  # the streaks of what lies beyond the grid must go too
+            with suppress(InputError):  # FBP refuses a grid that holds the source
+                wide = scan.replace(grid=grid, validate=False)
+                whole = self.hints(fbp_image(wide), wide)
+                known = {name: x[..., rows, columns] for name, x in whole.items()}
+        return super().forward(image, scan, **known)
+
+    def hints(self, image: Tensor, scan: Scan, **known: Tensor) -> dict[str, Tensor]:
+        if known:
+            return known
+        beam, grid, field = scan.geometry, scan.grid, scan.field
+        start = _smoothed(_smoothed(image * field)).clamp_min(0) * field
+        residual = FBP(beam, grid)(scan.sinogram - Projector(beam, grid)(start)) * field
+        return {"estimate": start + _STEP * _smoothed(residual), "residual": residual}
+
+    def correct(self, images: Tensor, **hints: Tensor) -> Tensor:
+        estimate, residual = hints.get("estimate", images), hints.get("residual", torch.zeros_like(images))
+        detail, removed = estimate - smooth(estimate, 5), images - estimate
+        x = torch.stack([2 * (estimate - 1), 10 * detail, 4 * removed, 5 * residual], 1)
+        own, more, back = run_padded(self.network, x, self.network.multiple).unbind(1)
+        return estimate + own / 8 + (more * residual + back * removed) / 4
+
+
+def _smoothed(image: Tensor) -> Tensor:
+    return smooth(image.reshape(-1, *image.shape[-2:]), 3).reshape(image.shape)

@@ -45,6 +45,29 @@ def test_the_residual_shows_a_lesion_that_the_image_lacks():
     assert (residual - lesion.image(GRID)).norm() < 0.4 * lesion.image(GRID).norm()
 
 
+@pytest.mark.parametrize("grid", [GRID, GRID.part([slice(20, 44)] * 2)], ids=["whole", "a part of the body"])
+def test_the_u_net_s_estimate_keeps_the_attenuation_and_loses_the_streaks_of_a_distant_bone(grid):
+    beam, bone = FULL[::5], Disc((-20.0, 15.0), 14.0, 2 * WATER)
+    scan = ct.Scan((BODY.exact_line_integrals(beam) + bone.exact_line_integrals(beam)).float(), beam, grid)
+    result = ct.create("unet", width=2).reconstruct(scan)  # untrained, so its image is the estimate
+    water = BODY.interior(grid) & bone.exterior(grid)
+    ours, fbp = (image[water] / WATER - 1 for image in (result.image, result.stages["fbp"]))
+    assert ours.mean().abs() < 0.01
+    assert ours.std() < 0.5 * fbp.std()
+
+
+def test_a_u_net_for_truncated_scans_is_given_in_training_what_it_is_given_later():
+    acquisition = ct.Acquisition(FULL, GRID, truncation=0.6)
+    method, truth = ct.create("unet", acquisition, width=2), BODY.image(GRID).float()[None]
+    (phase,), rng = training_phases(method, TrainingConfig()), np.random.default_rng(0)
+    loss = phase.losses(
+        phase.validation_batch(phase.preprocess(phase.acquisition().measure(truth, rng), truth), rng)
+    )
+    scan = acquisition.measure(truth, rng)
+    error = (method.reconstruct(scan).image - truth)[:, scan.field] * 1000 / WATER
+    assert loss["image"].item() == pytest.approx(error.square().mean().sqrt().item(), rel=1e-3)
+
+
 def test_antialiasing_brings_fbp_nearer_to_the_pixels_and_keeps_each_view_s_sum():
     y, fbp = BODY.exact_line_integrals(FULL).float(), ct.FBP(FULL, GRID)
     noisy = add_noise(y, torch.tensor(1e4), 0, 0)
@@ -109,7 +132,7 @@ def test_dl_piccs_gives_back_a_faint_lesion_that_u2_erased_and_leaves_air_alone(
     share, kept = lesion.image(GRID), []
     for restore in (0, 0.5):
         method = ct.create("dl_piccs", u1={"width": 2}, iterations=1, start_iterations=1, restore=restore)
-        method.u2.forward = lambda *_: image
+        method.denoise = lambda *_: image
         change = method.reconstruct(ct.Scan(y, FULL, GRID, 1e6)).image - image
         kept.append(float((change * share).sum() / share.square().sum()))
         assert not change[image == 0].any()

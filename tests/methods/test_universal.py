@@ -9,7 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ctlearn as ct
-from ctlearn.methods.universal.pyramid import Level, enclosing
+from ctlearn.methods.common.enclosing import enclosing
+from ctlearn.methods.universal.pyramid import Level
 from ctlearn.methods.universal.update import orient, orient_features
 from ctlearn.physics.noise import add_noise
 from ctlearn.solvers.consistency import DataConsistency

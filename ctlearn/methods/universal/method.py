@@ -12,17 +12,11 @@ from ctlearn.errors import count, flag, positive
 from ctlearn.geometry import Grid
 from ctlearn.methods.common.base import LearnedMethod, in_batches
 from ctlearn.methods.common.constraints import Constraints
+from ctlearn.methods.common.enclosing import WHOLE, enclosing
 from ctlearn.methods.common.metal import around_metal, metal_option
 from ctlearn.methods.common.registry import register
 from ctlearn.methods.common.slabs import plan
-from ctlearn.methods.universal.pyramid import (
-    WHOLE,
-    Level,
-    enclosing,
-    grids,
-    initial_image,
-    median_attenuation,
-)
+from ctlearn.methods.universal.pyramid import Level, grids, initial_image, median_attenuation
 from ctlearn.methods.universal.uncertainty import Uncertain, jackknife
 from ctlearn.methods.universal.update import CHANNELS, Iterate, orient, orient_features, update
 from ctlearn.nets import build

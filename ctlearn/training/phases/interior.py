@@ -103,13 +103,19 @@ class CascadePhase(InteriorPhase):
         self.refiners, self.filter = refiners, filter
 
     def inputs(self, scans: Sequence[Scan], grid: Grid) -> Tensors:
-        return {"input": torch.stack([fbp_image(s.replace(grid=grid), self.filter) / s.water for s in scans])}
+        first, given = next(iter(self.refiners.values())), []
+        for scan in scans:  # on the whole grid, since hints depend on where it ends
+            maps = {"input": (image := fbp_image(scan, self.filter))} | first.hints(image, scan)
+            given.append({name: resample(x, scan.grid, grid) / scan.water for name, x in maps.items()})
+        stacks = {name: torch.stack([maps[name] for maps in given]) for name in given[0]}
+        return {"input": stacks.pop("input"), "hints": stacks}
 
     def losses(self, batch: Tensors) -> dict[str, Tensor]:
-        image, terms = batch["input"], {}
+        image, field, terms = batch["input"], batch["field"], {}
+        hints = {name: x * field for name, x in batch["hints"].items()}  # the first network's
         for name, refiner in self.refiners.items():
-            image = refiner.correct(image.detach() * batch["field"])
-            terms[name] = self.image_loss(image, batch["target"], batch["field"])
+            image, hints = refiner.correct(image.detach() * field, **hints), {}
+            terms[name] = self.image_loss(image, batch["target"], field)
         return terms
 
 

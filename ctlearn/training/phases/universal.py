@@ -30,8 +30,9 @@ from ctlearn.errors import InputError
 from ctlearn.evaluation.held_out_views import corrected_image
 from ctlearn.evaluation.metrics import scorable
 from ctlearn.geometry import Grid
+from ctlearn.methods.common.enclosing import enclosing
 from ctlearn.methods.universal import Universal
-from ctlearn.methods.universal.pyramid import enclosing, grids
+from ctlearn.methods.universal.pyramid import grids
 from ctlearn.methods.universal.update import Iterate, orient_features, update
 from ctlearn.physics import Scan
 from ctlearn.physics.resample import resample
