@@ -1,5 +1,6 @@
 import multiprocessing
 import shutil
+import subprocess
 import sys
 from contextlib import nullcontext
 
@@ -278,3 +279,11 @@ def test_a_forked_worker_decodes_beside_its_parent():
 
 def _mean(file):
     return float(read_volume(file).hu.numpy().mean())
+
+
+def test_a_folder_named_dl_beside_the_user_s_script_does_not_break_the_decoder(tmp_path):
+    (tmp_path / "dl").mkdir()
+    file = get_testdata_file("J2K_pixelrep_mismatch.dcm")
+    program = f"import ctlearn as ct; print(ct.read_volume({file!r}).hu.numpy().mean()); import dl"
+    printed = subprocess.check_output([sys.executable, "-c", program], cwd=tmp_path)
+    assert float(printed) == pytest.approx(_mean(file))
