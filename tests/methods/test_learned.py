@@ -32,6 +32,7 @@ INTERIOR = TINY.replace(truncation=[0, 0.5, 0.7], views=None)
 ACQUISITIONS = {"wnet": INTERIOR, "dual_net": INTERIOR, "vsr": TINY_CONE}
 LEARNED = [name for name in registry.names() if issubclass(registry.find(name), LearnedMethod)]
 PRETRAINED = [name for name in LEARNED if name not in ("lpd", "itnet", "noise2inverse")]
+INFORMED = ["unet", "dl_piccs", "dual_net", "wnet"]
 
 
 def steps(name, options, device):
@@ -99,17 +100,23 @@ def test_the_starter_weights_of_deblur_beat_wiener_on_a_test_patient(real_data):
     assert ours + 1 < wiener < fbp - 1
 
 
-@pytest.mark.parametrize("name", PRETRAINED)
-def test_a_checkpoint_of_format_1_opens_whole(name):
+@pytest.mark.parametrize(
+    ("name", "design"),
+    [*((name, "") for name in PRETRAINED), *((name, "_informed") for name in INFORMED)],
+)
+def test_a_checkpoint_of_format_1_opens_whole(name, design):
     folder = Path(__file__).parent / "checkpoints"
-    method = ct.load(folder / f"{name}_v1.ckpt")
+    method = ct.load(folder / f"{name}{design}_v1.ckpt")
     acquisition = ACQUISITIONS.get(name, TINY)
     assert method.acquisition == acquisition
     assert method.history["split"]["train"]
-    with np.load(folder / "expected_v1.npz") as stored:
+    with (
+        np.load(folder / "expected_v1.npz") as stored,
+        np.load(folder / f"expected{design}_v1.npz") as images,
+    ):
         sinogram = stored.get(f"{name}_sinogram", stored["sinogram"])
         scan = ct.Scan(sinogram, acquisition.measured, acquisition.grid, photons=1e5)
-        np.testing.assert_allclose(method.reconstruct(scan).image, stored[name], atol=2e-5)
+        np.testing.assert_allclose(method.reconstruct(scan).image, images[name], atol=2e-5)
 
 
 def test_options_that_change_the_network_are_named():
