@@ -20,6 +20,7 @@ from ctlearn.operators import FBP, Projector
 from ctlearn.physics import Reconstruction, Scan
 
 _STEP = 0.4  # of the smoothed residual. FBP of sparse views overshoots at high frequencies
+_MIRRORS = ((), (-1,), (-2,), (-1, -2))  # the axes that each reverses
 
 
 @register("unet")
@@ -37,6 +38,8 @@ class PostProcessing(LearnedMethod):
             level. That costs about the same, and sees four times as far.
         informed: Whether the U-Net also sees FBP of the residual that a smoothed image leaves. Otherwise it
             sees the FBP image alone, as a `network` always does.
+        mirrored: Whether an informed U-Net's result is the mean over the image's four mirror images, outside
+            training. That lowers the error a little, and runs the network four times.
 
     >>> import ctlearn as ct
     >>> method = ct.create("unet", width=8)  # untrained; ct.load("unet") is pretrained
@@ -56,6 +59,7 @@ class PostProcessing(LearnedMethod):
         network: Any = None,
         folded: bool = True,
         informed: bool = True,
+        mirrored: bool = True,
     ) -> None:
         super().__init__()
         if network is not None and (width, levels, blocks) != (24, 3, 1):
@@ -64,8 +68,9 @@ class PostProcessing(LearnedMethod):
         if flag("folded", folded) and network is None:
             widest = count("width", width) * 2 ** max(count("levels", levels) - 1, 1)
             shape |= {"width": 2 * width, "levels": levels + 1, "widest": widest, "fold": 2}
+        mirrored = flag("mirrored", mirrored)
         if flag("informed", informed) and network is None:
-            self.refiner: Refiner = StreakRefiner(UNet(**shape, in_channels=4, out_channels=3))
+            self.refiner: Refiner = StreakRefiner(UNet(**shape, in_channels=4, out_channels=3), mirrored)
         else:
             self.refiner = Refiner(UNet(**shape) if network is None else build(network))
         self.filter = filter
@@ -88,6 +93,10 @@ class StreakRefiner(Refiner):
 
     network: Any
 
+    def __init__(self, network: UNet, mirrored: bool) -> None:
+        super().__init__(network)
+        self.mirrored = mirrored
+
     def forward(self, image: Tensor, scan: Scan, **known: Tensor) -> Tensor:
         grid, (rows, columns) = enclosing(scan)
         if grid != scan.grid:  # the streaks of what lies beyond the grid must go too
@@ -109,7 +118,11 @@ class StreakRefiner(Refiner):
         estimate, residual = hints.get("estimate", images), hints.get("residual", torch.zeros_like(images))
         detail, removed = estimate - smooth(estimate, 5), images - estimate
         x = torch.stack([2 * (estimate - 1), 10 * detail, 4 * removed, 5 * residual], 1)
-        own, more, back = run_padded(self.network, x, self.network.multiple).unbind(1)
+        mirrors = _MIRRORS if self.mirrored and not self.training else _MIRRORS[:1]
+        outputs = [
+            run_padded(self.network, x.flip(axes), self.network.multiple).flip(axes) for axes in mirrors
+        ]
+        own, more, back = torch.stack(outputs).mean(0).unbind(1)
         return estimate + own / 8 + (more * residual + back * removed) / 4
 
 

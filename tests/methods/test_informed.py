@@ -56,6 +56,18 @@ def test_the_u_net_s_estimate_keeps_the_attenuation_and_loses_the_streaks_of_a_d
     assert ours.std() < 0.5 * fbp.std()
 
 
+@pytest.mark.parametrize("mirrored", [True, False])
+@pytest.mark.parametrize("axis", [-1, -2])
+def test_a_mirrored_u_net_treats_an_image_and_its_mirror_image_alike(mirrored, axis):
+    torch.manual_seed(0)
+    refiner = ct.create("unet", width=2, mirrored=mirrored).refiner.eval()
+    for parameter in refiner.parameters():
+        torch.nn.init.normal_(parameter, std=0.1)
+    image = torch.rand(1, 21, 30)
+    difference = refiner.correct(image.flip(axis)).flip(axis) - refiner.correct(image)
+    assert (difference.abs().max() < 1e-5) == mirrored
+
+
 def test_a_u_net_for_truncated_scans_is_given_in_training_what_it_is_given_later():
     acquisition = ct.Acquisition(FULL, GRID, truncation=0.6)
     method, truth = ct.create("unet", acquisition, width=2), BODY.image(GRID).float()[None]
