@@ -19,7 +19,7 @@ from ctlearn.nets.registry import build
 from ctlearn.physics import Reconstruction, Scan
 from ctlearn.physics.noise import with_dose
 
-_RELAXATION = 2.1  # of the last correction, since its damping and its smoothing leave out half of a lesion
+_RELAXATION = 3.5  # of the last correction, since its damping and its smoothing leave out most of a lesion
 
 
 @register("dl_piccs")
@@ -43,7 +43,8 @@ class DLPICCS(LearnedMethod):
             networks, modules and the paper's chain with `start="fbp"` see the image alone.
         restore: How much an informed U2 gives back, in soft tissue, of what the scan shows and it removed.
             That keeps the contrast of small lesions, and adds noise. With 0, the error is the least.
-        repeats: How often an informed U2 is applied again, to its own result and that result's residual.
+        repeats: How often an informed U2 is applied again, to a mirror image of its own result and of that
+            result's residual. The results are averaged.
 
     >>> import ctlearn as ct
     >>> method = ct.create("dl_piccs", u1={"width": 8})  # untrained; ct.load("dl_piccs") is pretrained
@@ -76,7 +77,7 @@ class DLPICCS(LearnedMethod):
         self.u1: Any = nn.ModuleList(
             _refiner(deepcopy(u1) if k else u1, 24, informed) for k in range(count("rounds", rounds))
         )
-        self.u2 = _refiner(u2, 16, informed)
+        self.u2: Any = _refiner(u2, 16, informed)
         self.alpha, self.strength = number("alpha", alpha, 0, 1), positive("strength", strength)
         self.restore = number("restore", restore, 0, 2)
         self.repeats = count("repeats", repeats, low=0) * isinstance(self.u2, InformedRefiner)
@@ -108,11 +109,12 @@ class DLPICCS(LearnedMethod):
         return image
 
     def denoise(self, image: Tensor, scan: Scan) -> Tensor:
-        """Return what U2 makes of the result of PICCS, in all of its calls."""
-        image = self.u2(image, scan)
-        for _ in range(self.repeats):
-            image = self.u2(image, scan, residual=self.residual(image, scan))
-        return image
+        """Return the mean of what U2 makes of the result of PICCS, in each of its calls."""
+        total = image = self.u2(image, scan)
+        for k in range(1, self.repeats + 1):
+            image = self.u2.repeat(image, scan, k, self.residual(image, scan))
+            total = total + image
+        return total / (self.repeats + 1)
 
     def residual(self, image: Tensor, scan: Scan) -> Tensor:
         """Return the data's correction of one of U2's results. No PICCS follows, so it is solved further."""
@@ -140,9 +142,10 @@ def _lost_contrast(image: Tensor, correction: Tensor, water: float) -> Tensor:
 
     A network that minimises the squared error shrinks a faint lesion along with the noise that resembles it.
     """
-    correction = correction.flatten(0, -3)
+    correction = smooth(smooth(correction.flatten(0, -3), 5), 3)
+    broad = smooth(correction, 21)  # which was neither damped nor smoothed away, so it is not relaxed
     soft = 3 - 10 * (smooth(image.flatten(0, -3), 3) / water - 1).abs()
-    return (_RELAXATION * smooth(smooth(correction, 3), 3) * soft.clamp(0, 1)).reshape(image.shape)
+    return ((broad + _RELAXATION * (correction - broad)) * soft.clamp(0, 1)).reshape(image.shape)
 
 
 def _refiner(spec: Any, width: int, informed: bool) -> Refiner:

@@ -10,7 +10,7 @@ from torch import Tensor
 from ctlearn.errors import InputError, count, flag
 from ctlearn.methods.common.base import LearnedMethod, in_batches
 from ctlearn.methods.common.enclosing import enclosing
-from ctlearn.methods.common.refiner import Refiner
+from ctlearn.methods.common.refiner import MIRRORS, Refiner
 from ctlearn.methods.common.registry import register
 from ctlearn.methods.fbp import fbp_image
 from ctlearn.nets.layers import run_padded, smooth
@@ -20,7 +20,6 @@ from ctlearn.operators import FBP, Projector
 from ctlearn.physics import Reconstruction, Scan
 
 _STEP = 0.4  # of the smoothed residual. FBP of sparse views overshoots at high frequencies
-_MIRRORS = ((), (-1,), (-2,), (-1, -2))  # the axes that each reverses
 
 
 @register("unet")
@@ -118,7 +117,7 @@ class StreakRefiner(Refiner):
         estimate, residual = hints.get("estimate", images), hints.get("residual", torch.zeros_like(images))
         detail, removed = estimate - smooth(estimate, 5), images - estimate
         x = torch.stack([2 * (estimate - 1), 10 * detail, 4 * removed, 5 * residual], 1)
-        mirrors = _MIRRORS if self.mirrored and not self.training else _MIRRORS[:1]
+        mirrors = MIRRORS if self.mirrored and not self.training else MIRRORS[:1]
         outputs = [
             run_padded(self.network, x.flip(axes), self.network.multiple).flip(axes) for axes in mirrors
         ]

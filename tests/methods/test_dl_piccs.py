@@ -64,8 +64,10 @@ def test_u2_trains_on_the_images_and_hints_of_each_of_its_calls():
     method.reconstruct(scan)
     assert len(calls) == 3 * len(truth)
     assert not torch.allclose(calls[0]["input"], calls[-2]["input"], atol=1e-3)
+    mirrors = [axes for axes in ((), (-1,), (-2,)) for _ in truth]
     for name in ("input", "residual", "noise"):
-        torch.testing.assert_close(examples[name], torch.cat([call[name] for call in calls]))
+        seen = [call[name].flip(axes) for call, axes in zip(calls, mirrors, strict=True)]
+        torch.testing.assert_close(examples[name], torch.cat(seen))
 
 
 def test_unrolled_gradients_pass_through_the_data_steps_as_finite_differences_do():

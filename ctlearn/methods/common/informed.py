@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ctlearn.geometry.grid import coarser
-from ctlearn.methods.common.refiner import Refiner
+from ctlearn.methods.common.refiner import MIRRORS, Refiner
 from ctlearn.nets.layers import compress, enlarge, run_padded, smooth
 from ctlearn.nets.registry import build
 from ctlearn.operators import Projector
@@ -39,6 +39,10 @@ class InformedRefiner(Refiner):
 
     def __init__(self, **options: Any) -> None:
         super().__init__(build({**options, "in_channels": 8, "out_channels": 4}))
+
+    def repeat(self, image: Tensor, scan: Scan, count: int, residual: Tensor | None = None) -> Tensor:
+        """Refine an image after `count` earlier calls. Each sees another mirror image, so it errs anew."""
+        return self._refine(image, scan, self.hints(image, scan, residual), MIRRORS[count % len(MIRRORS)])
 
     def hints(self, image: Tensor, scan: Scan, residual: Tensor | None = None) -> dict[str, Tensor]:
         """Return both maps in 1/mm. The residual is by default a data-consistency step's correction."""

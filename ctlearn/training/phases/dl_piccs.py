@@ -50,8 +50,8 @@ class _SuccessorPhase(ImagePhase):
         method, image = self.method, self.source(scan)
         known: dict[str, Tensor] = {}
         calls = [self._slices(image, scan, truth)]
-        for _ in range(method.repeats if self._trained[0] is method.u2 else 0):
-            image = method.u2(image, scan, **known)
+        for k in range(method.repeats if self._trained[0] is method.u2 else 0):
+            image = method.u2.repeat(image, scan, k, **known)
             known = {"residual": method.residual(image, scan)}
             calls.append(self._slices(image, scan, truth, **known))
         return {name: torch.cat([call[name] for call in calls]) for name in calls[0]}
