@@ -168,6 +168,23 @@ def test_the_allocator_is_reset_after_an_error_and_left_alone_if_the_user_tuned_
         assert not settings
 
 
+def test_a_margin_keeps_a_prior_from_brightening_the_end_slices_in_every_iteration():
+    class Brightening(torch.nn.Module):
+        def forward(self, volume, start, noise):
+            result = start.clone()
+            result[[0, -1]] += 0.05
+            return result
+
+    exact = Ball((0.0, 0.0, 0.0), 9.0, WATER).exact_line_integrals(CIRCLE).float()  # air at both ends
+    ends = []
+    for iterations, margin in ((1, 0), (4, 2), (4, 0)):
+        method = ct.create("vsr", iterations=iterations, margin=margin)
+        method.prior = Brightening()
+        _, steps = method.iterates(ct.Scan(exact, CIRCLE, GRID, 1e4), torch.zeros(GRID.shape))
+        ends.append(next(islice(steps, iterations, None)).z[[0, -1]].mean().item() / WATER)
+    assert ends == pytest.approx([0.1, 0.1, 0.25])
+
+
 def test_any_module_can_be_the_prior():
     class Smoothing(torch.nn.Module):
         def forward(self, volume, start, noise):

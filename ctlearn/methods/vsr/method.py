@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from itertools import islice, product
-from typing import Any
+from itertools import chain, islice, product, repeat
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 from tqdm.auto import tqdm
 
 from ctlearn.devices import send
@@ -25,6 +26,7 @@ from ctlearn.physics.noise import estimate_photons, inverse_variance
 from ctlearn.solvers.admm import Iterate, Metric, admm
 
 _MODEL_ERROR = 0.4  # what voxels cannot represent of a line integral, in pixels of water
+_BARE_CALLS = 2  # of the prior, before it is given a margin
 
 
 @register("vsr")
@@ -42,12 +44,15 @@ class VSR(LearnedMethod):
         memory: What the reconstruction may take, in GB. By default, half of the device's memory.
         prior: The 3D network: VSR-Net's arguments, a registered name with its arguments, or an `nn.Module`.
         rfcan: RFCAN's arguments, or an `nn.Module` in its place.
+        margin: How often each end slice is repeated for the prior, from the second iteration on.
 
     >>> import ctlearn as ct
     >>> method = ct.create("vsr", iterations=1)  # untrained; ct.load("vsr") is pretrained
     >>> method.reconstruct(ct.data.example_scan(cone=True))
     Reconstruction(image (8, 48, 48), stages ['fbp', 'admm', 'rfcan'])
     """
+
+    former_defaults: ClassVar = {"margin": 0}
 
     def __init__(
         self,
@@ -59,11 +64,13 @@ class VSR(LearnedMethod):
         memory: float | None = None,
         prior: Mapping[str, Any] | nn.Module = {},
         rfcan: Mapping[str, Any] | nn.Module = {},
+        margin: int = 2,
     ) -> None:
         super().__init__()
         self.iterations, self.steps = count("iterations", iterations, low=0), count("steps", steps)
         self.strength, self.blend = positive("strength", strength), number("blend", blend, 0, 1)
         self.guide = flag("guide", guide)
+        self.margin = count("margin", margin, low=0)
         self.memory = None if memory is None else positive("memory", memory)
         self.prior: nn.Module = Prior(build(prior, ndim=3))
         self.texture = Texture(rfcan if isinstance(rfcan, nn.Module) else call("rfcan", RFCAN, rfcan))
@@ -83,7 +90,8 @@ class VSR(LearnedMethod):
             noise, iterates = self.iterates(one := unbatched(scan), initial := initial_estimate(one, "ramp"))
             steps = list(islice(iterates, self.iterations + 1))
         given, last = (steps[-1].z + steps[-1].u) / scan.water, (steps[-2].z if self.iterations else initial)
-        z = self.prior(given, last / scan.water, noise)
+        margin = self.margin if self.iterations >= _BARE_CALLS else 0
+        z = self._denoise(given, last / scan.water, noise, margin)
         texture = self.blend * self.texture(z, self.strength * (given - z), noise)
         return Reconstruction(((z + texture) * scan.water * scan.field)[None], scan)
 
@@ -120,15 +128,28 @@ class VSR(LearnedMethod):
         W = inverse_variance(scan, (_MODEL_ERROR * min(scan.grid.spacing[1:]) * water) ** 2)
         M = Metric(A, W)
         noise, offset = M.noise().div_(water).clamp_max_(1), 0.0 if guide is None else guide - water
+        margins = chain(repeat(0, _BARE_CALLS), repeat(self.margin))
 
         def prior(v: Tensor, z: Tensor) -> Tensor:
             volume, last = (v - offset).div_(water), (z - offset).div_(water)
             with reusing_memory():
-                cleaned: Tensor = self.prior(volume, last, noise)
+                cleaned = self._denoise(volume, last, noise, next(margins))
             del volume, last
             return cleaned.mul(water).add_(offset).clamp_min_(0)
 
         return noise, admm(A, scan.sinogram, W, M, start, prior, self.strength, self.steps)
+
+    def _denoise(self, volume: Tensor, start: Tensor, noise: Tensor, margin: int) -> Tensor:
+        """Apply the prior, with each end slice repeated `margin` times.
+
+        FBP's end slices are too dark, so the network learns to brighten whatever lies at its input's border.
+        The data hardly hold those slices, and without a margin they would grow brighter with each call.
+        """
+        inputs = [volume, start, noise]
+        if margin:
+            inputs = [pad(x[None], [0, 0, 0, 0, margin, margin], "replicate")[0] for x in inputs]
+        cleaned: Tensor = self.prior(*inputs)
+        return cleaned[margin : margin + len(volume)]
 
     def _refine(
         self, scan: Scan, slab: Slab, guide: Tensor | None, outputs: Mapping[str, Tensor] | None

@@ -22,7 +22,7 @@ from ctlearn.physics.noise_power import radial_power
 from ctlearn.training.config import TrainingConfig
 from ctlearn.training.phases.base import Phase, Tensors, patch_indices
 
-_DEPTH = 3  # a patch is at least this many times as wide as it is deep
+_DEPTH = 3  # a patch is this many times as wide as it is deep
 _RATES = (1.0, 0.7)  # of the rounds
 _GIVEN = ("input", "start")  # to the prior, in each iteration
 _BANDS, _SPECTRUM_WEIGHT = 8, 6.0
@@ -75,12 +75,8 @@ class PriorPhase(_VolumePhase):
         return self.targets(scan, truth[0], noise) | stacks
 
     def sample(self, volumes: Tensors, rng: np.random.Generator) -> Tensors:
-        sizes = volumes["field"].shape
-        if side := self.config.patch_size:
-            # A body's last slices start too dark. If every patch ended with the body, the network would
-            # brighten the ends of any volume, whatever the scan says.
-            deepest = max(side // _DEPTH, 1)
-            sizes = (int(rng.integers(deepest // 2, deepest)) + 1, side, side)
+        side = self.config.patch_size or max(volumes["field"].shape)
+        sizes = (max(side // _DEPTH, 1), side, side) if self.config.patch_size else volumes["field"].shape
         index = patch_indices(volumes, sizes, patches := self.config.batch_size, rng)
         batch = {name: volumes[name][index] for name in ("target", "noise", "field")}
         steps = torch.from_numpy(rng.integers(len(volumes["input"]), size=(patches, 1, 1, 1)))
