@@ -21,6 +21,7 @@ from ctlearn.methods.common.slabs import plan
 from ctlearn.methods.vsr import networks as prior_module
 from ctlearn.methods.vsr.heap import reusing_memory
 from ctlearn.methods.vsr.method import held, summed
+from ctlearn.methods.vsr.networks import Prior
 from ctlearn.nets.rfcan import RFCAN
 from ctlearn.physics import WATER, to_hu
 from ctlearn.physics.noise import add_noise
@@ -93,7 +94,7 @@ def test_the_starter_weights_clean_a_long_object_in_any_geometry(beam):
     water = PARTS[0].interior(GRID) & PARTS[1].exterior(GRID)
     for name in ("admm", "rfcan"):  # slice by slice, since what lies past the grid would pile up in its ends
         assert ((to_hu(result.stages[name]) * water).sum((1, 2)) / water.sum((1, 2))).abs().max() < 8
-    assert len(result.info["primal residual, HU"]) == len(result.info["dual residual, HU"]) == 4
+    assert len(result.info["primal residual, HU"]) == len(result.info["dual residual, HU"]) == 5
 
 
 @pytest.mark.parametrize("photons", [1e4, 1e6])
@@ -169,7 +170,7 @@ def test_the_allocator_is_reset_after_an_error_and_left_alone_if_the_user_tuned_
 
 
 def test_a_margin_keeps_a_prior_from_brightening_the_end_slices_in_every_iteration():
-    class Brightening(torch.nn.Module):
+    class Brightening(Prior):
         def forward(self, volume, start, noise):
             result = start.clone()
             result[[0, -1]] += 0.05
@@ -179,10 +180,24 @@ def test_a_margin_keeps_a_prior_from_brightening_the_end_slices_in_every_iterati
     ends = []
     for iterations, margin in ((1, 0), (4, 2), (4, 0)):
         method = ct.create("vsr", iterations=iterations, margin=margin)
-        method.prior = Brightening()
+        method.prior = Brightening(torch.nn.Identity())
         _, steps = method.iterates(ct.Scan(exact, CIRCLE, GRID, 1e4), torch.zeros(GRID.shape))
         ends.append(next(islice(steps, iterations, None)).z[[0, -1]].mean().item() / WATER)
     assert ends == pytest.approx([0.1, 0.1, 0.25])
+
+
+def test_the_prior_sees_mirror_images_in_turn_and_its_results_are_mirrored_back():
+    class Keeping(Prior):
+        def forward(self, volume, start, noise):
+            seen.append(start / start.max())
+            return start.clone()
+
+    method, seen, start = ct.create("vsr", margin=0), [], WATER * torch.rand(GRID.shape)
+    method.prior = Keeping(torch.nn.Identity())
+    for step in islice(method.iterates(scan_of(CIRCLE), start)[1], 4):
+        torch.testing.assert_close(step.z, start)
+    for volume, axes in zip(seen, ((), (2,), (1,), (1, 2)), strict=True):
+        torch.testing.assert_close(volume, start.flip(axes) / start.max())
 
 
 def test_any_module_can_be_the_prior():

@@ -1,8 +1,9 @@
 """The driver: FBP → ADMM with VSR-Net as its prior → RFCAN."""
 
+import itertools
 import math
 from collections.abc import Iterator, Mapping
-from itertools import chain, islice, product, repeat
+from itertools import islice, product
 from typing import Any, ClassVar
 
 import torch
@@ -14,6 +15,7 @@ from ctlearn.devices import send
 from ctlearn.errors import InputError, call, count, flag, number, positive
 from ctlearn.methods.common.base import LearnedMethod, in_batches
 from ctlearn.methods.common.initial import initial_estimate
+from ctlearn.methods.common.refiner import MIRRORS
 from ctlearn.methods.common.registry import register
 from ctlearn.methods.common.slabs import Slab, plan
 from ctlearn.methods.vsr.heap import reusing_memory
@@ -45,6 +47,7 @@ class VSR(LearnedMethod):
         prior: The 3D network: VSR-Net's arguments, a registered name with its arguments, or an `nn.Module`.
         rfcan: RFCAN's arguments, or an `nn.Module` in its place.
         margin: How often each end slice is repeated for the prior, from the second iteration on.
+        mirrored: Whether the prior sees four mirror images in its first calls, so that their errors differ.
 
     >>> import ctlearn as ct
     >>> method = ct.create("vsr", iterations=1)  # untrained; ct.load("vsr") is pretrained
@@ -52,7 +55,7 @@ class VSR(LearnedMethod):
     Reconstruction(image (8, 48, 48), stages ['fbp', 'admm', 'rfcan'])
     """
 
-    former_defaults: ClassVar = {"margin": 0}
+    former_defaults: ClassVar = {"margin": 0, "mirrored": False}
 
     def __init__(
         self,
@@ -65,12 +68,13 @@ class VSR(LearnedMethod):
         prior: Mapping[str, Any] | nn.Module = {},
         rfcan: Mapping[str, Any] | nn.Module = {},
         margin: int = 2,
+        mirrored: bool = True,
     ) -> None:
         super().__init__()
         self.iterations, self.steps = count("iterations", iterations, low=0), count("steps", steps)
         self.strength, self.blend = positive("strength", strength), number("blend", blend, 0, 1)
         self.guide = flag("guide", guide)
-        self.margin = count("margin", margin, low=0)
+        self.margin, self.mirrored = count("margin", margin, low=0), flag("mirrored", mirrored)
         self.memory = None if memory is None else positive("memory", memory)
         self.prior: nn.Module = Prior(build(prior, ndim=3))
         self.texture = Texture(rfcan if isinstance(rfcan, nn.Module) else call("rfcan", RFCAN, rfcan))
@@ -90,8 +94,7 @@ class VSR(LearnedMethod):
             noise, iterates = self.iterates(one := unbatched(scan), initial := initial_estimate(one, "ramp"))
             steps = list(islice(iterates, self.iterations + 1))
         given, last = (steps[-1].z + steps[-1].u) / scan.water, (steps[-2].z if self.iterations else initial)
-        margin = self.margin if self.iterations >= _BARE_CALLS else 0
-        z = self._denoise(given, last / scan.water, noise, margin)
+        z = self._denoise(given, last / scan.water, noise, self.iterations)
         texture = self.blend * self.texture(z, self.strength * (given - z), noise)
         return Reconstruction(((z + texture) * scan.water * scan.field)[None], scan)
 
@@ -128,28 +131,31 @@ class VSR(LearnedMethod):
         W = inverse_variance(scan, (_MODEL_ERROR * min(scan.grid.spacing[1:]) * water) ** 2)
         M = Metric(A, W)
         noise, offset = M.noise().div_(water).clamp_max_(1), 0.0 if guide is None else guide - water
-        margins = chain(repeat(0, _BARE_CALLS), repeat(self.margin))
+        calls = itertools.count()
 
         def prior(v: Tensor, z: Tensor) -> Tensor:
             volume, last = (v - offset).div_(water), (z - offset).div_(water)
             with reusing_memory():
-                cleaned = self._denoise(volume, last, noise, next(margins))
+                cleaned = self._denoise(volume, last, noise, next(calls))
             del volume, last
             return cleaned.mul(water).add_(offset).clamp_min_(0)
 
         return noise, admm(A, scan.sinogram, W, M, start, prior, self.strength, self.steps)
 
-    def _denoise(self, volume: Tensor, start: Tensor, noise: Tensor, margin: int) -> Tensor:
-        """Apply the prior, with each end slice repeated `margin` times.
+    def _denoise(self, volume: Tensor, start: Tensor, noise: Tensor, earlier: int) -> Tensor:
+        """Apply the prior after that many `earlier` calls. One set by the user sees the volume as it is.
 
         FBP's end slices are too dark, so the network learns to brighten whatever lies at its input's border.
         The data hardly hold those slices, and without a margin they would grow brighter with each call.
         """
-        inputs = [volume, start, noise]
-        if margin:
-            inputs = [pad(x[None], [0, 0, 0, 0, margin, margin], "replicate")[0] for x in inputs]
-        cleaned: Tensor = self.prior(*inputs)
-        return cleaned[margin : margin + len(volume)]
+        own, inputs = isinstance(self.prior, Prior), [volume, start, noise]
+        margin = self.margin if own and earlier >= _BARE_CALLS else 0
+        # Later calls keep one orientation, so that ADMM can settle.
+        axes = MIRRORS[earlier] if own and self.mirrored and earlier < len(MIRRORS) else ()
+        if margin or axes:
+            inputs = [pad(x[None], [0, 0, 0, 0, margin, margin], "replicate")[0].flip(axes) for x in inputs]
+        cleaned: Tensor = self.prior(*inputs)[margin : margin + len(volume)]
+        return cleaned.flip(axes) if axes else cleaned
 
     def _refine(
         self, scan: Scan, slab: Slab, guide: Tensor | None, outputs: Mapping[str, Tensor] | None
