@@ -88,7 +88,7 @@ def test_wnet_s_second_loss_does_not_reach_its_first_network():
 )
 def test_training_scores_what_inference_returns_and_only_in_the_field(name, options):
     phase, examples = phase_and_examples(name, images=1, **options)
-    awake(method := phase.method)
+    awake(method := phase.method.eval())  # as in validation
     method.acquisition = INTERIOR.replace(photons=None)
     scan = ct.Scan(BODY.exact_line_integrals(INTERIOR.measured), INTERIOR.measured, TINY.grid)
     inside = torch.hypot(*TINY.grid.positions()) <= scan.geometry.field_radius

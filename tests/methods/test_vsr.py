@@ -171,9 +171,9 @@ def test_the_allocator_is_reset_after_an_error_and_left_alone_if_the_user_tuned_
 
 def test_a_margin_keeps_a_prior_from_brightening_the_end_slices_in_every_iteration():
     class Brightening(Prior):
-        def forward(self, volume, start, noise):
+        def correct(self, volume, start, noise):
             result = start.clone()
-            result[[0, -1]] += 0.05
+            result[:, [0, -1]] += 0.05
             return result
 
     exact = Ball((0.0, 0.0, 0.0), 9.0, WATER).exact_line_integrals(CIRCLE).float()  # air at both ends
@@ -188,8 +188,8 @@ def test_a_margin_keeps_a_prior_from_brightening_the_end_slices_in_every_iterati
 
 def test_the_prior_sees_mirror_images_in_turn_and_its_results_are_mirrored_back():
     class Keeping(Prior):
-        def forward(self, volume, start, noise):
-            seen.append(start / start.max())
+        def correct(self, volume, start, noise):
+            seen.append(start[0] / start.max())
             return start.clone()
 
     method, seen, start = ct.create("vsr", margin=0), [], WATER * torch.rand(GRID.shape)

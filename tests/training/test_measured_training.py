@@ -63,15 +63,22 @@ def test_training_never_sees_a_validation_view():
     assert (len(validated), len(seen), len(validated | seen)) == (8, 72, 80)
 
 
-@pytest.mark.parametrize("method", ["unet", "noise2inverse"])
-def test_learning_from_scans_alone_brings_the_image_nearer_to_the_truth(method):
+@pytest.mark.parametrize(
+    ("method", "options", "share"),
+    [  # A folded U-Net needs more than these few steps.
+        ("unet", ["method.folded=false", "method.informed=false"], 0.8),
+        ("unet", ["method.folded=false"], 0.9),  # untrained, it smooths already
+        ("noise2inverse", [], 0.8),
+    ],
+)
+def test_learning_from_scans_alone_brings_the_image_nearer_to_the_truth(method, options, share):
     scan, truth = write_noisy()
-    plain = ["method.folded=false"] * (method == "unet")  # a folded U-Net needs more than these few steps
-    train("self_supervised", method, "data.scans=scan.h5", "training.learning_rate=1e-2", *plain, steps=80)
+    train("self_supervised", method, "data.scans=scan.h5", "training.learning_rate=1e-2", *options, steps=80)
     trained = ct.load("out/model.ckpt")
     fresh = ct.create(method, **trained.options)
     before, after = (((m.reconstruct(scan).image - truth) * scan.field).norm() for m in (fresh, trained))
-    assert after < 0.8 * before
+    assert after < share * before
+    assert after < 0.8 * ((ct.load("fbp").reconstruct(scan).image - truth) * scan.field).norm()
 
 
 def test_universal_adapts_to_an_unfamiliar_object_from_scans_alone():

@@ -8,7 +8,6 @@ from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import pad
 from tqdm.auto import tqdm
 
 from ctlearn.devices import send
@@ -148,14 +147,16 @@ class VSR(LearnedMethod):
         FBP's end slices are too dark, so the network learns to brighten whatever lies at its input's border.
         The data hardly hold those slices, and without a margin they would grow brighter with each call.
         """
-        own, inputs = isinstance(self.prior, Prior), [volume, start, noise]
-        margin = self.margin if own and earlier >= _BARE_CALLS else 0
-        # Later calls keep one orientation, so that ADMM can settle.
-        axes = MIRRORS[earlier] if own and self.mirrored and earlier < len(MIRRORS) else ()
-        if margin or axes:
-            inputs = [pad(x[None], [0, 0, 0, 0, margin, margin], "replicate")[0].flip(axes) for x in inputs]
-        cleaned: Tensor = self.prior(*inputs)[margin : margin + len(volume)]
-        return cleaned.flip(axes) if axes else cleaned
+        options: dict[str, Any] = {}
+        if isinstance(self.prior, Prior):
+            if earlier >= _BARE_CALLS:
+                options["margin"] = self.margin
+            if self.mirrored and earlier < len(
+                MIRRORS
+            ):  # later calls keep one orientation, so ADMM can settle
+                options["mirror"] = MIRRORS[earlier]
+        cleaned: Tensor = self.prior(volume, start, noise, **options)
+        return cleaned
 
     def _refine(
         self, scan: Scan, slab: Slab, guide: Tensor | None, outputs: Mapping[str, Tensor] | None

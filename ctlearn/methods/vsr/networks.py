@@ -24,10 +24,21 @@ class Prior(nn.Module):
         super().__init__()
         self.network, (self.multiple, self.least) = network, padding(network)
 
-    def forward(self, volume: Tensor, start: Tensor, noise: Tensor) -> Tensor:
-        """(z, y, x) of any size. Windows start at the network's multiples, so they agree where they meet."""
+    def forward(
+        self, volume: Tensor, start: Tensor, noise: Tensor, margin: int = 0, mirror: tuple[int, ...] = ()
+    ) -> Tensor:
+        """(z, y, x) of any size. Windows start at the network's multiples, so they agree where they meet.
+
+        The network sees each window with the axes of `mirror` reversed, and its end slices repeated `margin`
+        times. Doing that to the whole volume would take three more copies of it.
+        """
+
+        def correct(*inputs: Tensor) -> Tensor:
+            seen = (pad(x, [0, 0, 0, 0, margin, margin], "replicate").flip(mirror) for x in inputs)
+            return self.correct(*seen).flip(mirror).narrow(1, margin, inputs[0].shape[1])
+
         if all(n <= most for n, most in zip(volume.shape, WINDOW, strict=True)):
-            return self.correct(volume[None], start[None], noise[None])[0].clamp_min(0)
+            return correct(volume[None], start[None], noise[None])[0].clamp_min(0)
         from monai.inferers import sliding_window_inference  # slow to import
 
         extra: list[int] = []
@@ -47,7 +58,7 @@ class Prior(nn.Module):
             """The last ones end with the volume, so the network meets the same border as in one piece."""
             z, y, w = (slice(n - place.start) for n, place in zip(volume.shape, places[0][2:], strict=True))
             result = torch.zeros_like(x[:, :1])
-            result[:, 0, z, y, w] = self.correct(*x[..., z, y, w].unbind(1))
+            result[:, 0, z, y, w] = correct(*x[..., z, y, w].unbind(1))
             return result
 
         inputs = pad(torch.stack([volume, start, noise])[None], extra)
