@@ -13,7 +13,7 @@ from ctlearn.methods.common.enclosing import enclosing
 from ctlearn.methods.common.refiner import MIRRORS, Refiner
 from ctlearn.methods.common.registry import register
 from ctlearn.methods.fbp import fbp_image
-from ctlearn.nets.layers import run_padded, smooth
+from ctlearn.nets.layers import orient, run_padded, smooth
 from ctlearn.nets.registry import build
 from ctlearn.nets.unet import UNet
 from ctlearn.operators import FBP, Projector
@@ -117,10 +117,8 @@ class StreakRefiner(Refiner):
         estimate, residual = hints.get("estimate", images), hints.get("residual", torch.zeros_like(images))
         detail, removed = estimate - smooth(estimate, 5), images - estimate
         x = torch.stack([2 * (estimate - 1), 10 * detail, 4 * removed, 5 * residual], 1)
-        mirrors = MIRRORS if self.mirrored and not self.training else MIRRORS[:1]
-        outputs = [
-            run_padded(self.network, x.flip(axes), self.network.multiple).flip(axes) for axes in mirrors
-        ]
+        mirrors = range(MIRRORS if self.mirrored and not self.training else 1)
+        outputs = [orient(run_padded(self.network, orient(x, k), self.network.multiple), k) for k in mirrors]
         own, more, back = torch.stack(outputs).mean(0).unbind(1)
         return estimate + own / 8 + (more * residual + back * removed) / 4
 

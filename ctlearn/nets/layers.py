@@ -60,6 +60,14 @@ def smooth(images: Tensor, side: int) -> Tensor:
     return wider.unfold(-1, side, 1).sum(-1).unfold(-2, side, 1).sum(-1) / side**2
 
 
+def orient(images: Tensor, orientation: int, inverse: bool = False) -> Tensor:
+    """Apply one of the square's eight symmetries: the bits mirror x, mirror y and exchange the two."""
+    mirrored = [axis for bit, axis in ((1, -1), (2, -2)) if orientation & bit]
+    if not orientation & 4:
+        return images.flip(mirrored)
+    return images.mT.flip(mirrored) if inverse else images.flip(mirrored).mT
+
+
 def compress(x: Tensor) -> Tensor:
     """Linear near zero and a square root far from it, so that a sharp edge does not swamp the rest."""
     return x * (1 + 0.5 * x.abs()).rsqrt()

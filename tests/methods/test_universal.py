@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 import ctlearn as ct
 from ctlearn.methods.common.enclosing import enclosing
 from ctlearn.methods.universal.pyramid import Level
-from ctlearn.methods.universal.update import orient, orient_features
+from ctlearn.methods.universal.update import orient_features
+from ctlearn.nets.layers import orient
 from ctlearn.physics.noise import add_noise
 from ctlearn.solvers.consistency import DataConsistency
 from tests.commands import run

@@ -42,7 +42,7 @@ class InformedRefiner(Refiner):
 
     def repeat(self, image: Tensor, scan: Scan, count: int, residual: Tensor | None = None) -> Tensor:
         """Refine an image after `count` earlier calls. Each sees another mirror image, so it errs anew."""
-        return self._refine(image, scan, self.hints(image, scan, residual), MIRRORS[count % len(MIRRORS)])
+        return self._refine(image, scan, self.hints(image, scan, residual), count % MIRRORS)
 
     def hints(self, image: Tensor, scan: Scan, residual: Tensor | None = None) -> dict[str, Tensor]:
         """Return both maps in 1/mm. The residual is by default a data-consistency step's correction."""

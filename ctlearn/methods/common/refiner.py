@@ -6,11 +6,11 @@ from torch.nn.functional import pad
 
 from ctlearn.geometry.grid import bounds
 from ctlearn.memory import SLICE_BATCH
-from ctlearn.nets.layers import channels_last, padding, run
+from ctlearn.nets.layers import channels_last, orient, padding, run
 from ctlearn.physics import Scan
 
 _GAIN = 4.0  # brings soft-tissue contrasts nearer to the size that a network's initial weights expect
-MIRRORS = ((), (-1,), (-2,), (-1, -2))  # the axes that each of a slice's mirror images reverses
+MIRRORS = 4  # the first orientations of `orient`, which keep a slice's shape and are their own inverses
 
 
 class Refiner(nn.Module):
@@ -36,20 +36,17 @@ class Refiner(nn.Module):
     def forward(self, image: Tensor, scan: Scan, **known: Tensor) -> Tensor:
         return self._refine(image, scan, self.hints(image, scan, **known))
 
-    def _refine(
-        self, image: Tensor, scan: Scan, hints: dict[str, Tensor], mirror: tuple[int, ...] = ()
-    ) -> Tensor:
+    def _refine(self, image: Tensor, scan: Scan, hints: dict[str, Tensor], mirror: int = 0) -> Tensor:
         window, field = bounds(scan.geometry.sees(scan.grid))[-2:], scan.field.to(image.device)
         stacks = [
             (x / scan.water * field).float().reshape(-1, *x.shape[-2:]) for x in (image, *hints.values())
         ]
         # One at a time is the fastest on a CPU, where a batch's features overflow the cache.
         together = 1 if image.is_cpu else SLICE_BATCH
-        parts = zip(*(x[:, *window].flip(mirror).split(together) for x in stacks), strict=True)
+        parts = zip(*(orient(x[:, *window], mirror).split(together) for x in stacks), strict=True)
         corrected = torch.zeros_like(stacks[0])
-        corrected[:, *window] = torch.cat(
-            [self.correct(part, **dict(zip(hints, own, strict=True))) for part, *own in parts]
-        ).flip(mirror)
+        results = [self.correct(part, **dict(zip(hints, own, strict=True))) for part, *own in parts]
+        corrected[:, *window] = orient(torch.cat(results), mirror)
         return corrected.reshape(image.shape) * field * scan.water
 
     def hints(self, image: Tensor, scan: Scan) -> dict[str, Tensor]:

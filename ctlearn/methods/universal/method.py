@@ -18,9 +18,9 @@ from ctlearn.methods.common.registry import register
 from ctlearn.methods.common.slabs import plan
 from ctlearn.methods.universal.pyramid import Level, grids, initial_image, median_attenuation
 from ctlearn.methods.universal.uncertainty import Uncertain, jackknife
-from ctlearn.methods.universal.update import CHANNELS, Iterate, orient, orient_features, update
+from ctlearn.methods.universal.update import CHANNELS, Iterate, orient_features, update
 from ctlearn.nets import build
-from ctlearn.nets.layers import smooth
+from ctlearn.nets.layers import orient, smooth
 from ctlearn.physics import Reconstruction, Scan
 from ctlearn.physics.noise import estimate_photons, inverse_variance
 from ctlearn.physics.resample import resample

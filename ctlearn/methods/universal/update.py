@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.nn.functional import avg_pool2d
 
 from ctlearn.methods.universal.pyramid import Level
-from ctlearn.nets.layers import compress, enlarge, run_padded, smooth
+from ctlearn.nets.layers import compress, enlarge, orient, run_padded, smooth
 
 CHANNELS = {"in_channels": 20, "out_channels": 4}
 _MULTIPLE = 16  # of the sides that go into the network
@@ -91,14 +91,6 @@ def update(network: nn.Module, features: Tensor) -> Update:
         image + scale * (own + (0.5 + data) * correction + momentum * change),
         kept * (image + scale * correction).clamp_max(0),
     )
-
-
-def orient(images: Tensor, orientation: int, inverse: bool = False) -> Tensor:
-    """Apply one of the square's eight symmetries: the bits mirror x, mirror y and exchange the two."""
-    mirrored = [axis for bit, axis in ((1, -1), (2, -2)) if orientation & bit]
-    if not orientation & 4:
-        return images.flip(mirrored)
-    return images.mT.flip(mirrored) if inverse else images.flip(mirrored).mT
 
 
 def orient_features(features: Tensor, orientation: int) -> Tensor:

@@ -147,14 +147,10 @@ class VSR(LearnedMethod):
         FBP's end slices are too dark, so the network learns to brighten whatever lies at its input's border.
         The data hardly hold those slices, and without a margin they would grow brighter with each call.
         """
-        options: dict[str, Any] = {}
-        if isinstance(self.prior, Prior):
-            if earlier >= _BARE_CALLS:
-                options["margin"] = self.margin
-            if self.mirrored and earlier < len(
-                MIRRORS
-            ):  # later calls keep one orientation, so ADMM can settle
-                options["mirror"] = MIRRORS[earlier]
+        margin = self.margin if earlier >= _BARE_CALLS else 0
+        # Later calls keep one orientation, so that ADMM can settle.
+        mirror = earlier if self.mirrored and earlier < MIRRORS else 0
+        options = {"margin": margin, "mirror": mirror} if isinstance(self.prior, Prior) else {}
         cleaned: Tensor = self.prior(volume, start, noise, **options)
         return cleaned
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import avg_pool2d, pad
 
-from ctlearn.nets.layers import padding, run
+from ctlearn.nets.layers import orient, padding, run
 
 WINDOW = (64, 288, 288)  # at most
 _HALOS = (8, 16, 16)  # voxels at a window's border, which its neighbour supplies
@@ -25,17 +25,17 @@ class Prior(nn.Module):
         self.network, (self.multiple, self.least) = network, padding(network)
 
     def forward(
-        self, volume: Tensor, start: Tensor, noise: Tensor, margin: int = 0, mirror: tuple[int, ...] = ()
+        self, volume: Tensor, start: Tensor, noise: Tensor, margin: int = 0, mirror: int = 0
     ) -> Tensor:
         """(z, y, x) of any size. Windows start at the network's multiples, so they agree where they meet.
 
-        The network sees each window with the axes of `mirror` reversed, and its end slices repeated `margin`
+        The network sees each window in the orientation `mirror`, and its end slices repeated `margin`
         times. Doing that to the whole volume would take three more copies of it.
         """
 
         def correct(*inputs: Tensor) -> Tensor:
-            seen = (pad(x, [0, 0, 0, 0, margin, margin], "replicate").flip(mirror) for x in inputs)
-            return self.correct(*seen).flip(mirror).narrow(1, margin, inputs[0].shape[1])
+            seen = (orient(pad(x, [0, 0, 0, 0, margin, margin], "replicate"), mirror) for x in inputs)
+            return orient(self.correct(*seen), mirror).narrow(1, margin, inputs[0].shape[1])
 
         if all(n <= most for n, most in zip(volume.shape, WINDOW, strict=True)):
             return correct(volume[None], start[None], noise[None])[0].clamp_min(0)
