@@ -1,10 +1,8 @@
 """Learned, physics-guided CT reconstruction. The names in `__all__` are the public interface."""
 
 import importlib
-import sys
 from typing import TYPE_CHECKING, Any
 
-from ctlearn._aliases import MovedModules
 from ctlearn._version import __version__ as __version__
 
 # These are for editors. At run time each name loads on first use, so `--help` does not wait for torch.
@@ -38,7 +36,6 @@ __all__ = [
 # The modules that define the public names, with the quickest to import first.
 _HOMES = ("errors", "cli", "geometry", "operators", "physics", "io", "methods")
 _PACKAGES = (*_HOMES, "compat", "data", "evaluation", "nets", "preprocessing", "solvers", "training")
-sys.meta_path.insert(0, MovedModules())
 
 
 def __getattr__(name: str) -> Any:

@@ -45,6 +45,8 @@ class Scan:
         mask: A boolean array that broadcasts against the sinogram, and is true for the rays to use. The
             others may hold anything, even NaN, since the scan replaces them by interpolation. FBP uses the
             interpolated values, while solvers and the audit give those rays no weight.
+        slice_spacing: For a stack of adjacent detector rows along the last leading axis, their distance in
+            mm. Methods may then use a slice's neighbours. A batch of unrelated slices has none.
         validate: Whether to check the values of a tensor on a GPU, which waits for the GPU.
 
     >>> import numpy as np
@@ -66,6 +68,7 @@ class Scan:
     placement: Tensor | None
     source: dict[str, str]
     mask: Tensor | None
+    slice_spacing: float | None
 
     def __init__(
         self,
@@ -80,6 +83,7 @@ class Scan:
         placement: Any = None,
         source: Mapping[str, str] | None = None,
         mask: Any = None,
+        slice_spacing: float | None = None,
         validate: bool = True,
     ) -> None:
         if not isinstance(geometry, Beam):
@@ -107,6 +111,7 @@ class Scan:
             placement=None if placement is None else as_affine("placement", placement),
             source=dict(source or {}),
             mask=mask,
+            slice_spacing=None if slice_spacing is None else positive("slice_spacing", slice_spacing),
         )
 
     @property

@@ -16,7 +16,6 @@ import torch
 from pytorch_lightning.utilities import rank_zero_only
 from pytorch_lightning.utilities.exceptions import MisconfigurationException, SIGTERMException
 
-from ctlearn._aliases import own_stages
 from ctlearn._version import __version__
 from ctlearn.errors import InputError, about
 from ctlearn.io.atomic import atomic
@@ -120,7 +119,7 @@ def network_options(name: str, out: Path, init: Any) -> dict[str, Any]:
 
 def _phases(method: LearnedMethod, data: ScanDataModule, config: TrainingConfig) -> list[Phase]:
     """Return the method's own phases if the data has what they need, or else one that trains end to end."""
-    phases = own_stages(method) or training_phases(method, config)
+    phases = training_phases(method, config)
     offered = {"scans"} if data.self_supervised else {"scans", "pairs"}
     if isinstance(data, SimulatedDataModule):
         offered.add("simulation")

@@ -11,7 +11,6 @@ import torch
 from torch import nn
 from tqdm.auto import tqdm
 
-from ctlearn._aliases import TrainingStages
 from ctlearn.errors import InputError
 from ctlearn.memory import SLICE_BATCH
 from ctlearn.nets.registry import record_arguments
@@ -31,6 +30,8 @@ class Method(nn.Module):
 
     name: ClassVar[str]  # set by `register`
     working_copies = (2, 1)  # the images and sinograms that it holds beside its own, at least
+    # How many neighbours on each side affect a slice of a stack. Without it, no stack is cut into slabs.
+    slice_context: int | None = None
 
     def __init_subclass__(cls) -> None:
         record_arguments(cls)
@@ -56,12 +57,19 @@ class Method(nn.Module):
             result: Reconstruction = self(scan)
         return result
 
+    def calibrated(self, sample: Scan) -> "Method":
+        """Return the method with every choice fixed that it would make from the scan as a whole.
+
+        A scan that is reconstructed in slabs gives one `sample` of itself, so that all are treated alike.
+        """
+        return self
+
     def forward(self, scan: Scan) -> Reconstruction:
         """Run the method, on the scan's device."""
         raise NotImplementedError
 
 
-class LearnedMethod(Method, TrainingStages):
+class LearnedMethod(Method):
     """A learned method is a `Method` with weights, and runs on their device.
 
     A subclass needs only a differentiable `forward` to be trained. Its attribute `acquisition` is the
