@@ -55,6 +55,16 @@ def test_a_file_of_version_1_opens_whole():
     assert_same(ct.read_scan(Path(__file__).with_name("scan_v1.h5")), full_scan(BEAMS[3]))
 
 
+def test_a_masked_file_of_version_1_opens_whole():
+    """The file is as the second release wrote it. Never write it again."""
+    mask = np.ones((2, 3, 5), bool)
+    mask[0, 1, 2] = mask[1, :, 3] = False
+    beam = ct.FanBeam(ANGLES, 5, 1.3, 50, 90, "arc", -1.25)
+    source = {"PatientName": "Phantom^Water", "PatientID": "7", "StudyInstanceUID": "1.2.3"}
+    expected = ct.Scan(torch.arange(30.0).reshape(2, 3, 5) / 8, beam, photons=1e4, mask=mask, source=source)
+    assert_same(ct.read_scan(Path(__file__).with_name("scan_v1_masked.h5")), expected)
+
+
 def test_options_apply_to_a_stored_scan(tmp_path):
     scan = full_scan(BEAMS[0]).replace(spectrum=None, photons=[[[10.0]], [[20.0]]])
     ct.write_scan(scan, tmp_path / "scan.h5")

@@ -8,6 +8,8 @@ from hypothesis import strategies as st
 
 import ctlearn as ct
 from ctlearn import InputError
+from ctlearn.io.scans import open_scan
+from ctlearn.io.scans.options import collect
 from tests.exact import Ball, rays
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -66,3 +68,31 @@ def test_mistakes_are_named(tmp_path, options, message):
     np.save(tmp_path / "a.npy", np.zeros(CONE.shape))
     with pytest.raises(InputError, match=message):
         ct.read_scan(tmp_path / "a.npy", CONE, **options)
+
+
+@pytest.mark.parametrize(
+    ("shape", "options", "spacing"),
+    [
+        ((4, 6, 16), {}, 0.25),  # detector images, whose pixels of 0.5 mm are magnified twice
+        ((4, 6, 16), {"binning": 2, "grid": {"shape": 5}}, 0.5),
+        ((4, 6, 16), {"slices": [1, 4], "slice_spacing": 3, "binning": 2}, 6),
+        ((6, 4, 16), {"axes": ["row", "view", "bin"]}, 0.25),
+        ((6, 4, 16), {"slice_spacing": 3}, 3),
+        ((6, 4, 16), {}, None),  # whole sinograms may be of unrelated slices
+        ((4, 16), {}, None),
+    ],
+)
+def test_adjacent_rows_know_their_distance(tmp_path, shape, options, spacing):
+    np.save(tmp_path / "a.npy", np.zeros(shape))
+    beam = ct.FanBeam(np.arange(4.0), 16, 0.5, 50, 100)
+    scan = ct.read_scan(tmp_path / "a.npy", beam, **options)
+    assert scan.slice_spacing == spacing
+    ct.write_scan(scan, tmp_path / "a.h5")
+    assert ct.read_scan(tmp_path / "a.h5").slice_spacing == spacing
+    if spacing:
+        assert ct.read_scan(tmp_path / "a.h5", binning=2).slice_spacing == 2 * spacing
+        file = open_scan(tmp_path / "a.npy", collect(beam, options))
+        file.prepare(tmp_path / "scratch.npy")
+        slab = file.read(range(1, 2))
+        assert slab.slice_spacing == spacing
+        assert slab.affine()[2, 2:].tolist() == [spacing, spacing]

@@ -1,7 +1,7 @@
 """Scans from files: our own, and those that scanners and other programs write."""
 
+import logging
 import os
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -10,9 +10,9 @@ from ctlearn.errors import InputError, about
 from ctlearn.io.checks import notice
 from ctlearn.io.dicom.header import DICOM_SUFFIXES
 from ctlearn.io.scans.ctpd import projection_files, read_ctpd
-from ctlearn.io.scans.measured import open_measured
 from ctlearn.io.scans.names import tiff_files
 from ctlearn.io.scans.native import Native, check_scan_output, is_native, write_scan
+from ctlearn.io.scans.opening import open_measured
 from ctlearn.io.scans.options import ANY_SCAN, BEAM, Options, collect
 from ctlearn.io.scans.scan_file import ScanFile
 from ctlearn.io.scans.source import InMemory
@@ -43,18 +43,15 @@ def read_scan(path: str | os.PathLike[str], geometry: Any = None, **options: Any
     """
     file = open_scan(Path(path).expanduser(), collect(geometry, options))
     with about(file.path):
-        return file.load()
+        scan = file.load()
+    for finding in file.findings:
+        logging.getLogger("ctlearn").info("%s: %s", file.path, finding)
+    return scan
 
 
 def open_scan(path: Path, given: Options) -> ScanFile:
     """Open a scan with the options that `collect` gave. Where the format allows, no view is read yet."""
     with about(path):
-        if (
-            "slices" in given
-            and isinstance(crop := given.get("crop"), Mapping)
-            and crop.get("rows") is not None
-        ):
-            raise InputError("slices and crop.rows choose the same thing. Leave one out.")
         if is_native(path):
             return ScanFile(path, Native(path), _usable(path, given))
         if (files := projection_files(path) if path.is_dir() else []) and len(files) > len(tiff_files(path)):

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -10,11 +10,9 @@ import numpy as np
 
 from ctlearn.errors import InputError, choice, count, dims
 from ctlearn.geometry.scanners import SCANNERS
-from ctlearn.io.checks import notice
-from ctlearn.io.scans.options import Options, slice_range
-from ctlearn.io.scans.stored import Index, Stored, from_array
+from ctlearn.io.scans.options import Options
+from ctlearn.io.scans.stored import Stored, from_array
 from ctlearn.operators.library import as_tensor
-from ctlearn.preprocessing.counts import odd_frames
 
 _ORDER = ("channel", "slice", "view", "row", "bin")  # a Scan's
 _READINGS = 1 << 24  # of flats or darks at a time
@@ -33,51 +31,61 @@ class Axes:
         self.reversed = [axis[1:] for axis in axes if axis.startswith("-")]
         self._names = list(self.sizes)
         self._check(wanted)
-        self._part = dict.fromkeys(self.sizes, slice(None))
-        if "slices" in options:
-            self._part["slice"] = slice_range(options["slices"], self.sizes.get("slice", 0))
-
         self._row = "row" if "row" in self.sizes else "slice"
         self.row_place = self._names.index(self._row) if self._row in self.sizes else None  # as stored
-        self.shape = tuple(len(range(self.sizes[k])[self._part[k]]) for k in _ORDER if k in self.sizes)
+        self.shape = tuple(self.sizes[name] for name in _ORDER if name in self.sizes)
+        # Whole sinograms, one after another, may be a batch of unrelated slices.
+        in_each_view = "slice" in self._names[self._names.index("view") :]
+        self.adjacent_slices = in_each_view or "row" in str(options.get("axes")).lower()
 
     def read(self, data: Stored, rows: range | None = None) -> np.ndarray:
         """Return the values in a Scan's order: all of them, or only some rows or slices."""
-        part = dict(self._part)
+        part = dict.fromkeys(self.sizes, slice(None))
         if rows is not None:
-            stored = range(self.sizes[self._row])[part[self._row]][:: -1 if self._row in self.reversed else 1]
+            stored = range(self.sizes[self._row])[:: -1 if self._row in self.reversed else 1]
             stored = stored[rows.start : rows.stop : rows.step]
-            part[self._row] = slice(
-                min(stored[0], stored[-1]), max(stored[0], stored[-1]) + 1, abs(stored.step)
-            )
+            part[self._row] = slice(min(stored), max(stored) + 1, abs(stored.step))
         return self._arrange(data.read(tuple(part.values())))
 
-    def read_mean(self, option: str, frames: Any) -> np.ndarray:
-        """Return the mean of frames that are laid out as the views are. One frame, line or number will do."""
-        if not isinstance(frames, Stored):
-            frames = from_array(Path(option), as_tensor(frames).numpy())
+    def frames(self, option: str, given: object) -> tuple[int, Callable[[], Iterator[np.ndarray]]]:
+        """Count frames that are laid out as the views are, and return a function that yields each in turn.
+
+        One frame, one line or one number will do.
+        """
+        frames = given if isinstance(given, Stored) else from_array(Path(option), as_tensor(given).numpy())
         if len(frames.shape) > len(self._names):  # images of a single row
             frames = from_array(frames.path, frames.read().squeeze())
+        names = self._axes_of(option, frames.shape)
+        if "view" not in names:
+            absent = [k for k, name in enumerate(self._names) if name not in names]
+            frames = from_array(frames.path, np.expand_dims(frames.read(), absent))
+        axis = self._names.index("view")
+
+        def each() -> Iterator[np.ndarray]:  # a few at a time, since they may fill gigabytes
+            step = max(1, _READINGS * frames.shape[axis] // math.prod(frames.shape))
+            index = [slice(None)] * len(frames.shape)
+            for first in range(0, frames.shape[axis], step):
+                index[axis] = slice(first, first + step)
+                some = frames.read(tuple(index))
+                yield from map(self._arrange, np.split(some, some.shape[axis], axis))
+
+        return frames.shape[axis], each
+
+    def _axes_of(self, option: str, shape: tuple[int, ...]) -> list[str]:
         for names in (self._names, [name for name in self._names if name != "view"], ["bin"], []):
-            sizes = dict(zip(names, frames.shape, strict=False))
-            fits = all(name == "view" or size in (1, self.sizes[name]) for name, size in sizes.items())
-            if fits and len(names) == len(frames.shape):
-                index = tuple(self._part[k] if n > 1 else slice(None) for k, n in sizes.items())
-                values = (
-                    _mean_frame(frames, option, index, names.index("view"))
-                    if "view" in names
-                    else frames.read(index)
-                )
-                return self._arrange(
-                    np.expand_dims(values, [k for k, name in enumerate(self._names) if name not in names])
-                )
+            sizes = zip(names, shape, strict=False)
+            fits = all(name == "view" or size in (1, self.sizes[name]) for name, size in sizes)
+            if fits and len(names) == len(shape):
+                return names
         wanted = " × ".join("frames" if name == "view" else str(size) for name, size in self.sizes.items())
-        raise InputError(f"The {option} are {dims(frames.shape)}, but must be {wanted}, or one such frame.")
+        raise InputError(f"The {option} are {dims(shape)}, but must be {wanted}, or one such frame.")
 
     def _arrange(self, values: np.ndarray) -> np.ndarray:
         values = np.flip(values, tuple(self._names.index(name) for name in self.reversed))
         order = [self._names.index(name) for name in _ORDER if name in self.sizes]
-        return np.ascontiguousarray(values.transpose(order), np.float32)
+        values = values.transpose(order)
+        # NumPy calls an array contiguous although an axis of length 1 runs backwards, which torch refuses.
+        return np.ascontiguousarray(values).ravel().reshape(values.shape)
 
     def _check(self, wanted: dict[str, int]) -> None:
         shape = list(self.sizes.values())
@@ -96,29 +104,6 @@ class Axes:
                 )
             sizes = " × ".join(f"{size} {name}s" for name, size in wanted.items())
             raise InputError(f"The sinogram is {dims(shape)}, but the geometry has {sizes}. {hint}")
-
-
-def _mean_frame(frames: Stored, option: str, index: Index, axis: int) -> np.ndarray:
-    """Return the mean along an axis, without any flat or dark that is unlike the others."""
-
-    def each() -> Iterator[np.ndarray]:  # a few at a time, since they may fill gigabytes
-        step = max(1, _READINGS * frames.shape[axis] // math.prod(frames.shape))
-        for first in range(0, frames.shape[axis], step):
-            yield from np.moveaxis(
-                frames.read((*index[:axis], slice(first, first + step), *index[axis + 1 :])), axis, 0
-            )
-
-    odd = np.zeros(frames.shape[axis], bool)
-    if option in ("flats", "darks") and len(odd) > 1:
-        levels = np.array([np.median(frame) for frame in each()])
-        if (odd := odd_frames(levels, flats=option == "flats")).any():
-            counts = f"about {levels[odd][0]:.4g} counts where the others have {np.median(levels[~odd]):.4g}"
-            notice(
-                frames.path,
-                f"Of the {option}, left out the frames {odd.nonzero()[0].tolist()}, with {counts}.",
-            )
-    total = sum((frame for frame, skip in zip(each(), odd, strict=True) if not skip), np.zeros(1))
-    return np.expand_dims(total / (~odd).sum(), axis)
 
 
 def _fixed_sizes(options: Options, names: list[str]) -> dict[str, int]:

@@ -16,7 +16,7 @@ from ctlearn.geometry import beam_from_dict, beam_to_dict, grid_from_dict, grid_
 from ctlearn.io.atomic import atomic
 from ctlearn.io.checks import decoding, writing
 from ctlearn.io.hdf5 import member, read_dataset
-from ctlearn.io.scans.source import Source, count_rows, row_index
+from ctlearn.io.scans.source import Source, row_index
 from ctlearn.memory import check_memory
 from ctlearn.physics import Scan
 from ctlearn.physics.spectrum import Spectrum
@@ -64,7 +64,8 @@ def write_scan(scan: Scan, path: str | os.PathLike[str], *, overwrite: bool = Fa
         "electronic_noise": scan.electronic_noise,
         "placement": scan.placement,
         "source": scan.source,
-        "mask": scan.mask,  # a release that knows no masks refuses a file with this entry
+        "mask": scan.mask,
+        "slice_spacing": scan.slice_spacing,
     }
     path = check_scan_output(path, overwrite)
     # Built in memory, since HDF5 crashes after a full disk. Its format 1.10 has checksums throughout.
@@ -99,10 +100,13 @@ class Native(Source):
                 "spectrum": lambda v: Spectrum(**v),
             }
             contents |= {name: build(contents[name]) for name, build in builders.items() if name in contents}
-            self._path, self._contents, self.geometry = path, contents, contents["geometry"]
-            self.leading = member(file, "sinogram").shape[: -self.geometry.ndim]
-            self.spectral = "spectrum" in contents
-            self.rows = count_rows(self.geometry, self.leading, self.spectral)
+            geometry = contents["geometry"]
+            super().__init__(
+                geometry, member(file, "sinogram").shape[: -geometry.ndim], "spectrum" in contents
+            )
+            self._path = path
+            self._contents = contents
+            self.slice_spacing = contents.get("slice_spacing")
             self.grid = contents.get("grid") or self.geometry.default_grid()
             self.placement = (
                 as_affine("placement", contents["placement"]) if "placement" in contents else None

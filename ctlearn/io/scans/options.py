@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ctlearn.errors import InputError, about, choice, count
+from ctlearn.errors import InputError, about, choice
 from ctlearn.geometry import Beam, ConeBeam, PoseBeam, beam_to_dict, grid_to_dict
 from ctlearn.geometry.scanners import SCANNERS
 from ctlearn.io.scans.names import tiff_files
@@ -25,21 +25,28 @@ BEAM = {
     *_EVEN,
     *(f.name for beam in (ConeBeam, PoseBeam) for f in dataclasses.fields(beam)),
 }
+CORRECTIONS = (
+    "rotation_axis",
+    "rings",
+    "zingers",
+    "tilt",
+    "lean",
+    "hardening",
+    "calibrate",
+    "phase",
+    "scatter",
+)
 ANY_SCAN = {
+    *CORRECTIONS,
     "grid",
     "photons",
     "electronic_noise",
     "water",
     "spectrum",
-    "rotation_axis",
     "slices",
     "crop",
     "binning",
     "slice_spacing",
-    "rings",
-    "zingers",
-    "tilt",
-    "hardening",
 }
 KNOWN = BEAM | ANY_SCAN | {"dataset", "axes", "angle_unit", "flats", "darks", "z_range"}
 
@@ -98,24 +105,6 @@ def named_files(options: Options) -> set[Path]:
     return {file.resolve() for path in paths for file in (tiff_files(path) if "*" in path.name else [path])}
 
 
-def index_range(name: str, given: Any, total: int) -> range:
-    """Return the indices that an option names as one index or as [first, last], out of `total`."""
-    ends = [count(name, end, low=0) for end in (given if isinstance(given, list | tuple) else [given])]
-    if len(ends) not in (1, 2) or not ends[0] <= ends[-1] < total:
-        raise InputError(f"{name} is {given}, but must be [first,last], between 0 and {total - 1}.")
-    return range(ends[0], ends[-1] + 1)
-
-
-def slice_range(slices: Any, total: int) -> slice:
-    """Return what the option `slices` chooses from a stack of `total`, which is zero for any other scan."""
-    if not total:
-        raise InputError(
-            "slices chooses from a stack of 2D scans, which this is not. Narrow the grid instead."
-        )
-    chosen = index_range("slices", slices, total)
-    return slice(chosen.start, chosen.stop)
-
-
 def _described(geometry: Any) -> Options:
     if isinstance(geometry, Acquisition):
         return _described(geometry.measured) | {"grid": grid_to_dict(geometry.grid), "water": geometry.water}
@@ -145,4 +134,10 @@ def _checked(options: Mapping[str, Any], folder: Path = Path()) -> Options:
             value = value.strip().lower()
         if value is not None:
             checked[name] = value
+    if checked.get("type") == "laminography":
+        if "lean" not in checked:
+            raise InputError(
+                "Laminography needs lean: the degrees by which its axis leans toward the source."
+            )
+        checked["type"] = "cone"
     return checked

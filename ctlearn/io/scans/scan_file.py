@@ -5,7 +5,7 @@ data, such as the axis, is found once. In a large scan that takes a sample, howe
 """
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from ctlearn.errors import InputError, choice, dims, flag, number, positive
+from ctlearn.errors import InputError, dims, flag, number
 from ctlearn.geometry import Beam, ConeBeam, Grid, PoseBeam
 from ctlearn.geometry.detector import detector_part, source_row
 from ctlearn.io.scans.cleaning import hardening_of, tilt_of, warn_of_flaws
@@ -31,7 +31,6 @@ from ctlearn.preprocessing.hardening import linearize
 
 BLOCK = 1 << 24  # readings that are worked on at a time. A scan of more is a large one
 _FEWEST, _MOST = 8, 32  # rows in a sample
-_GRID = ("shape", "spacing", "center")
 
 
 class ScanFile:
@@ -54,12 +53,13 @@ class ScanFile:
         stacked = self.geometry.ndim == 2 and self.rows
         self.leading = (*source.leading[:-1], self.rows) if stacked else source.leading
         self.readings = math.prod((*self.leading, *self.geometry.shape))
-        self._placement = self._place()
-        self._own_grid = self._window.own_grid()
+        self.slice_spacing = self._window.slice_spacing
+        self.scratch_bytes = source.scratch_bytes
+        self.findings = source.findings  # what was found and done, in a sentence each
 
     @property
     def grid(self) -> Grid:
-        return _regrid(self._own_grid or self.geometry.default_grid(), self._options.get("grid", {}))
+        return self._window.grid(self.geometry)
 
     def load(self) -> Scan:
         """Return the whole scan."""
@@ -74,13 +74,13 @@ class ScanFile:
             if len(self._window.rows) < self._source.rows:
                 self._source.check(self._stored_sample())
             whole = self._repaired(None)
-        self._loaded = InMemory(whole.replace(placement=self._placement))
+        self._loaded = InMemory(self._window.place(whole))
         self._calibrate()
         scan, self._loaded = self.read(None), None
         return scan
 
     def prepare(self, scratch: Path) -> None:
-        """Get ready to `read` rows. A compressed file is unpacked into the file `scratch` first."""
+        """Get ready to `read` rows. A compressed file or a folder is copied into the file `scratch` first."""
         self._source.unpack(scratch)
         self._source.check(self._stored_sample())
         self._calibrate()
@@ -89,11 +89,7 @@ class ScanFile:
         """Return a stretch of rows with every option applied, placed where it lies in the whole."""
         scan = self._upright(rows)
         beam = scan.geometry if self._offset is None else scan.geometry.replace(offset=self._offset)
-        placement = self._placement
-        if rows and beam.ndim == 2:
-            placement = self._default_placement(self.grid) if placement is None else placement.clone()
-            placement[:, 3] += rows.start * placement[:, 2]
-        scan = scan.replace(geometry=beam, grid=self.grid, placement=placement)
+        scan = self._window.place(scan.replace(geometry=beam, grid=self.grid), rows)
         return linearize(scan, self._hardening) if self._hardening else scan
 
     def stored_axis(self) -> float:
@@ -111,9 +107,7 @@ class ScanFile:
     def sample(self, rows: range) -> Scan:
         """Return rows that are evenly spread, as a scan whose rows lie that far apart."""
         scan = _join([self.read(range(row, row + 1)) for row in rows], self._beam_of(rows))
-        if scan.placement is None or scan.geometry.ndim == 3:
-            return scan
-        return scan.replace(placement=scan.placement * torch.tensor([1, 1, rows.step, 1]))
+        return self._window.place(scan, rows)
 
     def _calibrate(self) -> None:
         """Find the tilt, the axis and the hardening where the options ask for it, and warn of other flaws."""
@@ -163,7 +157,7 @@ class ScanFile:
         if (photons := changes.get("photons")) is not None:
             changes["photons"] = photons[row_index(photons.shape, scan.geometry.ndim, stored)]
         scan = window.crop(scan.replace(**changes) if changes else scan)
-        return window.bin(repair(scan, *self._repairs)).replace(placement=self._placement)
+        return window.place(window.bin(self._source.steadied(repair(scan, *self._repairs))))
 
     def _upright(self, rows: range | None) -> Scan:
         if not self._tilt or not rows:
@@ -192,26 +186,6 @@ class ScanFile:
             return self.geometry
         first = rows.start - (rows.step - 1) // 2  # of as many rows again around each one
         return detector_part(self.geometry, "row", range(first, first + len(rows) * rows.step), rows.step)
-
-    def _place(self) -> Tensor | None:
-        """Return the placement of a stack's first slice, and of the steps to the others."""
-        source, window, spacing = self._source, self._window, self._options.get("slice_spacing")
-        # Only a file with a frame of its own keeps its slices where they lay.
-        first = window.rows.start + (window.row_binning - 1) / 2 if source.grid else 0
-        if source.geometry.ndim == 3 or not (first or spacing is not None or source.placement is not None):
-            return source.placement
-        if (placement := source.placement) is None:
-            placement = self._default_placement(source.grid or source.geometry.default_grid())
-        placement = placement.clone()
-        if spacing is not None:
-            placement[:, 2] *= positive("slice_spacing", spacing) / placement[:, 2].norm()
-        placement[:, 3] += first * placement[:, 2]
-        placement[:, 2] *= window.row_binning
-        return placement
-
-    @staticmethod
-    def _default_placement(grid: Grid) -> Tensor:
-        return torch.tensor([1, 1, grid.spacing[-1], 1], dtype=torch.float64).diag()
 
 
 def _progress(blocks: list[range | None], task: str) -> Iterable[range | None]:
@@ -244,28 +218,3 @@ def _join(parts: list[Scan], geometry: Beam) -> Scan:
             arrays[k] = arrays[k].expand(shape)
         joined[name] = torch.cat(arrays, axis)
     return parts[0].replace(geometry=geometry, **joined)
-
-
-def _regrid(grid: Grid, wanted: Any) -> Grid:
-    """With only its shape or only its spacing, a grid fills the same box. One number is meant for y and x."""
-    if isinstance(wanted, Grid):
-        return wanted
-    if isinstance(wanted, tuple) and len(wanted) == 2 and isinstance(wanted[0], Mapping):
-        return _regrid(_regrid(grid, wanted[0]), wanted[1])
-    if not isinstance(wanted, Mapping):
-        raise InputError(f"A grid is given as {{shape: [512, 512], spacing: 0.7}}, but is {wanted!r}.")
-    given = {choice("grid option", str(k).lower(), _GRID): v for k, v in wanted.items() if v is not None}
-    for name, value in given.items():
-        values = list(value) if isinstance(value, list | tuple) else [value] * 2
-        if not 2 <= len(values) <= grid.ndim:
-            raise InputError(f"The grid has {grid.ndim} axes, but its {name} has {len(values)}.")
-        given[name] = [*getattr(grid, name)[: -len(values)], *values]
-    new = Grid(*(given.get(name, getattr(grid, name)) for name in _GRID))
-    if "shape" in given and "spacing" not in given:
-        return Grid(new.shape, grid.with_shape(new.shape).spacing, new.center)
-    if "spacing" in given and "shape" not in given:
-        shape = [
-            math.ceil(size / step - 1e-6) or 1 for size, step in zip(grid.size, new.spacing, strict=True)
-        ]
-        return Grid(shape, new.spacing, new.center)
-    return new

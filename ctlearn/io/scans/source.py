@@ -1,9 +1,8 @@
 """A scan as its file holds it, whose detector rows can be read a few at a time."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from pathlib import Path
-from typing import Any
 
 from torch import Tensor
 
@@ -13,15 +12,25 @@ from ctlearn.physics import Scan
 
 
 class Source(ABC):
-    """The rows of a stack of 2D scans are its slices. A lone 2D scan has none."""
+    """A scan's file. The rows of a stack of 2D scans are its slices, and a lone 2D scan has none."""
 
-    geometry: Beam
-    leading: tuple[int, ...]  # the sinogram's axes before the views
-    rows: int
     grid: Grid | None = None  # if the file has one
     placement: Tensor | None = None
-    spectral: bool = False
+    slice_spacing: float | None = None  # if the slices are adjacent rows
     reversed: Collection[str] = ()  # the axes that are stored backwards: "row", "bin"
+    aligned = True  # the geometry states where the axis is
+    finished = True  # the values need no correction that was not asked for
+    scratch_bytes = 0  # that `unpack` writes
+
+    def __init__(self, geometry: Beam, leading: tuple[int, ...], spectral: bool = False) -> None:
+        self.geometry = geometry
+        self.leading = leading  # the sinogram's axes before the views
+        self.spectral = spectral
+        self.findings: list[str] = []  # what was found and done, in a sentence each
+        if geometry.ndim == 3:
+            self.rows = geometry.shape[1]
+        else:
+            self.rows = leading[-1] if len(leading) > spectral else 0
 
     @abstractmethod
     def read(self, rows: range | None = None) -> Scan:
@@ -33,19 +42,25 @@ class Source(ABC):
     def unpack(self, scratch: Path) -> None:  # noqa: B027
         """Make a few rows as quick to read as they can be, if need be from a copy in the file `scratch`."""
 
+    def steadied(self, scan: Scan) -> Scan:
+        """Return some unbinned rows with the sample's recorded shifts undone."""
+        return scan
+
     def beam_of(self, rows: range | None) -> Beam:
-        return (
-            detector_part(self.geometry, "row", rows) if rows and self.geometry.ndim == 3 else self.geometry
-        )
+        if rows and self.geometry.ndim == 3:
+            return detector_part(self.geometry, "row", rows)
+        return self.geometry
 
 
 class InMemory(Source):
     """A scan that has been read whole."""
 
     def __init__(self, scan: Scan) -> None:
-        self.scan, self.geometry, self.leading = scan, scan.geometry, scan.leading
-        self.grid, self.placement, self.spectral = scan.grid, scan.placement, scan.spectrum is not None
-        self.rows = count_rows(scan.geometry, scan.leading, self.spectral)
+        super().__init__(scan.geometry, scan.leading, scan.spectrum is not None)
+        self.scan = scan
+        self.grid = scan.grid
+        self.placement = scan.placement
+        self.slice_spacing = scan.slice_spacing
 
     def read(self, rows: range | None = None) -> Scan:
         if rows is None:
@@ -54,21 +69,15 @@ class InMemory(Source):
         return self.scan.map_rays(lambda v: v[row_index(v.shape, ndim, rows)], geometry=self.beam_of(rows))
 
 
-def count_rows(geometry: Beam, leading: tuple[int, ...], spectral: bool) -> int:
-    """Return the number of a scan's detector rows, or of the slices in its stack."""
-    if geometry.ndim == 3:
-        return geometry.shape[1]
-    return leading[-1] if len(leading) > spectral else 0
-
-
 def row_axis(ndim: int) -> int:
     """Return the axis of a sinogram that holds its rows, counted from the end, for a 2D or 3D beam."""
     return -3 if ndim == 2 else -2
 
 
-def row_index(shape: Any, ndim: int, rows: range | None) -> tuple[slice, ...]:
+def row_index(shape: Sequence[int], ndim: int, rows: range | None) -> tuple[slice, ...]:
     """Return the index of some rows, in an array that broadcasts against a sinogram."""
-    index, axis = [slice(None)] * len(shape), row_axis(ndim)
+    index = [slice(None)] * len(shape)
+    axis = row_axis(ndim)
     if rows is not None and len(shape) >= -axis and shape[axis] > 1:
         index[axis] = slice(rows.start, rows.stop, rows.step)
     return tuple(index)

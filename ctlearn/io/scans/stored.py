@@ -10,6 +10,7 @@ from typing import IO, NamedTuple
 import numpy as np
 from filelock import FileLock
 from numpy.lib import format as npy
+from numpy.typing import DTypeLike
 from tqdm.auto import tqdm
 
 from ctlearn.errors import InputError, about, dims
@@ -33,16 +34,21 @@ class Stored(NamedTuple):
     fetch: Callable[[Index], np.ndarray]
     attributes: Mapping[str, str] = {}
     images: bool = False  # a stack of pictures, as a detector takes them
-    packed: bool = False  # compressed, so that reading some rows of each picture costs as much as all
+    packed: bool = False  # compressed or in many files, so that some rows cost nearly as much as all
     missing: str = ""  # the error for a link that leads nowhere, which has no shape
 
-    def read(self, index: Index = (), dtype: type = np.float32) -> np.ndarray:
+    def read(self, index: Index = (), dtype: DTypeLike = np.float32) -> np.ndarray:
         """Return a copy of the whole array, or of the part that `index` gives along every axis."""
         index = index or (slice(None),) * len(self.shape)
         with about(self.path):
             check_size([len(range(n)[part]) for n, part in zip(self.present().shape, index, strict=True)])
         with decoding(self.path, f"a {self.path.suffix} file"):
             return np.array(self.fetch(index), dtype)
+
+    @property
+    def unpacked_type(self) -> np.dtype:
+        """The type of an uncompressed copy. Values other than images' may have gaps, which need a NaN."""
+        return self.dtype if self.images and self.dtype.itemsize < 4 else np.dtype(np.float32)
 
     def present(self) -> "Stored":
         """Return this array, unless it is missing."""
@@ -88,11 +94,14 @@ def read_npy_header(stream: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
     return shape, dtype
 
 
-def write_npy_slabs(path: Path, slabs: Iterable[np.ndarray], shape: Sequence[int]) -> None:
-    """Write a float32 .npy file of this shape, from its parts along the first axis."""
+def write_npy_slabs(
+    path: Path, slabs: Iterable[np.ndarray], shape: Sequence[int], dtype: DTypeLike = "<f4"
+) -> None:
+    """Write a .npy file of this shape, from its parts along the first axis."""
+    header = {"descr": np.dtype(dtype).str, "fortran_order": False, "shape": tuple(shape)}
     with path.open("wb") as stream:
-        npy.write_array_header_1_0(stream, {"descr": "<f4", "fortran_order": False, "shape": tuple(shape)})
-        stream.writelines(np.ascontiguousarray(slab, "<f4").data for slab in slabs)
+        npy.write_array_header_1_0(stream, header)
+        stream.writelines(np.ascontiguousarray(slab, dtype).data for slab in slabs)
 
 
 def open_npy(path: Path) -> Stored:
@@ -125,9 +134,10 @@ def unpacked(stored: Stored, scratch: Path) -> Stored:
             step = max(1, _MAPPED // 4 // math.prod(stored.shape[1:]))
             rest = [slice(None)] * len(stored.shape[1:])
             starts = tqdm(range(0, stored.shape[0], step), "Unpacking", delay=2, leave=False, disable=None)
-            slabs = (stored.read((slice(first, first + step), *rest)) for first in starts)
+            dtype = stored.unpacked_type
+            slabs = (stored.read((slice(first, first + step), *rest), dtype) for first in starts)
             with atomic(scratch) as temporary:
-                write_npy_slabs(temporary, slabs, stored.shape)
+                write_npy_slabs(temporary, slabs, stored.shape, dtype)
     return stored._replace(fetch=open_npy(scratch).fetch, packed=False)
 
 

@@ -55,7 +55,9 @@ def open_tiff(path: Path, alone: bool = False) -> Stored:
         if offset is not None and offset + first.nbytes > file.filehandle.size:
             raise EOFError
         calibrate = _calibration(file)
-        return Stored(path, shape, first.dtype, fetch, images=True, packed=offset is None)
+        converted = calibrate is not np.asarray or "GDAL_NODATA" in first.keyframe.tags
+        dtype = np.dtype(np.float32) if converted else first.dtype
+        return Stored(path, shape, dtype, fetch, images=True, packed=offset is None)
 
 
 def open_tiffs(path: Path, role: str = "views") -> Stored:
@@ -86,13 +88,16 @@ def join_tiffs(path: Path, files: list[Path]) -> Stored:
         if stored.shape[-2:] != first.shape[-2:] or len(stored.shape) > 2 + stacks:
             sizes = f"{files[k].name} is {dims(stored.shape)}, but {files[0].name} is {dims(first.shape)}"
             raise InputError(f"{sizes}. All images must be of one size: move the others away.")
+        if not np.can_cast(stored.dtype, first.unpacked_type) and first.unpacked_type.kind != "f":
+            types = f"{files[k].name} holds {stored.dtype}, but {files[0].name} holds {first.dtype}"
+            raise InputError(f"{types}. All images must be of one type: move the others away.")
         return stored
 
     def fetch(index: Index) -> np.ndarray:
         wanted, images = np.arange(starts[-1])[index[0]], []
         for k in np.unique(owners := np.searchsorted(starts, wanted, "right") - 1).tolist():
             if len(part(k).shape) == 2:
-                images.append(part(k).read(index[1:])[None])
+                images.append(part(k).read(index[1:], first.unpacked_type)[None])
             else:
                 own = wanted[owners == k] - starts[k]
                 images.append(part(k).read((slice(own[0], own[-1] + 1, index[0].step), *index[1:])))
@@ -102,7 +107,7 @@ def join_tiffs(path: Path, files: list[Path]) -> Stored:
     stacks = len(first.shape) > 2
     with about(path):
         starts = np.cumsum([0, *(math.prod(part(k).shape[:-2]) if stacks else 1 for k in range(len(files)))])
-    return first._replace(path=path, shape=(int(starts[-1]), *first.shape[-2:]), fetch=fetch)
+    return first._replace(path=path, shape=(int(starts[-1]), *first.shape[-2:]), fetch=fetch, packed=True)
 
 
 def _pages(file: tifffile.TiffFile) -> list[Any]:
