@@ -17,9 +17,12 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
+from torch.utils.data._utils.pin_memory import pin_memory
+from torch.utils.data.dataloader import _BaseDataLoaderIter
 
 CPU = torch.device("cpu")
 _Generator, _load = torch.Generator, torch.load
+_start_loading, _next_batch = _BaseDataLoaderIter.__init__, _BaseDataLoaderIter.__next__
 
 # CUDA takes a CPU tensor of no axes for a number in these alone.
 _TAKE_SCALARS = {
@@ -43,6 +46,32 @@ def place(tensor):
         return getattr(tensor.untyped_storage(), "stands_on", tensor.device)
 
 
+def _is_pinned(tensor):
+    with torch._C.DisableTorchFunction():
+        return hasattr(tensor.untyped_storage(), "stands_pinned")
+
+
+def _pinned(tensor):
+    if place(tensor) != CPU:
+        raise RuntimeError("only CPU tensors can be pinned")
+    if not _is_pinned(tensor):
+        tensor = tensor.clone()
+        tensor.untyped_storage().stands_pinned = True
+    return tensor
+
+
+def _start_unpinned(batches, loader):
+    """A DataLoader pins in a thread of its own, where the stand-in is absent. `_next_pinned` does instead."""
+    batches.stands_pinned = loader.pin_memory
+    with mock.patch.object(loader, "pin_memory", False):
+        _start_loading(batches, loader)
+
+
+def _next_pinned(batches):
+    batch = _next_batch(batches)
+    return pin_memory(batch) if getattr(batches, "stands_pinned", False) else batch
+
+
 def _tensors(values):
     return [leaf for leaf in tree_leaves(values) if isinstance(leaf, Tensor)]
 
@@ -62,8 +91,9 @@ class _TaggedGenerator(_Generator, metaclass=_AnyGenerator):
 class FakeGPU(TorchFunctionMode):
     """Inside `with FakeGPU("cuda")` or `FakeGPU("mps")`, the machine seems to have that device.
 
-    `waits` counts the times that the host waited for it: for a value, or for a copy that blocks. `copies`
-    counts all transfers, and `on_cpu` the projections of CPU data. Each is a Counter by line of ctlearn.
+    `waits` counts the times that the host waited for it: for a value, or for any copy but one that is
+    `non_blocking` and from pinned memory. `copies` counts all transfers, and `on_cpu` the projections of CPU
+    data. Each is a Counter by line of ctlearn.
     `peak` is the most bytes held, and `free` what the driver reports.
     """
 
@@ -83,6 +113,10 @@ class FakeGPU(TorchFunctionMode):
             return self._attribute(function, name, args)
         if name in ("to", "cpu", "cuda", "type_as") and isinstance(args[0], Tensor):
             return self._to(name, *args, **kwargs)
+        if name in ("pin_memory", "is_pinned"):
+            return (_pinned if name == "pin_memory" else _is_pinned)(args[0])
+        if kwargs.pop("pin_memory", False):
+            return _pinned(function(*args, **kwargs))
         if name in ("parse_to", "backward", "device"):
             return function(*args, **kwargs)
         if function is torch.autograd.grad:
@@ -119,7 +153,8 @@ class FakeGPU(TorchFunctionMode):
             raise TypeError(f"can't convert a {self.device} tensor to NumPy")
         if name == "copy":
             if place(args[0]) != place(args[1]):
-                self._count(self.copies, self.waits)
+                non_blocking = args[2] if len(args) > 2 else kwargs.get("non_blocking", False)
+                self._count_copy(args[1], place(args[0]), non_blocking)
             return function(*args, **kwargs)
         if name in ("getitem", "setitem"):
             return self._index(function, *args)
@@ -172,12 +207,17 @@ class FakeGPU(TorchFunctionMode):
     def _move(self, tensor, target, dtype=None, non_blocking=False, copy=False, **layout):
         moves = place(tensor) != target
         if moves:
-            # Apple's GPU is not counted as waiting for a copy to it, since torch cannot queue one safely.
-            queued = target != CPU and (non_blocking or self.kind == "mps")
-            self._count(self.copies, *[] if queued else [self.waits])
+            self._count_copy(tensor, target, non_blocking)
         if target != self.device:
             return tensor.to(target, dtype, copy=copy or moves, **layout)
         return self._tag(tensor.to(CPU, dtype, copy=copy or moves, **layout))
+
+    def _count_copy(self, source, target, non_blocking):
+        self._count(self.copies)
+        # Apple's GPU is not counted as waiting for a copy to it, since torch cannot queue one safely.
+        queued = self.kind == "mps" or (non_blocking and _is_pinned(source))
+        if target == CPU or not queued:
+            self._count(self.waits)
 
     def _index(self, function, tensor, index, *value):
         parts = index if isinstance(index, tuple) else (index,)
@@ -259,6 +299,7 @@ class FakeGPU(TorchFunctionMode):
         patches = [(torch, {"Generator": _TaggedGenerator, "load": load})]
         if self.kind == "cuda":
             patches.append((torch.cuda, cuda))
+            patches.append((_BaseDataLoaderIter, {"__init__": _start_unpinned, "__next__": _next_pinned}))
         else:  # Lightning remembers its own answer
             available = {"is_available": lambda *_: True}
             patches += [

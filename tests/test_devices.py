@@ -5,6 +5,7 @@ import gc
 import numpy as np
 import pytest
 import torch
+from torch.utils.data import DataLoader
 
 from ctlearn.devices import resident
 from tests.fake_gpu import FakeGPU
@@ -50,9 +51,21 @@ def test_the_stand_in_refuses_what_a_gpu_does(kind, mistake, message):
         lambda x: x[[0, 1]],
         lambda x: x.new_tensor([1]),
         torch.Tensor.cpu,
+        lambda x: torch.ones(3).to(x.device, non_blocking=True),
+        lambda x: x.copy_(torch.ones(3), non_blocking=True),
+        lambda x: torch.ones(3).pin_memory().to(x.device),
+        lambda x: torch.ones(3).pin_memory().double().to(x.device, non_blocking=True),
     ],
 )
 def test_the_stand_in_counts_waits(wait):
     with FakeGPU() as gpu:
         wait(torch.ones(3, device="cuda") * 2)
     assert gpu.waits.total() == 1
+
+
+def test_only_a_queued_copy_from_pinned_memory_is_free():
+    with FakeGPU() as gpu:
+        (batch,) = DataLoader(torch.ones(2, 3), batch_size=2, pin_memory=True)
+        on_gpu = batch.to("cuda", non_blocking=True)
+        on_gpu.copy_(torch.zeros(2, 3, pin_memory=True), non_blocking=True)
+    assert (gpu.copies.total(), gpu.waits.total()) == (2, 0)
