@@ -1,10 +1,13 @@
 """What the `data` config asks for: patients or generated objects to scan, measured scans, or both."""
 
 from dataclasses import fields
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ctlearn.cli.common import Config
-from ctlearn.errors import InputError, count
+from ctlearn.errors import InputError, about, count
+
+if TYPE_CHECKING:
+    from ctlearn.physics import Acquisition
 
 PATHS = tuple(
     f"data.{name}"
@@ -15,6 +18,15 @@ PATHS = tuple(
 )
 _MEASURED_ONLY = ("scans", "references", "read", "slices", "units", "reference_axes", "mode")
 _SPLIT = ("train", "val", "test", "split", "seed", "exclude")
+
+
+def acquisition_from(settings: Config) -> "Acquisition":
+    """Return the acquisition that a config describes. The table of its spectrum may be a file's name."""
+    from ctlearn.io.spectrum import with_table
+    from ctlearn.physics import Acquisition
+
+    with about("acquisition"):
+        return Acquisition.from_dict(settings | {"spectral": with_table(settings.get("spectral"))})
 
 
 def divide(data: Config) -> tuple[Config, Config | None]:

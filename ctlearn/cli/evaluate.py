@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ctlearn.cli.common import Config, preset, run
-from ctlearn.cli.data import PATHS, divide, most_slices, refuse_simulation, subsampling
-from ctlearn.errors import InputError, about, call, choice, count, flag
+from ctlearn.cli.data import PATHS, acquisition_from, divide, most_slices, refuse_simulation, subsampling
+from ctlearn.errors import InputError, call, choice, count, flag
 
 if TYPE_CHECKING:
     from ctlearn.evaluation.compare import Comparison
@@ -144,7 +144,6 @@ def _methods(entries: Any, shared: Any) -> dict[str, "Method"]:
 def _acquisitions(config: Config, methods: dict[str, "Method"]) -> dict[str, "Acquisition"]:
     """Return each case's acquisition by label. Without a preset, they start from the first model's own."""
     from ctlearn.methods import LearnedMethod
-    from ctlearn.physics import Acquisition
 
     base = config.get("acquisition") or {}
     if not {"scanner", "grid"} <= set(base):
@@ -156,9 +155,8 @@ def _acquisitions(config: Config, methods: dict[str, "Method"]) -> dict[str, "Ac
         base = _merged(trained[0] if trained else preset("acquisition", "few_view"), base)
     found = {}
     for case in _cases(config):
-        with about("acquisition"):
-            options = _merged(base, case) if isinstance(case, dict) else preset("acquisition", case)
-            acquisition = Acquisition.from_dict(options)
+        options = _merged(base, case) if isinstance(case, dict) else preset("acquisition", case)
+        acquisition = acquisition_from(options)
         label = str(acquisition.nominal()) if isinstance(case, dict) else case
         found[f"{label} {case}" if label in found else label] = acquisition
     return found

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ctlearn.cli.common import Config, run
+from ctlearn.cli.data import acquisition_from
 
 if TYPE_CHECKING:
     from ctlearn.physics import Scan, Volume
@@ -15,17 +16,13 @@ def main() -> None:
 
 
 def simulate(config: Config) -> None:
-    from ctlearn.errors import about
     from ctlearn.io import read_volume, write_scan
     from ctlearn.io.scans import check_scan_output
-    from ctlearn.io.spectrum import with_table
-    from ctlearn.physics import Acquisition, Volume
+    from ctlearn.physics import Volume
     from ctlearn.physics.spectral import catphan
 
     output = check_scan_output(config["output"], config["overwrite"])
-    with about("acquisition"):
-        spectral = with_table(config["acquisition"].get("spectral"))
-        acquisition = Acquisition.from_dict(config["acquisition"] | {"spectral": spectral})
+    acquisition = acquisition_from(config["acquisition"])
     volume: Volume
     if config["input"] == "catphan" and not Path("catphan").exists():
         volume = catphan()

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ctlearn.cli.common import Config, run
-from ctlearn.cli.data import PATHS, divide, most_slices, refuse_simulation, subsampling
-from ctlearn.errors import InputError, about, call, count, number
+from ctlearn.cli.data import PATHS, acquisition_from, divide, most_slices, refuse_simulation, subsampling
+from ctlearn.errors import InputError, call, count, number
 
 if TYPE_CHECKING:
     from ctlearn.evaluation.compare import Comparison
@@ -89,7 +89,6 @@ def _train(config: Config) -> float:
 
 
 def _datamodule(config: Config, training: "TrainingConfig", seed: int) -> Any:
-    from ctlearn.physics import Acquisition
     from ctlearn.training import MeasuredDataModule, SimulatedDataModule
 
     options, measured = divide(config["data"])
@@ -101,14 +100,11 @@ def _datamodule(config: Config, training: "TrainingConfig", seed: int) -> Any:
         "training_seed": seed,
     }
     if not measured:
-        with about("acquisition"):
-            acquisition = Acquisition.from_dict(settings)
-        return SimulatedDataModule(root, acquisition, **common, **options)
+        return SimulatedDataModule(root, acquisition_from(settings), **common, **options)
     kept, settings = subsampling(settings)
     data = MeasuredDataModule(**measured, **kept, **common, held_out=training.held_out)
     if root or options.get("objects") is not None:
-        with about("acquisition"):
-            own = Acquisition.from_dict(settings) if "scanner" in settings else settings
+        own = acquisition_from(settings) if "scanner" in settings else settings
         data.mix(root, config["data"]["simulated"], acquisition=own, **common, **options)
     elif "scanner" in settings:
         message = "Measured scans bring their own scanner, so the acquisition is not used."

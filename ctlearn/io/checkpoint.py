@@ -4,6 +4,7 @@ import pickle
 import typing
 import warnings
 import zipfile
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,14 +14,31 @@ from torch import Tensor
 from ctlearn.errors import InputError, about
 from ctlearn.io.atomic import atomic
 
-_FORMAT, _VERSION = "ctlearn-checkpoint", 1
+Options = dict[str, Any]
+Weights = dict[str, Tensor]
+
+_FORMAT = "ctlearn-checkpoint"
+_VERSION = 1
+_PREFIX = "method."  # of the method's weights in a LightningModule's state
+_COMPILED = "_orig_mod."  # what torch.compile puts into the names of the weights
+
+# Options that the first release lacked, with the values that build its networks.
+_FIRST_OPTIONS: dict[str, Options] = {
+    "unet": {"folded": False, "informed": False},
+    "wnet": {"informed": False},
+    "dual_net": {"informed": False},
+    "dl_piccs": {"informed": False, "repeats": 0},
+    "vsr": {"margin": 0, "mirrored": False},
+}
+# By method: a function from stored options and weights to today's. It must leave today's as they are.
+_METHOD_STEPS: dict[str, Callable[[Options, Weights], tuple[Options, Weights]]] = {}
 
 
 class Checkpoint(NamedTuple):
     method: str  # a registered name
-    options: dict[str, Any]
+    options: Options
     acquisition: dict[str, Any]
-    weights: dict[str, Tensor]
+    weights: Weights
     history: dict[str, Any]
 
     @classmethod
@@ -39,7 +57,7 @@ def write_tensors(contents: dict[str, Any], path: Path) -> None:
 
 
 def read_tensors(path: Path) -> dict[str, Any]:
-    """Return everything that a checkpoint of a known version holds."""
+    """Return everything that a checkpoint of a known version holds, in today's form."""
     with about(path):
         if not path.is_file():
             raise InputError("There is no such checkpoint.")
@@ -65,8 +83,39 @@ def read_tensors(path: Path) -> dict[str, Any]:
         for name, kind in typing.get_type_hints(Checkpoint).items():
             if not isinstance(contents.get(name), typing.get_origin(kind) or kind):
                 raise InputError(f"It is damaged: its entry {name!r} is missing or of the wrong kind.")
-        return contents
+        return migrate(contents)
 
 
 def read_checkpoint(path: Path) -> Checkpoint:
     return Checkpoint.from_dict(read_tensors(path))
+
+
+def migrate(checkpoint: dict[str, Any]) -> dict[str, Any]:
+    """Return a checkpoint of any release as this one would have written it."""
+    name = checkpoint["method"]
+    step = _METHOD_STEPS.get(name, lambda options, weights: (options, weights))
+    stored = _FIRST_OPTIONS.get(name, {}) | checkpoint["options"]
+    options, weights = step(stored, plain_names(checkpoint["weights"]))
+    migrated = checkpoint | {"options": options, "weights": weights}
+    if "state_dict" in checkpoint and _shapes(weights) != _shapes(plain_names(checkpoint["weights"])):
+        # The network has changed, so a run goes on from its weights with a fresh optimiser and average.
+        others = {key: x for key, x in checkpoint["state_dict"].items() if not key.startswith(_PREFIX)}
+        migrated["state_dict"] = others | {_PREFIX + key: x for key, x in weights.items()}
+        migrated["optimizer_states"] = []
+        migrated.pop("current_model_state", None)
+    return migrated
+
+
+def plain_names(weights: Weights) -> Weights:
+    """Return the weights by the names that they have where no network is compiled."""
+    return {name.replace(_COMPILED, ""): values for name, values in weights.items()}
+
+
+def method_weights(module_state: Weights) -> Weights:
+    """Return the method's weights among those of a LightningModule."""
+    own = {name.removeprefix(_PREFIX): x for name, x in module_state.items() if name.startswith(_PREFIX)}
+    return plain_names(own)
+
+
+def _shapes(weights: Weights) -> dict[str, torch.Size]:
+    return {name: values.shape for name, values in weights.items() if isinstance(values, Tensor)}

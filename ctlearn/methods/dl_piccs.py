@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from contextlib import suppress
 from copy import deepcopy
-from typing import Any, ClassVar
+from typing import Any
 
 from torch import Tensor, nn
 
@@ -53,7 +53,6 @@ class DLPICCS(LearnedMethod):
     """
 
     working_copies = (20, 5)  # PICCS's
-    former_defaults: ClassVar = {"informed": False, "repeats": 0}
 
     def __init__(
         self,

@@ -2,7 +2,7 @@
 
 import warnings
 from contextlib import suppress
-from typing import Any, ClassVar
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -47,7 +47,6 @@ class PostProcessing(LearnedMethod):
     """
 
     working_copies = (4, 2)
-    former_defaults: ClassVar = {"folded": False, "informed": False}
 
     def __init__(
         self,

@@ -1,7 +1,5 @@
 """FBP, then two U-Nets in a row: the Dual-Net paper's baseline in the image domain."""
 
-from typing import ClassVar
-
 from ctlearn.errors import flag
 from ctlearn.methods.common.base import LearnedMethod
 from ctlearn.methods.common.informed import InformedRefiner
@@ -35,8 +33,6 @@ class WNet(LearnedMethod):
     >>> list(method.reconstruct(ct.data.example_scan(truncation=0.5)).stages)
     ['fbp', 'first']
     """
-
-    former_defaults: ClassVar = {"informed": False}
 
     def __init__(
         self,

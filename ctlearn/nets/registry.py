@@ -70,9 +70,15 @@ def build(spec: Mapping[str, Any] | nn.Module, ndim: int = 2) -> nn.Module:
 
 def describe(network: nn.Module) -> dict[str, Any] | None:
     """Return what `build` needs to make this network again, if its class is registered."""
+    network = uncompiled(network)
     names = [name for known in _NETWORKS.values() for name, cls in known.items() if cls is type(network)]
     arguments = vars(network).get("_arguments")
     return {"name": names[0], **arguments} if names and arguments is not None else None
+
+
+def uncompiled(network: Any) -> Any:
+    """Return the module inside what `torch.compile` returned. Anything else is returned as it is."""
+    return getattr(network, "_orig_mod", network)
 
 
 def load_plugins() -> None:

@@ -25,7 +25,6 @@ from ctlearn.methods.common.loading import (
     STARTER_WEIGHTS,
     snapshot,
     storable,
-    stored_options,
 )
 from ctlearn.physics import Acquisition
 from ctlearn.training.config import TrainingConfig
@@ -109,11 +108,7 @@ def network_options(name: str, out: Path, init: Any) -> dict[str, Any]:
         with suppress(InputError, OSError):  # `fit` names the fault, if it is one
             earlier = load(source) if isinstance(source, str | Path) else None
             if isinstance(earlier, LearnedMethod) and earlier.name == name:
-                return {
-                    option: earlier.options[option]
-                    for option in earlier.former_defaults
-                    if option in earlier.options
-                }
+                return earlier.options
     return {}
 
 
@@ -198,7 +193,7 @@ def _resume(
         # Other options that have been added since had today's defaults.
         pairs = {
             "method": (old.method, new.method),
-            "options": (storable(method.defaults()) | stored_options(old), new.options),
+            "options": (storable(method.defaults()) | old.options, new.options),
             "acquisition": (Acquisition.from_dict(old.acquisition).to_dict(), new.acquisition),
             **{name: (old.history.get(name), new.history.get(name)) for name in ("split", "seed", "scans")},
             **{f"training.{name}": (value, settings.get(name)) for name, value in earlier["recipe"].items()},

@@ -7,9 +7,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ctlearn as ct
+from ctlearn.io import checkpoint
 from ctlearn.io.checkpoint import Checkpoint, read_checkpoint, write_tensors
 
-CONTENTS = Checkpoint("unet", {"width": 4}, {"views": [1, 2, 3]}, {"w": torch.arange(500.0)}, {}).to_dict()
+OPTIONS = {"width": 4, "folded": True, "informed": True}
+CONTENTS = Checkpoint("unet", OPTIONS, {"views": [1, 2, 3]}, {"w": torch.arange(500.0)}, {}).to_dict()
 
 
 class MakesAFolder:
@@ -23,7 +25,7 @@ class MakesAFolder:
 def test_a_checkpoint_comes_back(tmp_path):
     write_tensors(CONTENTS, tmp_path / "model.ckpt")
     found = read_checkpoint(tmp_path / "model.ckpt")
-    assert found[:3] == ("unet", {"width": 4}, {"views": [1, 2, 3]})
+    assert found[:3] == ("unet", OPTIONS, {"views": [1, 2, 3]})
     assert found.weights["w"].tolist() == list(range(500))
 
 
@@ -77,3 +79,34 @@ def test_a_tilde_is_the_home_folder(tmp_path, in_tmp_path, monkeypatch):
     assert ct.load("~/model.ckpt").options["width"] == 2
     (home / "tube.csv").write_text("keV,signal\n40,1\n80,1\n")
     assert ct.read_spectrum("~/tube.csv").mean_kev().tolist() == [60]
+
+
+def test_an_option_that_was_set_after_construction_is_stored(tmp_path):
+    method = ct.create("dl_piccs", u1={"width": 2}, u2={"width": 2})
+    method.restore = 0.0
+    ct.save(method, tmp_path / "model.ckpt")
+    assert ct.load(tmp_path / "model.ckpt").restore == 0
+
+
+@pytest.mark.parametrize(("saved", "loaded"), [(True, False), (False, True)])
+def test_a_compiled_network_and_a_plain_one_take_each_other_s_weights(tmp_path, saved, loaded):
+    def network(compiled):
+        plain = torch.nn.Sequential(torch.nn.Conv2d(1, 1, 3, padding=1))
+        return torch.compile(plain, backend="eager") if compiled else plain
+
+    method = ct.create("unet", network=network(saved))
+    ct.save(torch.compile(method, backend="eager"), tmp_path / "model.ckpt")
+    again = ct.load(tmp_path / "model.ckpt", network=network(loaded))
+    torch.testing.assert_close(list(again.parameters()), list(method.parameters()))
+
+
+def test_a_method_s_migration_reaches_the_state_that_a_run_resumes_from(tmp_path, monkeypatch):
+    def widen(options, weights):
+        return options | {"inputs": 501}, {"w": torch.nn.functional.pad(weights["w"], (0, 1))}
+
+    monkeypatch.setitem(checkpoint._METHOD_STEPS, "unet", widen)
+    training = {"state_dict": {"method.w": CONTENTS["weights"]["w"]}, "optimizer_states": [{"state": {}}]}
+    write_tensors(CONTENTS | training, tmp_path / "last.ckpt")
+    found = checkpoint.read_tensors(tmp_path / "last.ckpt")
+    assert found["options"]["inputs"] == len(found["state_dict"]["method.w"]) == 501
+    assert found["optimizer_states"] == []

@@ -129,13 +129,11 @@ def test_most_of_the_informed_methods_doses_are_low():
 @pytest.mark.parametrize("name", ["unet", "dl_piccs", "dual_net", "wnet"])
 def test_a_released_checkpoint_is_fine_tuned_and_then_resumed_with_its_own_networks(name, tmp_path):
     old = ct.load(path := Path(__file__).parent / "checkpoints" / f"{name}_v1.ckpt")
-    sizes = {k: v for k, v in old.options.items() if k not in old.former_defaults and v != old.defaults()[k]}
-    options = [f"method.{k}={v}".replace("'", "").replace(" ", "") for k, v in sizes.items()]
-    options += ["acquisition=tiny_interior"] * (name in ("dual_net", "wnet"))
+    options = ["acquisition=tiny_interior"] * (name in ("dual_net", "wnet"))
     for more in ([f"training.init={path}"], ["trainer.max_steps=8"]):
         run("train", "experiment=tiny", f"method={name}", *options, *more, f"out={tmp_path}")
     assert ct.load(tmp_path).options == old.options
-    assert not any(ct.load(tmp_path).options[option] for option in old.former_defaults)
+    assert not ct.load(tmp_path).options["informed"]
 
 
 def test_dl_piccs_gives_back_a_faint_lesion_that_u2_erased_and_leaves_air_alone():

@@ -42,6 +42,18 @@ class Method(nn.Module):
             p.name: p.default for p in inspect.signature(cls).parameters.values() if p.default is not p.empty
         }
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        """Set an attribute. One that has an option's name changes that option, which a checkpoint stores."""
+        super().__setattr__(name, value)
+        arguments = vars(self).get("_arguments")  # there are none until the constructor has ended
+        if (
+            arguments is not None
+            and name in self.defaults() | arguments
+            and not isinstance(value, nn.Parameter)
+        ):
+            vars(self)["_arguments"] = arguments | {name: value}
+            vars(self).pop("options", None)
+
     @cached_property
     def options(self) -> dict[str, Any]:
         """Every option's value. A checkpoint stores the defaults too, so a later default cannot change it."""
@@ -81,8 +93,6 @@ class LearnedMethod(Method):
     """
 
     acquisition: Any = None  # the Acquisition that it is trained for
-    # Options that were added with a new default network, and the values that build the one before it.
-    former_defaults: ClassVar[dict[str, Any]] = {}
     any_scanner = False  # whether it is trained on scanners of every kind, whatever its acquisition
 
     @cached_property

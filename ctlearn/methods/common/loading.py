@@ -9,10 +9,10 @@ import numpy as np
 from torch import Tensor, nn
 
 from ctlearn.errors import InputError, about
-from ctlearn.io.checkpoint import Checkpoint, read_checkpoint, write_tensors
+from ctlearn.io.checkpoint import Checkpoint, plain_names, read_checkpoint, write_tensors
 from ctlearn.methods.common import registry
 from ctlearn.methods.common.base import LearnedMethod, Method
-from ctlearn.nets.registry import describe, import_path
+from ctlearn.nets.registry import describe, import_path, uncompiled
 from ctlearn.physics import Acquisition
 
 STARTER_WEIGHTS = Path(__file__).parents[2] / "weights"
@@ -35,7 +35,8 @@ def load(method: str | os.PathLike[str], /, **options: Any) -> Method:
     if named and (not Path(method).exists() or method in registry.names()):
         if not issubclass(registry.find(str(method)), LearnedMethod):
             return registry.create(str(method), **options).eval()
-        if not (starter := STARTER_WEIGHTS / f"{method}.ckpt").exists():
+        starter = STARTER_WEIGHTS / f"{method}.ckpt"
+        if not starter.exists():
             raise InputError(f"{method} has no starter weights. Train it, and give its checkpoint's path.")
         method = starter
     path = checkpoint_path(method)
@@ -64,6 +65,7 @@ def save(method: LearnedMethod, path: str | os.PathLike[str]) -> None:
     >>> ct.load("model.ckpt").options["width"]
     8
     """
+    method = uncompiled(method)
     if not isinstance(method, LearnedMethod):
         raise InputError(f"A {type(method).__name__} has no weights to save. Of a module, give its .method.")
     write_tensors(snapshot(method).to_dict(), Path(path).expanduser())
@@ -78,11 +80,12 @@ def restore(checkpoint: Checkpoint, options: dict[str, Any], method: Method | No
                     f"Its {name} is a {value['instance']}, which has no registered name to be rebuilt by. "
                     f"Give one again, as in ct.load(path, {name}=…)."
                 )
-        method = registry.create(checkpoint.method, **stored_options(checkpoint) | options)
+        method = registry.create(checkpoint.method, **checkpoint.options | options)
     if not isinstance(method, LearnedMethod):
         raise InputError(f"It holds weights for {checkpoint.method}, which has none.")
+    own_names = dict(zip(plain_names(method.state_dict()), method.state_dict(), strict=True))
     try:
-        method.load_state_dict(checkpoint.weights)
+        method.load_state_dict({own_names.get(name, name): x for name, x in checkpoint.weights.items()})
     except RuntimeError as error:
         cause = (
             f"the options {', '.join(options)}, which change the network" if options else "its own options"
@@ -93,15 +96,8 @@ def restore(checkpoint: Checkpoint, options: dict[str, Any], method: Method | No
     return method.eval()
 
 
-def stored_options(checkpoint: Checkpoint) -> dict[str, Any]:
-    """Return a checkpoint's options. Those that were added since get the values that build its networks."""
-    method = registry.find(checkpoint.method)  # a subclass of ours may not take them
-    former = getattr(method, "former_defaults", {})
-    return {name: former[name] for name in former if name in method.defaults()} | checkpoint.options
-
-
 def snapshot(method: LearnedMethod) -> Checkpoint:
-    weights = {name: values.detach().cpu() for name, values in method.state_dict().items()}
+    weights = {name: values.detach().cpu() for name, values in plain_names(method.state_dict()).items()}
     name = vars(type(method)).get("name", import_path(type(method)))
     acquisition = method.acquisition.to_dict() if method.acquisition else {}
     return Checkpoint(name, storable(method.options), acquisition, weights, method.history)
@@ -111,8 +107,8 @@ def storable(options: Mapping[str, Any]) -> dict[str, Any]:
     """Return options as tensors and plain containers. Any other object becomes {instance: class}."""
 
     def plain(value: Any) -> Any:
-        if isinstance(value, nn.Module) and (spec := describe(value)):
-            return plain(spec)
+        if isinstance(value, nn.Module):
+            value = describe(value) or value
         if isinstance(value, Mapping):
             return {key: plain(item) for key, item in value.items()}
         if isinstance(value, list | tuple):
@@ -128,5 +124,5 @@ def storable(options: Mapping[str, Any]) -> dict[str, Any]:
         try:
             found[name] = plain(value)
         except TypeError:
-            found[name] = {"instance": import_path(type(value))}
+            found[name] = {"instance": import_path(type(uncompiled(value)))}
     return found

@@ -1,7 +1,6 @@
 """The method: a completed and denoised sinogram, its FBP, and an image network."""
 
 import warnings
-from typing import ClassVar
 
 import torch
 from torch import Tensor, nn
@@ -58,7 +57,6 @@ class DualNet(LearnedMethod):
     """
 
     working_copies = (2, 6)
-    former_defaults: ClassVar = {"informed": False}
 
     def __init__(
         self,

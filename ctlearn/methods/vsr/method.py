@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Iterator, Mapping
 from itertools import islice, product
-from typing import Any, ClassVar
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -53,8 +53,6 @@ class VSR(LearnedMethod):
     >>> method.reconstruct(ct.data.example_scan(cone=True))
     Reconstruction(image (8, 48, 48), stages ['fbp', 'admm', 'rfcan'])
     """
-
-    former_defaults: ClassVar = {"margin": 0, "mirrored": False}
 
     def __init__(
         self,
