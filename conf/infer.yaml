@@ -45,4 +45,8 @@ grid: {shape: null, spacing: null, center: null}  # as in grid.shape=512 grid.sp
 rings: null          # true removes the stripes of unequal, stuck and erratic pixels
 zingers: null        # true removes the hits of stray photons
 tilt: null           # auto, or the degrees by which the axis leans on the detector
+calibrate: null      # true refines a cone or fan beam's geometry
+lean: null           # the degrees by which the axis leans toward the source, as in laminography
+scatter: null        # corrects for scatter
+phase: null          # Paganin's retrieval, as in {delta_beta:300,distance:200,kev:25}
 hardening: null      # auto for an object of one material, or [c1,c2,c3] for c1 y + c2 y² + c3 y³

@@ -11,6 +11,7 @@ if TYPE_CHECKING:
         data,
         evaluation,
         geometry,
+        inference,
         io,
         methods,
         nets,
@@ -34,7 +35,7 @@ __all__ = [
     "read_spectrum", "read_volume", "run", "save", "write_scan", "write_volume",
 ]  # fmt: skip
 # The modules that define the public names, with the quickest to import first.
-_HOMES = ("errors", "cli", "geometry", "operators", "physics", "io", "methods")
+_HOMES = ("errors", "cli", "geometry", "operators", "physics", "io", "methods", "inference")
 _PACKAGES = (*_HOMES, "compat", "data", "evaluation", "nets", "preprocessing", "solvers", "training")
 
 

@@ -15,11 +15,11 @@ import numpy as np
 import torch
 from tqdm.auto import tqdm
 
-from ctlearn.cli.results import Results
-from ctlearn.cli.slabs import Slab, middle_slab, read_slab
-from ctlearn.cli.spool import Spool
 from ctlearn.errors import about
 from ctlearn.evaluation.report.scenes import Streamed
+from ctlearn.inference.outputs import Results
+from ctlearn.inference.slabs import Slab, middle_slab, read_slab
+from ctlearn.inference.spool import Spool
 from ctlearn.io.checks import writing
 from ctlearn.io.scans.scan_file import ScanFile
 from ctlearn.physics import Reconstruction, Scan

@@ -12,7 +12,7 @@ import tifffile
 import torch
 
 import ctlearn as ct
-from ctlearn.cli import inference
+from ctlearn.inference import files as inference
 from ctlearn.io.scans import scan_file
 from ctlearn.methods.fbp import FilteredBackProjection
 from tests import commands
@@ -128,7 +128,7 @@ def test_other_containers_stream_too(infer, tmp_path):
 
 def test_a_large_scan_streams_unasked_and_its_report_samples(infer, tmp_path, monkeypatch):
     monkeypatch.setattr(inference, "LARGE", 1000)
-    monkeypatch.setattr("ctlearn.cli.slabs._VALUES", 1000)
+    monkeypatch.setattr("ctlearn.inference.slabs._VALUES", 1000)
     monkeypatch.setattr(scan_file.ScanFile, "load", lambda _: pytest.fail("It read the whole scan."))
     infer("a.nii", "report=true", "method=unet", "stages=true", "grid.shape=32")
     page = (tmp_path / "a.nii.html").read_text("utf-8")
@@ -166,7 +166,7 @@ def test_processes_share_the_slabs_and_the_last_one_joins_them(infer, tmp_path, 
 @pytest.mark.skipif(not hasattr(signal, "SIGKILL"), reason="needs POSIX signals")
 def test_a_killed_run_leaves_no_result_and_resumes(infer, tmp_path, capsys):
     code = (
-        "import os, sys, ctlearn as ct; from ctlearn.cli.spool import Spool; put = Spool.put\n"
+        "import os, sys, ctlearn as ct; from ctlearn.inference.spool import Spool; put = Spool.put\n"
         "Spool.put = lambda s, n, *a: os.kill(os.getpid(), 9) if n == '16-23' else put(s, n, *a)\n"
         "ct.run('infer', *sys.argv[1:])"
     )

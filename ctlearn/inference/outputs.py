@@ -7,10 +7,10 @@ import re
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from ctlearn.cli.common import Config
 from ctlearn.errors import InputError, choice, flag
 from ctlearn.evaluation.report import write_reconstruction_report
 from ctlearn.evaluation.report.scenes import Streamed
@@ -25,7 +25,7 @@ _FORMATS = [ending.removeprefix(".") for ending in FORMATS]
 class Results:
     """Writes a run's files. It replaces no file unasked, and none of the run's `inputs` even when asked."""
 
-    def __init__(self, config: Config, inputs: Iterable[Path]) -> None:
+    def __init__(self, config: Mapping[str, Any], inputs: Iterable[Path]) -> None:
         self.overwrite, self.stages = flag("overwrite", config["overwrite"]), flag("stages", config["stages"])
         self.report = config["report"] is not False
         self.page = None if isinstance(config["report"], bool) else Path(str(config["report"])).expanduser()

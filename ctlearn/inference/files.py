@@ -1,6 +1,7 @@
-"""The work of ctlearn-infer."""
+"""Reconstructs a scan, or a folder of scans, from disk to disk."""
 
 import math
+import os
 import sys
 import time
 import warnings
@@ -10,40 +11,79 @@ from typing import Any
 
 import torch
 
-from ctlearn.cli.common import Config
-from ctlearn.cli.devices import choose_device, rank
-from ctlearn.cli.results import Results
-from ctlearn.cli.slabs import LARGE, Slab, obstacle, plan, size_of
-from ctlearn.cli.spool import Spool, check_room
-from ctlearn.cli.streaming import Stream, recorded
-from ctlearn.cli.targets import load_method
 from ctlearn.devices import synchronize
 from ctlearn.errors import InputError, about, count, dims
 from ctlearn.geometry import Grid
+from ctlearn.inference.outputs import Results
+from ctlearn.inference.processes import choose_device, rank
+from ctlearn.inference.slabs import LARGE, Slab, obstacle, plan, size_of
+from ctlearn.inference.spool import Spool, check_room
+from ctlearn.inference.streaming import Stream, recorded
 from ctlearn.io.checks import writing
 from ctlearn.io.scans import open_scan
 from ctlearn.io.scans.folders import files_of, find_scans, numbered_stacks
-from ctlearn.io.scans.options import KNOWN, MissingGeometry, collect, named_files
+from ctlearn.io.scans.options import MissingGeometry, collect, named_files
 from ctlearn.io.scans.scan_file import ScanFile
 from ctlearn.memory import SLICE_BATCH, check_memory, out_of_memory
-from ctlearn.methods import Method
-from ctlearn.physics import Acquisition, Reconstruction, Scan
+from ctlearn.methods import Method, load
+from ctlearn.physics import Reconstruction, Scan
+
+
+def reconstruct_file(
+    path: str | os.PathLike[str],
+    method: Method | str | os.PathLike[str],
+    output: str | os.PathLike[str],
+    *,
+    geometry: Any = None,
+    slab: int | bool | str = "auto",
+    device: str = "auto",
+    units: str = "hu",
+    format: str = "nii.gz",
+    stages: bool = False,
+    report: bool | str | os.PathLike[str] = True,
+    overwrite: bool = False,
+    **options: Any,
+) -> None:
+    """Reconstruct a scan, or a folder of scans, from disk to disk, as `ctlearn-infer` does.
+
+    Args:
+        path: A scan, as for `read_scan`, or a folder of scans.
+        method: A method, its name, or a checkpoint's path.
+        output: A volume's name, as for `write_volume`. For a folder of scans, it is a folder.
+        geometry: For a file that has none, as for `read_scan`.
+        slab: The number of slices to work on at a time. False keeps the job in memory.
+        device: "cpu", "cuda", "cuda:1" or "mps". "auto" is a GPU where there is one.
+        units: "hu", or "attenuation" to store 1/mm.
+        format: The kind of file for the results of a folder of scans.
+        stages: Whether to store the method's intermediate images too.
+        report: Whether to write an HTML report beside the output, or its name.
+        overwrite: Whether an earlier result may be replaced. An input never is.
+        options: The options of `read_scan`.
+
+    >>> import ctlearn as ct
+    >>> ct.write_scan(ct.data.example_scan(), "scan.h5")
+    >>> ct.inference.reconstruct_file("scan.h5", "fbp", "image.nii", report=False)
+    scan.h5: 1 × 60 × 64 rays of a FanBeam, ...
+    Wrote image.nii
+    """
+    settings = {"units": units, "format": format, "stages": stages, "report": report, "overwrite": overwrite}
+    settings |= {"input": path, "output": output, "geometry": geometry, "slab": slab, "device": device}
+    Inference(method if isinstance(method, Method) else load(method), settings, options).run()
 
 
 class Inference:
-    """One run of the command. Mistakes that concern every scan are found before the first is read."""
+    """One run. Mistakes that concern every scan are found before the first is read."""
 
-    def __init__(self, config: Config) -> None:
-        self.config, self.input, self.output = config, Path(config["input"]), Path(config["output"])
-        self.geometry = _geometry(config)
-        self.options = {name: value for name, value in config.items() if name in KNOWN}
+    def __init__(self, method: Method, config: dict[str, Any], options: dict[str, Any]) -> None:
+        self.input, self.output = (Path(config[name]).expanduser() for name in ("input", "output"))
+        self.config, self.geometry, self.options = config, config["geometry"], options
         self.slab = _slab(config["slab"])
         self.side_files = named_files(collect(self.geometry, self.options))  # flats, angles and the like
         self.scans = find_scans(self.input, exclude=[*self.side_files, self.output])
         views = [file for scan in self.scans for file in files_of(scan)]
         self.results = Results(config, inputs=[*self.side_files, *self.scans, *views])
         self.device = choose_device(str(config["device"]))
-        self.method = _method(config).to(self.device)
+        self.method = method.to(self.device)
 
     def run(self) -> None:
         index, processes = rank()
@@ -127,9 +167,13 @@ class Inference:
         self.results.store(result, output, self.method.name, f"{path.name} by {self.method.name}")
 
     def _in_slabs(self, file: ScanFile, output: Path, notices: list[str], index: int, processes: int) -> None:
-        others = [Path(name) for name in (self.config["ckpt"], self.geometry) if isinstance(name, str)]
+        others = [
+            Path(name) for name in (self.geometry, *self.method.options.values()) if isinstance(name, str)
+        ]
         inputs = [path for path in (*files_of(file.path), *self.side_files, *others) if path.is_file()]
         job = self.config | {"output": output.name, "overwrite": None, "scan": file.path}
+        weights = [float(values.double().sum()) for values in self.method.state_dict().values()]
+        job |= {"options": self.options, "method": [self.method.name, self.method.options, weights]}
         with about(output), writing():
             spool = Spool(output, job, inputs)
         try:
@@ -194,26 +238,6 @@ def _check_size(file: ScanFile, slabs: list[Slab] | None, method: Method) -> Non
     what = f"{'A slab' if slabs else 'An image'} of {dims((*leading, *grid))} values by {method.name}"
     advice = "Choose a smaller grid.shape, binning, or a part of the scan."
     check_memory(4 * (images * (voxels + rays) + working), what, advice)
-
-
-def _method(config: Config) -> Method:
-    options = dict(config.get("method") or {})
-    name = options.pop("name", None)
-    if name is None and config["ckpt"] is None:
-        raise InputError("Give method=NAME or ckpt=FILE. --help lists the methods.")
-    method = load_method(name if config["ckpt"] is None else Path(config["ckpt"]), options)
-    if name not in (None, method.name):
-        raise InputError(f"{config['ckpt']} holds {method.name}, not {name}. Leave method= out.")
-    return method
-
-
-def _geometry(config: Config) -> Any:
-    if not config.get("acquisition"):
-        return config["geometry"]
-    if config["geometry"] is not None:
-        raise InputError("Give either geometry= or acquisition=, not both.")
-    with about("acquisition"):
-        return Acquisition.from_dict(config["acquisition"])
 
 
 def _describe(file: ScanFile) -> str:
