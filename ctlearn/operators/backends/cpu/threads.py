@@ -7,24 +7,35 @@ import functools
 import os
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from itertools import pairwise
 from typing import Any, TypeVar
 
 import numba
 import numpy as np
 import torch
+from numba.core.caching import FunctionCache
 
 T = TypeVar("T")
+
+
+class _OptionalCache(FunctionCache):
+    """numba's cache, except that a full disk or quota only costs the next process its compile time."""
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with suppress(OSError):
+            super().save_overload(sig, data)
 
 
 def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """Compile on first use, and keep the result on disk if there is somewhere to write."""
     options |= {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "nsz"}}
-    try:
-        # numba's cache does not record bounds checking, so checked and unchecked code must not share it.
-        return numba.njit(cache=not numba.config.BOUNDSCHECK, **options)(function)  # type: ignore[attr-defined]
-    except RuntimeError:
-        return numba.njit(**options)(function)
+    compiled = numba.njit(**options)(function)
+    # numba's cache does not record bounds checking, so checked and unchecked code must not share it.
+    if not numba.config.BOUNDSCHECK:  # type: ignore[attr-defined]
+        with suppress(RuntimeError):  # no folder can be written to
+            compiled._cache = _OptionalCache(function)
+    return compiled  # type: ignore[no-any-return]
 
 
 def inner_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
