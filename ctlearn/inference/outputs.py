@@ -16,7 +16,8 @@ from ctlearn.evaluation.report import write_reconstruction_report
 from ctlearn.evaluation.report.scenes import Streamed
 from ctlearn.io import check_output
 from ctlearn.io.atomic import atomic
-from ctlearn.io.volumes import FORMATS, Slabs, as_slabs, write_slabs
+from ctlearn.io.results import Slabs, Storage, as_slabs, staged
+from ctlearn.io.volumes import FORMATS
 from ctlearn.physics import Reconstruction, Volume
 
 _FORMATS = [ending.removeprefix(".") for ending in FORMATS]
@@ -114,9 +115,9 @@ class Results:
             suffix = re.sub(r"[^\w-]+", "_", f"_{name}")
             path = self._free(stem + suffix, ending) if name else Path(stem + ending)
             units = "hu" if name in in_hu else self.units
-            write_slabs(
-                slabs, path, f"{method} {name}".strip(), units, water, self.overwrite, labels.get(name, "HU")
-            )
+            storage = Storage(units, overwrite=self.overwrite)
+            with staged(slabs, path, storage, f"{method} {name}".strip(), water, labels.get(name, "HU")):
+                pass
             print(f"Wrote {path}", flush=True)
 
     def store_report(

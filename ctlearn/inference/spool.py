@@ -14,7 +14,7 @@ import numpy as np
 from ctlearn._version import __version__
 from ctlearn.errors import InputError, dims
 from ctlearn.io.atomic import atomic
-from ctlearn.io.volumes import Slabs
+from ctlearn.io.results import Slabs
 from ctlearn.memory import amount
 from ctlearn.physics import Volume
 

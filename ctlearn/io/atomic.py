@@ -1,11 +1,16 @@
 """Writing that leaves a whole result under the final name, or nothing."""
 
+import hashlib
 import os
-import secrets
-import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from tempfile import TemporaryDirectory
+
+
+def partial_prefix(path: Path) -> str:
+    """Return how the names of the hidden folders begin that hold unfinished work for a path, beside it."""
+    return f".partial-{hashlib.sha256(os.fsencode(path.name)).hexdigest()[:8]}-"
 
 
 @contextmanager
@@ -17,18 +22,15 @@ def atomic(path: str | os.PathLike[str], replace_folder: bool = False) -> Iterat
     """
     path = Path(path).absolute()
     path.parent.mkdir(parents=True, exist_ok=True)
-    staging = path.with_name(f".partial-{secrets.token_hex(4)}")
-    staging.mkdir()
-    try:
-        yield (written := staging / path.name)
-        for file in [written] if written.is_file() else filter(Path.is_file, written.rglob("*")):
+    with TemporaryDirectory("", partial_prefix(path), path.parent, ignore_cleanup_errors=True) as staging:
+        written = Path(staging, path.name)
+        yield written
+        for file in filter(Path.is_file, Path(staging).rglob("*")):
             with file.open("rb+") as stream:
                 os.fsync(stream.fileno())
         if written.is_dir() and path.is_dir():
             if replace_folder:
-                path.rename(staging / staging.name)
+                path.rename(Path(staging, Path(staging).name))
             else:
                 path.rmdir()
         written.replace(path)
-    finally:
-        shutil.rmtree(staging, ignore_errors=True)

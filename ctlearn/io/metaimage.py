@@ -1,37 +1,24 @@
-"""MetaImage volumes, attached (.mha) or detached (.mhd), through metaimageio. They are in LPS, as ours."""
+"""MetaImage volumes, attached (.mha) or detached (.mhd). They are in LPS, as ours."""
 
 import math
 import re
-import tempfile
+import zlib
 from collections.abc import Iterable
 from functools import partial
 from pathlib import Path
-from typing import Any
 
-import metaimageio
 import numpy as np
-from metaimageio.reader import TYPES
 
 from ctlearn.errors import InputError, dims
+from ctlearn.io import file_series
 from ctlearn.io.checks import check_voxels, decoding
-from ctlearn.io.file_series import (
-    NO_SPACING,
-    WATER_FIELD,
-    FileSeries,
-    Header,
-    check_inflation,
-    data_file,
-    embed,
-    header_text,
-)
+from ctlearn.io.file_series import Facts, FileSeries, Header, data_file
 
 _LONGEST_HEADER = 1 << 20  # bytes
-_ALIASES = {
-    "MET_LONG": "MET_INT",
-    "MET_ULONG": "MET_UINT",
-    "MET_LONG_LONG": "MET_LONG",
-    "MET_ULONG_LONG": "MET_ULONG",
-}
+_INTEGERS = {"CHAR": 1, "SHORT": 2, "INT": 4, "LONG": 4, "LONG_LONG": 8}  # their bytes
+_TYPES = {"MET_FLOAT": "f4", "MET_DOUBLE": "f8"}
+_TYPES |= {f"MET_{name}": f"i{size}" for name, size in _INTEGERS.items()}
+_TYPES |= {f"MET_U{name}": f"u{size}" for name, size in _INTEGERS.items()}
 
 
 def list_metaimage(path: Path) -> list[FileSeries]:
@@ -44,34 +31,37 @@ def list_metaimage(path: Path) -> list[FileSeries]:
         if len(sizes) < 2 or math.prod(sizes[3:]) * channels != 1:
             held = dims([*sizes, *[channels] * (channels != 1)])
             raise InputError(f"It holds {held} values, which is not one volume. Export a single one.")
-        fields["elementtype"] = _ALIASES.get(fields["elementtype"], fields["elementtype"])
-        check_voxels(shape := (*sizes, 1)[2::-1], dtype := np.dtype(TYPES[fields["elementtype"]]))
+        shape, dtype = (*sizes, 1)[2::-1], np.dtype(_TYPES[fields["elementtype"]])
+        check_voxels(shape, dtype)
         spacing = numbers("elementspacing", "elementsize")
         turn = numbers("transformmatrix", "orientation", "rotation")
         steps = turn.reshape(len(sizes), -1) if turn.size else np.eye(len(sizes))
         steps = steps * (spacing[:, None] if spacing.size else 1)
-        affine = embed(steps[:3, :3], numbers("offset", "position", "origin")[:3])
-        doubts = [NO_SPACING] * (not spacing.size)
-        header = Header(
-            "MetaImage", shape, affine, dtype.itemsize == 1, doubts, float(fields.get(WATER_FIELD, 0))
-        )
+        affine = file_series.embed(steps[:3, :3], numbers("offset", "position", "origin")[:3])
+        unsized = "" if spacing.size else file_series.NO_SPACING
+        facts = file_series.recorded_scale(fields)
+        header = Header("MetaImage", shape, affine, dtype.itemsize == 1, [], unsized, facts)
         return [FileSeries(path, header, partial(_load, path, fields, start, shape))]
 
 
-def write_metaimage(path: Path, slabs: Iterable[np.ndarray], facts: dict[str, Any]) -> None:
+def write_metaimage(path: Path, slabs: Iterable[np.ndarray], facts: Facts) -> None:
     affine, spacing = np.array(facts["affine"]), np.array(facts["spacing"][::-1])
     voxels = path.with_suffix(".raw") if path.suffix.lower() == ".mhd" else path
-    metaimageio.write(  # with no image, it writes the header alone
-        path,
-        Comment=header_text(facts["description"])[:200] or None,
-        DimSize=facts["shape"][::-1],
-        ElementType=np.float32,
-        ElementSpacing=spacing,
-        TransformMatrix=affine[:3, :3] / spacing,
-        Offset=affine[:3, 3],
-        ElementDataFile="LOCAL" if voxels == path else voxels.name,
-        **({} if facts["units"] == "hu" else {WATER_FIELD: facts["water"]}),
-    )
+    fields = {
+        "Comment": file_series.header_text(facts["description"])[:200] or "ctlearn",
+        "NDims": 3,
+        "BinaryData": True,
+        "BinaryDataByteOrderMSB": False,
+        "TransformMatrix": (affine[:3, :3] / spacing).T,
+        "Offset": affine[:3, 3],
+        "ElementSpacing": spacing,
+        "DimSize": facts["shape"][::-1],
+        "ElementType": "MET_FLOAT" if facts["dtype"] == "<f4" else "MET_USHORT",
+        **file_series.scale_fields(facts),
+        "ElementDataFile": "LOCAL" if voxels == path else voxels.name,
+    }
+    lines = (f"{name} = {' '.join(np.ravel(value).astype(str))}\n" for name, value in fields.items())
+    path.write_bytes("".join(lines).encode())
     with voxels.open("ab") as stream:
         stream.writelines(slab.data for slab in slabs)
 
@@ -99,8 +89,6 @@ def _files(path: Path, source: str, start: int) -> list[Path]:
 
 
 def _load(path: Path, fields: dict[str, str], start: int, shape: tuple[int, ...]) -> np.ndarray:
-    """Give the library a plain header for each file of voxels. It misreads 2D ones and HeaderSize = -1."""
-
     def flag(*names: str) -> bool:
         return any(fields.get(name, "")[:1] in ("T", "t", "1") for name in names)
 
@@ -109,30 +97,22 @@ def _load(path: Path, fields: dict[str, str], start: int, shape: tuple[int, ...]
     files, parts = _files(path, fields["elementdatafile"], start), []
     if shape[0] % len(files):
         raise InputError(f"It names {len(files)} files for {shape[0]} slices. Export it again.")
-    count = math.prod(shape) // len(files)
-    size = count * np.dtype(TYPES[fields["elementtype"]]).itemsize
+    order = ">" if flag("binarydatabyteordermsb", "elementbyteordermsb") else "<"
+    dtype = np.dtype(order + _TYPES[fields["elementtype"]])
+    size = math.prod(shape) // len(files) * dtype.itemsize
     for file in files:
         offset, length = int(fields.get("headersize", 0)), file.stat().st_size
-        offset = (
-            max(length - size, start * (file == path)) if offset < 0 else offset or start * (file == path)
-        )
+        earliest = start if file == path else 0
+        offset = max(length - size, earliest) if offset < 0 else offset or earliest  # -1: at the end
         if flag("compresseddata"):
             with file.open("rb") as stream:
                 stream.seek(offset)
-                check_inflation(stream, size)
-        elif not size <= length - offset < size + max(3, size // shape[0] * len(files)):
+                file_series.check_inflation(stream, size)
+                stream.seek(offset)
+                parts.append(np.frombuffer(zlib.decompress(stream.read(), zlib.MAX_WBITS | 32), dtype))
+        elif size <= length - offset < size + max(3, size // shape[0] * len(files)):
+            parts.append(np.fromfile(file, dtype, size // dtype.itemsize, offset=offset))
+        else:
             fault = "short" if length < offset + size else "long"
             raise InputError(f"{file.name} is too {fault} for {dims(shape)} voxels. Copy it again.")
-        with tempfile.TemporaryDirectory() as folder:
-            metaimageio.write(
-                plain := Path(folder, "plain.mhd"),
-                DimSize=[count, 1, 1],
-                ElementType=TYPES[fields["elementtype"]],
-                BinaryDataByteOrderMSB=flag("binarydatabyteordermsb", "elementbyteordermsb"),
-                CompressedData=flag("compresseddata"),
-                CompressedDataSize=length - offset,
-                HeaderSize=offset,
-                ElementDataFile="LIST\n" + str(file.absolute()),
-            )
-            parts.append(metaimageio.read(plain)[0])
-    return np.concatenate(parts, dtype=np.float32)
+    return np.concatenate(parts)

@@ -8,14 +8,13 @@ from collections.abc import Iterable
 from functools import partial
 from io import BufferedIOBase, BytesIO
 from pathlib import Path
-from typing import Any
 
 import nibabel
 import numpy as np
 
 from ctlearn.errors import InputError, dims
 from ctlearn.io.checks import check_voxels, decoding
-from ctlearn.io.file_series import NO_ORIENTATION, NO_SPACING, FileSeries, Header
+from ctlearn.io.file_series import NO_ORIENTATION, NO_SPACING, Facts, FileSeries, Header
 from ctlearn.physics import WATER
 
 _RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
@@ -38,33 +37,39 @@ def list_nifti(path: Path) -> list[FileSeries]:
         check_voxels(shape := (*stored.get_data_shape(), 1, 1)[2::-1], stored.get_data_dtype())
         if math.prod(shape) > 1100 * path.stat().st_size:  # more than gzip can pack into it
             raise InputError(f"It is too short for its header's {dims(shape)} voxels. Copy it again.")
+        sizes = abs(stored["pixdim"][1:4])[np.array(shape[::-1]) > 1]
+        unsized = "" if stored["sform_code"] or sizes.all() else NO_SPACING
         affine, doubts = _placement(stored, shape)
-        is_mask = stored.get_data_dtype().itemsize == 1 and stored.get_slope_inter() in ((None, None), (1, 0))
-        water = None
+        slope, intercept = stored.get_slope_inter()
+        facts: dict[str, object] = {"scale_factor": slope or 1, "add_offset": intercept or 0}
+        is_mask = stored.get_data_dtype().itemsize == 1 and slope in (None, 1) and not intercept
         if stored["descrip"].item().startswith(_ATTENUATION.encode()):
-            water = float(stored["intent_p1"]) or WATER
+            facts |= {"units": "attenuation", "water": float(stored["intent_p1"]) or WATER}
             if not stored["intent_p1"]:
                 doubts.append(f"It holds attenuation, and was converted to HU with water at {WATER}/mm.")
-        header = Header("NIfTI", shape, affine, is_mask, doubts, water)
+        header = Header("NIfTI", shape, affine, is_mask, doubts, unsized, facts)
         return [
             FileSeries(path, header, partial(_load, path, stored, k), f" (volume {k + 1})" * (count > 1))
             for k in range(count)
         ]
 
 
-def write_nifti(path: Path, slabs: Iterable[np.ndarray], facts: dict[str, Any]) -> None:
+def write_nifti(path: Path, slabs: Iterable[np.ndarray], facts: Facts) -> None:
     shape, affine = facts["shape"], _RAS @ facts["affine"]
     header = (nibabel.Nifti1Header if max(shape) < 2**15 else nibabel.Nifti2Header)(endianness="<")
     header.set_data_shape(shape[::-1])
-    header.set_data_dtype(np.float32)
+    header.set_data_dtype(facts["dtype"])
+    header.set_slope_inter(facts["scale_factor"], facts["add_offset"])
     header.set_sform(affine, "scanner")
     header.set_qform(affine, "scanner")
     header.set_xyzt_units("mm")
-    unit = f"[{facts.get('unit') or 'HU'}]" if facts["units"] == "hu" else _ATTENUATION
+    unit = f"[{facts['unit'] or 'HU'}]" if facts["units"] == "hu" else _ATTENUATION
     header["descrip"] = f"{unit} {facts['description']}".encode("ascii", "replace")[:79]
     header["intent_p1"] = facts["water"] * (unit == _ATTENUATION)
-    header.write_to(start := BytesIO())
-    first = next(slabs := iter(slabs))
+    start = BytesIO()
+    header.write_to(start)
+    slabs = iter(slabs)
+    first = next(slabs)
     # Unless they are whole, floats seldom repeat. A search for runs alone packs them as well, faster.
     strategy = zlib.Z_DEFAULT_STRATEGY if (first[0] == first[0].round()).all() else zlib.Z_RLE
     packer = zlib.compressobj(1, wbits=31, strategy=strategy) if path.suffix.lower() == ".gz" else None
@@ -78,8 +83,6 @@ def _placement(header: nibabel.Nifti1Header, shape: tuple[int, ...]) -> tuple[np
     """Return the affine, and what is doubtful about it: a header gives the voxel size up to three times."""
     doubts, sizes, long = [], abs(header["pixdim"][1:4]), np.array(shape[::-1]) > 1
     header["pixdim"][:4] = [-1 if header["pixdim"][0] < 0 else 1, *(size or 1 for size in sizes)]
-    if not header["sform_code"] and not sizes[long].all():
-        doubts.append(NO_SPACING)
     if header["sform_code"] or header["qform_code"]:
         affine = _RAS @ header.get_best_affine()
     else:
@@ -115,15 +118,11 @@ def _load(path: Path, header: nibabel.Nifti1Header, index: int) -> np.ndarray:
     with _open(path) as stream:
         size = math.prod(header.get_data_shape()[:3]) * header.get_data_dtype().itemsize
         stream.seek(max(header.get_data_offset(), header.single_vox_offset) + index * size)
-        values = np.frombuffer(stream.read(size), header.get_data_dtype()).astype(np.float32)
+        values = np.frombuffer(stream.read(size), header.get_data_dtype())
         # gzip compares its checksum only at the end, which the header says how far off it is.
         spare = size * math.prod(header.get_data_shape()[3:]) + (1 << 24)
         while spare > 0 and stream.read(1 << 24):
             spare -= 1 << 24
-    slope, intercept = header.get_slope_inter()
-    if slope is not None:
-        values *= slope
-        values += intercept
     return values
 
 

@@ -1,4 +1,4 @@
-"""Volumes as plain (z, y, x) arrays: NumPy, MAT, TIFF and HDF5."""
+"""Volumes as plain (z, y, x) arrays: NumPy, MAT, TIFF, HDF5 and OME-Zarr."""
 
 import io
 import json
@@ -13,10 +13,12 @@ import numpy as np
 import tifffile
 from numpy.lib import format as npy
 
-from ctlearn.errors import InputError, about, dims, positive
+from ctlearn.errors import InputError, about, dims
 from ctlearn.io.checks import check_voxels, decoding, notice
+from ctlearn.io.file_series import Facts, stored_to_hu
 from ctlearn.io.hdf5 import member, read_dataset
 from ctlearn.io.hounsfield import check_hu
+from ctlearn.io.ome_zarr import read_zarr
 from ctlearn.io.scans.arrays import open_arrays
 from ctlearn.io.scans.names import TIFF, tiff_files
 from ctlearn.io.scans.stored import read_npy_header, write_npy_slabs
@@ -31,19 +33,19 @@ Voxels = tuple[np.ndarray, dict[str, Any]]  # the voxels, and what the file says
 
 def read_voxels(path: Path, spacing: Any) -> Volume:
     """Read a file, or a folder or pattern of TIFF files. A given `spacing` replaces the file's geometry."""
-    files = [path] if path.is_file() else tiff_files(path)
-    values, facts = _read(files[0]) if len(files) == 1 else _stack(path)
+    files = [path] if path.is_file() or path.suffix.lower() == ".zarr" else tiff_files(path)
+    values, facts = _read(files[0]) if len(files) == 1 else _stack(path, files[0])
     with decoding(path, "a volume"):
         while values.ndim > 3 and 1 in values.shape:
             values = values.squeeze(values.shape.index(1))
-        hu = np.array(values, np.float32)
-        if facts.get("units") == "attenuation":
-            hu = hu * (1000 / positive("water", facts.get("water"))) - 1000
-        if placed := spacing is None and "affine" in facts:
+        hu = stored_to_hu(values, facts)
+        placed = spacing is None and "affine" in facts
+        spacing = facts.get("spacing") if spacing is None else spacing
+        if placed:
             volume = in_lps_order(
                 Volume(hu, 1.0).hu.numpy(), as_affine("Its affine", facts["affine"]).numpy()
             )
-        elif (spacing := facts.get("spacing") if spacing is None else spacing) is not None:
+        elif spacing is not None:
             volume = Volume(hu, spacing)
         else:
             raise InputError("It does not record its voxel size. Give spacing=[z,y,x], in mm.")
@@ -59,30 +61,19 @@ def read_voxels(path: Path, spacing: Any) -> Volume:
 
 def _read(path: Path) -> Voxels:
     suffix = path.suffix.lower()
-    flaws: list[logging.LogRecord] = []
-
-    def collect(flaw: logging.LogRecord) -> bool:  # tifffile would print a line for each
-        flaws.append(flaw)
-        return False
-
     if suffix in (".npz", ".mat"):
         return _among_arrays(path)
-    tifffile.logger().addFilter(collect)
-    try:
-        with decoding(path, f"a {suffix} file"):
-            voxels = (_npy if suffix == ".npy" else _tiff if suffix in TIFF else _hdf5)(path)
-    finally:
-        tifffile.logger().removeFilter(collect)
-    if errors := [flaw.getMessage() for flaw in flaws if flaw.levelno >= logging.ERROR]:
-        notice(path, f"It may be damaged: {errors[0]}")
-    return voxels
+    read = {".npy": _npy, ".zarr": read_zarr, **dict.fromkeys(TIFF, _tiff)}.get(suffix, _hdf5)
+    with decoding(path, f"a {suffix} file"):
+        return read(path)
 
 
-def _stack(path: Path) -> Voxels:
+def _stack(path: Path, first: Path) -> Voxels:
+    """Read a folder of slices. Only those that ctlearn wrote are known to record their distance."""
     stored = open_tiffs(path, "slices")
     with about(path):
         check_voxels(stored.shape, stored.dtype)
-    return stored.read(), {}
+    return stored.read(), _tiff(first)[1] if written_here(first) else {}
 
 
 def _npy(path: Path) -> Voxels:
@@ -110,11 +101,25 @@ def _among_arrays(path: Path) -> Voxels:
 
 
 def _tiff(path: Path) -> Voxels:
-    stored = open_tiff(path)
-    check_voxels(stored.shape, stored.dtype)
-    with tifffile.TiffFile(path) as file:
-        imagej, (x, y), ome = file.imagej_metadata or {}, file.pages.first.resolution, file.ome_metadata
-    facts = json.loads(imagej.get("ctlearn", "{}"))
+    def note_damage(record: logging.LogRecord) -> bool:  # tifffile logs it, and goes on
+        if record.levelno >= logging.ERROR:
+            damage.append(record.getMessage())
+        return False
+
+    damage: list[str] = []
+    tifffile.logger().addFilter(note_damage)
+    try:
+        stored = open_tiff(path)
+        check_voxels(stored.shape, stored.dtype)
+        values = stored.read()
+        with tifffile.TiffFile(path) as file:
+            imagej, (x, y), ome = file.imagej_metadata or {}, file.pages.first.resolution, file.ome_metadata
+    finally:
+        tifffile.logger().removeFilter(note_damage)
+    if damage:
+        raise InputError(f"It is damaged ({damage[0]}). Copy it again.")
+    # ImageJ's own calibration has been applied.
+    facts = json.loads(imagej.get("ctlearn", "{}")) | {"scale_factor": 1, "add_offset": 0}
     if ome:
         image = tifffile.xml2dict(ome)["OME"]["Image"]
         pixels = (image[0] if isinstance(image, list) else image)["Pixels"]
@@ -125,7 +130,7 @@ def _tiff(path: Path) -> Voxels:
         units = [imagej.get(name, imagej.get("unit")) for name in ("zunit", "yunit", "unit")]
     if all(sizes) and all(scales := [millimetres(unit) for unit in units]):
         facts["spacing"] = np.multiply(sizes, np.array(scales)).tolist()
-    return stored.read(), facts
+    return values, facts
 
 
 def _hdf5(path: Path) -> Voxels:
@@ -138,11 +143,11 @@ def _hdf5(path: Path) -> Voxels:
         return read_dataset(stored), facts
 
 
-def write_npy(path: Path, slabs: Iterable[np.ndarray], facts: dict[str, Any]) -> None:
+def write_npy(path: Path, slabs: Iterable[np.ndarray], facts: Facts) -> None:
     write_npy_slabs(path, slabs, facts["shape"])
 
 
-def write_tiff(path: Path, slabs: Iterable[np.ndarray], facts: dict[str, Any]) -> None:
+def write_tiff(path: Path, slabs: Iterable[np.ndarray], facts: Facts) -> None:
     """Write an ImageJ stack, which Fiji opens at the right scale."""
     z, y, x = facts["spacing"]
     metadata = {
@@ -151,28 +156,51 @@ def write_tiff(path: Path, slabs: Iterable[np.ndarray], facts: dict[str, Any]) -
         "spacing": z,
         "ctlearn": json.dumps(facts).replace("=", "\\u003d"),
     }
+    if facts["dtype"] != "<f4":  # a straight line as ImageJ's calibration
+        unit = facts["unit"] if facts["units"] == "hu" else "1/mm"
+        metadata |= {"cf": 0, "c0": facts["add_offset"], "c1": facts["scale_factor"], "vunit": unit}
     tifffile.imwrite(
         path,
         (image for slab in slabs for image in slab),
         shape=facts["shape"],
-        dtype=np.float32,
+        dtype=facts["dtype"],
         imagej=True,
-        truncate=4 * math.prod(facts["shape"]) > 4e9,  # as ImageJ writes what TIFF's offsets cannot reach
+        truncate=np.dtype(facts["dtype"]).itemsize * math.prod(facts["shape"]) > 4e9,  # beyond TIFF's offsets
         resolution=(1 / x, 1 / y),
         metadata=metadata,
     )
 
 
-def write_hdf5(path: Path, slabs: Iterable[np.ndarray], facts: dict[str, Any]) -> None:
+def write_slices(folder: Path, slabs: Iterable[np.ndarray], facts: Facts) -> None:
+    """Write one TIFF file for each slice, numbered from 0."""
+    folder.mkdir()
+    own, affine = facts.copy(), np.array(facts["affine"])
+    own["shape"] = (1, *facts["shape"][1:])
+    for z, image in enumerate(image for slab in slabs for image in slab):
+        own["affine"] = affine.tolist()
+        write_tiff(folder / f"slice_{z:05d}.tif", [image[None]], own)
+        affine[:, 3] += affine[:, 2]
+
+
+def written_here(path: Path) -> bool:
+    """Return whether `write_slices` wrote this file."""
+    if not (path.match("slice_*.tif") and path.is_file()):
+        return False
+    with path.open("rb") as stream:
+        return b"\nctlearn={" in stream.read(1024)
+
+
+def write_hdf5(path: Path, slabs: Iterable[np.ndarray], facts: Facts) -> None:
     with _DeferredErrors(path, "w+") as stream:
         with h5py.File(stream, "w") as file:
-            shape, first = facts["shape"], 0
-            volume = file.create_dataset("volume", shape, "<f4", chunks=(1, *shape[1:]), fletcher32=True)
+            shape, dtype, first = facts["shape"], facts["dtype"], 0
+            volume = file.create_dataset("volume", shape, dtype, chunks=(1, *shape[1:]), fletcher32=True)
             volume.attrs.update({name: value for name, value in facts.items() if name != "shape"})
             for slab in slabs:
                 if stream.error:
                     break
-                volume[first : (first := first + len(slab))] = slab
+                volume[first : first + len(slab)] = slab
+                first += len(slab)
         if stream.error:
             raise stream.error
 

@@ -192,14 +192,14 @@ def test_links_and_placeholders_in_folders_are_named(tmp_path):
     for file in list(last.parent.iterdir()):
         last = max(last.with_suffix(""), file.rename(file.with_suffix("")))
     last.write_bytes(b"")
-    with pytest.warns(UserWarning, match="s3: It is named like a slice"):
-        assert len(ct.read_volume(tmp_path / "ct").hu) == 3
+    with pytest.raises(InputError, match="s3: It is named like a slice"):
+        ct.read_volume(tmp_path / "ct")
     last.unlink()
     try:
         last.symlink_to("gone")
     except OSError:
         pytest.skip("needs symbolic links")
-    with pytest.warns(UserWarning, match="s3: It is a link to gone"):
+    with pytest.raises(InputError, match="s3: It is a link to gone"):
         ct.read_volume(tmp_path / "ct")
     save_images(tmp_path / "views", "{}.tif", VIEWS[:11])
     (tmp_path / "views/11.tif").symlink_to("gone")

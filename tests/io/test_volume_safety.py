@@ -122,6 +122,12 @@ def test_a_damaged_file_within_a_series_is_named(tmp_path):
     file.write_bytes(file.read_bytes()[:400])
     with pytest.warns(UserWarning, match=r"s3\.dcm: It is cut short.*left out"):
         assert len(list_series(tmp_path)[0]) == 3
+    with pytest.raises(InputError, match=r"s3\.dcm: It is cut short"):
+        read_volume(tmp_path)
+    (tmp_path / "elsewhere").mkdir()
+    file.rename(tmp_path / "elsewhere/s3.dcm")
+    with pytest.warns(UserWarning, match="left out"):
+        assert len(read_volume(tmp_path).hu) == 3
 
 
 @pytest.mark.parametrize(
