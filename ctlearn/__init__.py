@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from ctlearn.cli import run
     from ctlearn.errors import InputError
     from ctlearn.geometry import ConeBeam, FanBeam, Grid, ParallelBeam, PoseBeam
+    from ctlearn.inference import reconstruct_file
     from ctlearn.io import read_scan, read_spectrum, read_volume, write_scan, write_volume
     from ctlearn.methods import create, load, save
     from ctlearn.operators import FBP, Projector
@@ -32,7 +33,7 @@ if TYPE_CHECKING:
 __all__ = [
     "FBP", "Acquisition", "ConeBeam", "FanBeam", "Grid", "InputError", "ParallelBeam", "PoseBeam",
     "Projector", "Reconstruction", "Scan", "Spectrum", "Volume", "create", "load", "read_scan",
-    "read_spectrum", "read_volume", "run", "save", "write_scan", "write_volume",
+    "read_spectrum", "read_volume", "reconstruct_file", "run", "save", "write_scan", "write_volume",
 ]  # fmt: skip
 # The modules that define the public names, with the quickest to import first.
 _HOMES = ("errors", "cli", "geometry", "operators", "physics", "io", "methods", "inference")

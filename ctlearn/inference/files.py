@@ -62,7 +62,7 @@ def reconstruct_file(
 
     >>> import ctlearn as ct
     >>> ct.write_scan(ct.data.example_scan(), "scan.h5")
-    >>> ct.inference.reconstruct_file("scan.h5", "fbp", "image.nii", report=False)
+    >>> ct.reconstruct_file("scan.h5", "fbp", "image.nii", report=False)
     scan.h5: 1 × 60 × 64 rays of a FanBeam, ...
     Wrote image.nii
     """
