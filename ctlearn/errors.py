@@ -8,6 +8,8 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
+_SMALLEST = 1e-37  # float32 takes less for zero
+
 
 class InputError(ValueError):
     """An InputError reports input that cannot be used. The commands print it without a traceback.
@@ -74,7 +76,8 @@ def number(name: str, value: Any, low: float = -math.inf, high: float = math.inf
 
 def positive(name: str, value: Any) -> float:
     """Return a value as a finite float above zero."""
-    if (result := number(name, value)) <= 0:
+    result = number(name, value)
+    if result < _SMALLEST:
         raise InputError(f"{name} must be above zero, but is {result:g}.")
     return result
 

@@ -1,4 +1,4 @@
-"""Tells angles that were given in degrees from radians that run over many turns."""
+"""Tells angles in degrees from angles in radians, which may run over many turns."""
 
 import math
 import warnings
@@ -6,39 +6,49 @@ import warnings
 import numpy as np
 from torch import Tensor
 
+from ctlearn.errors import InputError
+
 _PHI = (1 + math.sqrt(5)) / 2
 # Half or whole turns divided in the golden ratio, and the "tiny" golden angles that follow from them.
-_GOLDEN = np.outer([math.pi, math.tau], 1 / (_PHI + np.arange(32))).ravel()
+_GOLDEN = np.outer([math.pi, math.tau], 1 / (_PHI + np.arange(32)))
+_MOST_VIEWS = 4000  # a helix may well span 180 radians, but has many more views than a half turn
 
 
-def is_golden(step: float) -> bool:
-    """Return whether a step in radians is a golden angle."""
-    return bool(np.isclose(step, _GOLDEN, rtol=2e-4).any())
+def spans_a_turn(angles: np.ndarray, half_turn: float) -> bool:
+    """Return whether more than a few angles span a half or a whole turn, to within a step."""
+    span = np.ptp(angles)
+    slack = 1.01 * span / max(1, len(angles) - 1)
+    return len(angles) > 8 and any(-0.01 * turn < turn - span < slack for turn in (half_turn, 2 * half_turn))
 
 
 def look_like_degrees(angles: np.ndarray) -> bool:
     """Return whether angles span over two turns in radians, but are an ordinary scan in degrees."""
-    if len(angles) < 4 or (span := np.ptp(angles)) <= 2 * math.tau:
+    if len(angles) < 4 or np.ptp(angles) <= 2 * math.tau:
         return False
     step = float(np.median(abs(np.diff(angles))))
-    if (
-        not step
-        or is_golden(step)
-        or abs(math.tau / step - round(math.tau / step)) < 0.005 < math.tau / step - 1
-    ):
+    if not step or np.isclose(step, _GOLDEN, rtol=2e-4).any():
+        return False
+    per_turn = math.tau / step
+    if per_turn > 1.5 and abs(per_turn - round(per_turn)) < 0.005:
         return False
     is_round = step > 0.004 and abs(200 * step - round(200 * step)) < 1e-4
-    # A helix may well span 180 radians, but has many more views than a half turn.
-    usual = len(angles) <= 4000 and any(-2 < turn - span < 2 + turn / len(angles) for turn in (180, 360))
-    return is_round or usual or bool(np.isclose(math.radians(step), _GOLDEN[[0, 1, 32, 33]], rtol=1e-4).any())
+    is_golden = np.isclose(math.radians(step), _GOLDEN[:, :2], rtol=1e-4).any()
+    return bool(is_round or is_golden or (len(angles) <= _MOST_VIEWS and spans_a_turn(angles, 180)))
 
 
 def warn_of_degrees(angles: Tensor) -> None:
-    """Warn if a beam's angles look like degrees."""
+    """Refuse a beam's angles if they span exactly 180 or 360, and warn if they look like degrees."""
     low, high = angles.detach().aminmax()
-    if high - low > 2 * math.tau and look_like_degrees(values := np.array(angles.tolist())):
-        warnings.warn(
-            f"The angles run from {values.min():g} to {values.max():g}, which is unusual in radians. If they "
-            "are degrees, convert them with np.radians, or read the scan with angle_unit=degrees.",
-            stacklevel=4,
-        )
+    if high - low <= 2 * math.tau:
+        return
+    values = np.array(angles.tolist())
+    if not look_like_degrees(values):
+        return
+    message = (
+        f"The angles run from {values.min():g} to {values.max():g}, which is unusual in radians. If they "
+        "are degrees, convert them with np.radians."
+    )
+    span = np.ptp(values)
+    if np.isclose([span, span * len(values) / (len(values) - 1)], [[180], [360]]).any():
+        raise InputError(message)
+    warnings.warn(message, stacklevel=4)

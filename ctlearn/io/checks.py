@@ -1,9 +1,10 @@
 """How the readers and writers report what is wrong with a file: in one line that names it."""
 
 import os
+import threading
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -18,11 +19,24 @@ def notice(subject: object, message: str) -> None:
 
 
 @contextmanager
+def reading(subject: object) -> Iterator[None]:
+    """Name a file in its errors, and turn the system's, as for a name that is too long, into such errors."""
+    with about(subject):
+        try:
+            yield
+        except OSError as error:
+            raise InputError(f"It cannot be read: {error.strerror or error}.") from error
+
+
+@contextmanager
 def decoding(path: Path, kind: str) -> Iterator[None]:
     """Turn the many ways in which a library fails on damaged bytes into one line that names the file."""
     with about(path):
         try:
-            with warnings.catch_warnings(action="ignore"):
+            # Libraries remark on what we check ourselves. The filter is the whole process's, so a thread that
+            # reads ahead leaves it alone.
+            alone = threading.current_thread() is threading.main_thread()
+            with warnings.catch_warnings(action="ignore") if alone else nullcontext():
                 yield
         except InputError:
             raise

@@ -42,6 +42,21 @@ def datasets(file: h5py.File) -> Iterator[tuple[str, h5py.Dataset | InputError]]
                 yield f"{prefix}{key}", item
 
 
+def linked_files(path: Path) -> list[Path]:
+    """Return the other files that hold an HDF5 file's values: linked, virtual and raw ones."""
+    found = [path.resolve()]
+    for next_path in found:
+        # Other formats link to nothing, and damage is reported when the values are read.
+        with suppress(OSError, LookupError, RuntimeError, ValueError), h5py.File(next_path) as file:
+            for dataset in (item for _, item in datasets(file) if isinstance(item, h5py.Dataset)):
+                names = {name for _, name, _, _ in _mappings(dataset)} if dataset.is_virtual else ()
+                others = [Path(dataset.file.filename), *(_locate(dataset, name) for name in sorted(names))]
+                others += [_raw_folder(dataset) / name for name, _, _ in dataset.external or ()]
+                existing = dict.fromkeys(other.resolve() for other in others if other and other.is_file())
+                found += [other for other in existing if other not in found]
+    return found[1:]
+
+
 def member(group: h5py.Group, key: str) -> h5py.HLObject:
     """Return `group[key]`, or raise an InputError that says where its link leads."""
     link = group.get(key, getlink=True)

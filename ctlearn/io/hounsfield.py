@@ -11,16 +11,24 @@ _CORNERS = [0, 0, -1, -1], [0, -1, 0, -1]  # their rows, and their columns
 
 def check_hu(subject: object, hu: np.ndarray) -> None:
     """Warn of values that cannot be Hounsfield units, and say what they look like. Padding becomes air."""
-    if cleared := clear_bright_padding(hu := hu.reshape(-1, *hu.shape[-2:])):
-        notice(subject, cleared)
-    if hu.min() < -500 and len(blank := np.flatnonzero(~hu.any((1, 2)))) and min(hu.shape[1:]) > 2:
+    hu = hu.reshape(-1, *hu.shape[-2:])
+    blank = np.flatnonzero(~hu.any((1, 2)))
+    if hu.min() < -500 and len(blank) and min(hu.shape[1:]) > 2:
         notice(
             subject,
             f"{len(blank)} slices, from slice {blank[0]} on, are all zero. They may never have been written.",
         )
-    low, high, sample = float(hu.min()), float(hu.max()), hu.flat[:: 1 + hu.size // 99991]
+    for message in filter(None, (clear_bright_padding(hu), unlike_hu(hu))):
+        notice(subject, message)
+
+
+def unlike_hu(hu: np.ndarray) -> str | None:
+    """Return what values look like if they cannot be Hounsfield units."""
+    low = float(hu.min())
+    high = float(hu.max())
+    sample = hu.flat[:: 1 + hu.size // 99991]
     if low == high:  # blank, in any unit
-        return
+        return None
     if low > -20 and high < 20:
         cause = "They look like attenuation, labels or normalised values"
     elif low >= 0 and high <= 255:
@@ -34,8 +42,8 @@ def check_hu(subject: object, hu: np.ndarray) -> None:
     elif low < np.quantile(sample, 0.5, method="lower") < -1500:  # padding is one value, the lowest
         cause = "Most lie far below air, so an offset may have been taken off twice"
     else:
-        return
-    notice(subject, f"Values from {low:.4g} to {high:.4g} are unlike HU (air -1000, water 0). {cause}.")
+        return None
+    return f"Values from {low:.4g} to {high:.4g} are unlike HU (air -1000, water 0). {cause}."
 
 
 def clear_bright_padding(hu: np.ndarray) -> str | None:

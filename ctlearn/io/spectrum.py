@@ -1,7 +1,6 @@
 """A tube's spectrum from a table."""
 
 import os
-import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -9,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ctlearn.errors import InputError, about
-from ctlearn.io.tables import counts_rows, read_table
+from ctlearn.io.tables import ENERGY, counts_rows, read_table
 from ctlearn.physics import Spectrum
 
 
@@ -35,9 +34,7 @@ def read_spectrum(path: str | os.PathLike[str]) -> Spectrum:
                 "It has one column. A spectrum has energies in keV, then weights for each channel."
             )
         # A header such as "photons / keV" names a weight.
-        named = [
-            k for k, name in enumerate(names) if re.fullmatch(r"(?i)\W*(e|energy|kev)\W*(kev)?\W*", name)
-        ]
+        named = [k for k, name in enumerate(names) if ENERGY.fullmatch(name)]
         column = named[0] if named else 0
         numbered = column > 0 and counts_rows(values[:, 0])
         kev, weights = values[:, column], np.delete(values, [0, column] if numbered else column, 1).T

@@ -148,11 +148,32 @@ def test_a_view_that_is_cut_short_is_named(tmp_path_factory, share):
         ct.read_scan(folder)
 
 
-def test_the_central_bin_can_be_overridden_as_ge_files_may_need(tmp_path):
+def test_the_central_bin_can_be_overridden(tmp_path):
     for path in write_series(tmp_path):
         file = pydicom.dcmread(path)
-        file.Manufacturer, file[0x70311033].value = "GE MEDICAL SYSTEMS", struct.pack("<2f", BINS - I0, J0)
+        file[0x70311033].value = struct.pack("<2f", BINS - I0, J0)
         file.save_as(path)
-    with pytest.warns(UserWarning, match=f"rotation_axis={I0 - 1}"):
-        ct.read_scan(tmp_path)
     assert_rays_agree(ct.read_scan(tmp_path, rotation_axis=I0 - 1))
+
+
+RIGHT, UP, INTO_GANTRY = np.eye(3)  # the format's axes, as seen from the table
+
+
+@pytest.mark.parametrize(
+    ("position", "left", "back", "head"),
+    [
+        (None, RIGHT, -UP, INTO_GANTRY),
+        ("FFS", -RIGHT, -UP, -INTO_GANTRY),
+        ("HFP", -RIGHT, UP, INTO_GANTRY),
+        ("HFDR", UP, RIGHT, INTO_GANTRY),
+        ("FFDL", -UP, RIGHT, -INTO_GANTRY),
+    ],
+)
+def test_the_image_lies_in_the_patients_frame(tmp_path, position, left, back, head):
+    for path in write_series(tmp_path, views=3):
+        file = pydicom.dcmread(path)
+        file.PatientPosition = position
+        file.save_as(path)
+    placement = ct.read_scan(tmp_path).placement[:3, :3].numpy()
+    np.testing.assert_array_equal(placement, [left, back, head])
+    assert np.linalg.det(placement) == -1  # the format's frame is left-handed

@@ -134,12 +134,10 @@ def test_rounded_positions_are_no_reason_to_resample(tmp_path):
     assert series.read().spacing[0] == pytest.approx(0.625)
 
 
-def test_missing_slices_are_named_and_interpolated(tmp_path):
+def test_missing_slices_are_named(tmp_path):
     ct_series(tmp_path, [0, 2, 8, 10, 12])
-    with pytest.warns(UserWarning, match=r"missing.*2 between s1.dcm \(at 7 mm\) and s2.dcm \(at 13 mm\)"):
-        volume = read_volume(tmp_path)
-    assert volume.spacing[0] == 2
-    np.testing.assert_allclose(volume.hu, ramp(positions(volume)), atol=0.07)
+    with pytest.raises(InputError, match=r"missing.*2 between s1.dcm \(at 7 mm\) and s2.dcm \(at 13 mm\)"):
+        read_volume(tmp_path)
     assert not list_series(tmp_path)[0].contiguous
 
 

@@ -14,6 +14,7 @@ from tests.dicom_files import ct_series, positions
 HU = np.random.default_rng(0).integers(-1500, 3500, (3, 6, 8))
 TILTED = (1, 0, 0, 0, 0.96, 0.28)
 PATIENT = {"SpecificCharacterSet": "ISO_IR 100", "PatientName": "Phantôme^Eau", "PatientID": "QA-7"}
+PATIENT |= {"LossyImageCompression": "01", "PatientIdentityRemoved": "YES"}
 
 
 def assert_valid(folder):
@@ -44,7 +45,7 @@ def test_a_scan_remembers_its_study_for_the_series_made_from_it(tmp_path):
     volume = ct.read_volume(ct_series(tmp_path / "in", **PATIENT))
     grid = ct.Grid(volume.hu.shape[1:], volume.spacing[1:])
     acquisition = ct.Acquisition(ct.ParallelBeam(np.arange(8) * np.pi / 8, 24, 2.0), grid)
-    ct.write_scan(acquisition.simulate(volume), tmp_path / "scan.h5")
+    ct.write_scan(acquisition.simulate(volume), tmp_path / "scan.h5", identity=True)
     result = ct.load("fbp").reconstruct(ct.read_scan(tmp_path / "scan.h5"))
     ct.write_volume(result.volume(), tmp_path / "out", description="fbp")
     old, new = (
@@ -54,6 +55,8 @@ def test_a_scan_remembers_its_study_for_the_series_made_from_it(tmp_path):
         for kept in (
             "PatientName",
             "PatientID",
+            "LossyImageCompression",
+            "PatientIdentityRemoved",
             "StudyInstanceUID",
             "FrameOfReferenceUID",
             "ImagePositionPatient",

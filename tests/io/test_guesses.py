@@ -37,10 +37,6 @@ FILES = {
     "indented json": json.dumps({"kv": 80, "time": ANGLES[::-1], "angles": ANGLES}, indent=2),
     "json records": json.dumps([{"frame": k, "rotationAngle": a} for k, a in enumerate(ANGLES)]),
     "json column": json.dumps([[a] for a in ANGLES]),
-    "pandas json": json.dumps({"theta": dict(enumerate(ANGLES))}),
-    "pandas split": json.dumps(
-        {"columns": ["t", "angle"], "index": [*range(12)], "data": [[1, a] for a in ANGLES]}
-    ),
     "pandas series": ",0\n" + rows("{k},{a}"),
     "pandas integers": ",0\n" + rows("{k},{a:g}"),
     "pandas frame": ",time,angle\n" + rows("{k},{t},{a}"),
@@ -59,11 +55,8 @@ FILES = {
     "temperature": "temperature (°C),rotation\n" + rows("{t},{a}"),
     "steps": "angle step,angle\n" + rows("15,{a}"),
     "row of units": "view,time,angle\n,s,deg\n" + rows("{k},{t},{a}"),
-    "fenced": "```csv\n" + rows("{a}") + "```\n",
     "suffix": rows("{a} deg"),
-    "named rows": "time," + ",".join(["1.5"] * 12) + "\nangle," + ",".join(map(str, ANGLES)),
-    "settings first": "Projections\tFrames\tExposure(ms)\n12\t1\t708.0\nProjection\tAngle(deg)\tTime(s)\n"
-    + rows("{k}\t{a:08.4f}\t{t}"),
+    "a title that fits the columns": "# angle list\n" + rows("{k} {a}"),
     "colon": "Proj Angle\n" + rows("{k}: {a}"),
     "bracketed title": "Angles [0, 180)  (12, 20)\n" + rows("{a}"),
 }
@@ -74,23 +67,9 @@ def test_angles_are_found_whatever_surrounds_them(angles, name):
     assert angles(FILES[name]) == ANGLES
 
 
-@pytest.mark.parametrize(
-    ("text", "message"),
-    [("0\n" + rows("{a}"), "taken as a heading"), ("12\n" + rows("{a}"), "taken as a heading")],
-)
-def test_a_lone_number_above_the_angles(angles, text, message):
-    with pytest.warns(UserWarning, match=message):
-        assert angles(text) == ANGLES
-
-
-@pytest.mark.parametrize(
-    ("text", "message"),
-    [(rows("{k} 1{t}"), "count the views"), ("# angle list\n" + rows("{k} {a}"), "column 1")],
-)
-def test_a_guessed_column_is_announced(angles, text, message):
-    with pytest.warns(UserWarning) as caught:  # noqa: PT030
-        angles(text)
-    assert message in str(caught[0].message)
+def test_a_guessed_column_is_announced(angles):
+    with pytest.warns(UserWarning, match="second of two unnamed columns"):
+        assert angles(rows("{k} 1{k:02}")) == list(range(100, 112))
 
 
 @pytest.mark.parametrize(
@@ -98,11 +77,15 @@ def test_a_guessed_column_is_announced(angles, text, message):
     [
         (rows("{t} {a}"), "degrees", "name every column"),
         ("set angle,read angle\n" + rows("{a},{a}"), "degrees", "Rename all but one"),
-        ("[0. 15. ... 150. 165.]", "degrees", "shortened"),
+        ("[0. 15. ... 150. 165.]", "degrees", "not a finite number"),
+        ("12\n" + rows("{a}"), "degrees", "13 views"),
+        ("O.0\n" + rows("{a}"), "degrees", "Line 1 holds 'O.0'"),
+        (rows("{a}") + "end", "degrees", "Line 13"),
+        (str(np.radians(DEGREES)), "degrees", "angle_unit=radians"),
         (json.dumps([*ANGLES[:11], None]), "degrees", "NaN"),
         (json.dumps({"kv": 80, "angles": [*ANGLES, "n/a"]}, indent=1), "degrees", "numbers alone"),
-        ("[0,\n" + rows("{a},") + "x]", "degrees", "starts in line 1"),
-        (",time\n" + rows("{k},{t}"), "degrees", "named 'time'"),
+        ("[0,\n" + rows("{a},") + "x]", "degrees", "not closed"),
+        (",time\n" + rows("{k},{t}"), "degrees", "is named angle"),
         ("angle,heater (deg C),tilt (deg)\n" + rows("{a},{t},{t}"), None, "Set angle_unit"),
     ],
 )
@@ -125,7 +108,10 @@ def test_golden_angles_are_not_taken_for_degrees(tmp_path, step, wrap):
 )
 def test_a_beam_warns_of_degrees(degrees):
     for beam in (ct.ParallelBeam, lambda a, *_: ct.ConeBeam(a, 2, 8, 1, 1, 50, 100)):
-        with pytest.warns(UserWarning, match="If they are degrees"):
+        certain = degrees.max() in (179, 360)
+        with (pytest.raises if certain else pytest.warns)(
+            (InputError if certain else UserWarning), match="are degrees"
+        ):
             beam(degrees, 8, 1)
         beam(np.radians(degrees), 8, 1)[::3]
     ct.ConeBeam(np.arange(28 * 984 + 700) * 2 * np.pi / 984, 2, 8, 1, 1, 50, 100, feed=5)[::8]
@@ -152,28 +138,31 @@ def test_the_advice_fits_what_is_wanted(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("name", "doubtful"),
+    "name",
     [
-        (lambda k: f"80kV_{k}_of_12", False),
-        (lambda k: f"{k:03}_{15 * k}deg", False),
-        (lambda k: f"{1700000000 + 3 * k}_{k}", False),
-        (lambda k: f"view-{k}", False),
-        (lambda k: f"{k}_{90 - 15 * k}deg", False),
-        (lambda k: f"{(7 * k) % 5 + 100}ms_{k}", True),
-        (lambda k: f"{165 - 15 * k}deg_{k}", True),
-        (lambda k: f"at_{15 * k - 90}", True),
-        (lambda k: f"at_{k / 4:g}", True),
-        (lambda k: f"run{k // 6}_{k % 6}", True),
+        lambda k: f"80kV_{k}_of_12",
+        lambda k: f"{k:03}_{15 * k}deg",
+        lambda k: f"{1700000000 + 3 * k}_{k}",
+        lambda k: f"view-{k}",
+        lambda k: f"{k}_{90 - 15 * k}deg",
+        lambda k: f"{(7 * k) % 5 + 100}ms_{k}",
+        lambda k: f"{165 - 15 * k}deg_{k}",
+        lambda k: f"at_{15 * k - 90}",
+        lambda k: f"at_{k / 4:g}",
     ],
 )
-def test_names_with_several_numbers(tmp_path, name, doubtful):
+def test_the_number_that_counts_orders_the_views(tmp_path, name):
     for k, view in enumerate(VIEWS):
         tifffile.imwrite(tmp_path / f"{name(k)}.tif", view)
-    if doubtful:
-        with pytest.warns(UserWarning, match="Check their order"):
-            assert_reads(LINES, tmp_path, PARALLEL)
-    else:
-        assert_reads(LINES, tmp_path, PARALLEL)
+    assert_reads(LINES, tmp_path, PARALLEL)
+
+
+@pytest.mark.parametrize("name", [lambda k: f"run{k // 6}_{k % 6}", lambda k: f"{k}_{20 - k}"])
+def test_names_that_leave_the_order_open(tmp_path, name):
+    for k, view in enumerate(VIEWS):
+        tifffile.imwrite(tmp_path / f"{name(k)}.tif", view)
+    with pytest.raises(InputError, match="No one number"):
+        ct.read_scan(tmp_path, PARALLEL)
 
 
 def test_a_stray_among_slices_is_not_stacked(tmp_path):

@@ -13,6 +13,9 @@ from scipy.spatial.transform import Rotation
 
 import ctlearn as ct
 from ctlearn import InputError
+from ctlearn.io.scans.folders import find_scans
+from ctlearn.io.scans.opening import open_measured
+from ctlearn.io.scans.options import collect
 from tests import commands
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -108,8 +111,7 @@ def test_a_list_of_angles_that_contradicts_the_header(real_data, tmp_path):
     header = write_scan(real_data, tmp_path, "ge", RotationSector=180)
     rows = "".join(f"{k + 1}\t{6 * k:.3f}\t100\t2023-05-30 16:51:50\r\n" for k in range(61))
     header.with_suffix(".pcp").write_text(f"datos|x 2 acquisition 2.4.0\r\nImgNr\tRotPos\tU\tTime\r\n{rows}")
-    with pytest.warns(UserWarning, match="disagree with the angles in"):
-        assert_ball(scan := ct.read_scan(header))
+    assert_ball(scan := ct.read_scan(header))
     header.with_suffix(".pcp").unlink()
     given = ct.read_scan(header, angles=6 * np.arange(60), angle_unit="degrees")
     torch.testing.assert_close(given.geometry.angles, scan.geometry.angles)
@@ -131,3 +133,89 @@ def test_headers_without_their_images_and_other_logs(real_data, tmp_path):
     (tmp_path / "run.log").write_text("started")
     with pytest.raises(InputError, match=r"Number of Files, under \[Acquisition\], is missing"):
         ct.read_scan(tmp_path / "run.log")
+
+
+NIKON = {"Name": "part", "SrcToObject": 30, "SrcToDetector": 90, "Projections": 6, "AngularStep": 60}
+NIKON |= {"DetectorPixelsX": 8, "DetectorPixelsY": 4, "DetectorPixelSizeX": 2, "DetectorPixelSizeY": 2}
+NIKON |= {"WhiteLevel": 100, "InitialAngle": 180}
+SKYSCAN = {"Filename Prefix": "Bone1", "Number Of Files": 6, "Number Of Rows": 4, "Number Of Columns": 8}
+SKYSCAN |= {"Object to Source (mm)": 30, "Camera to Source (mm)": 90, "Image Pixel Size (um)": 20}
+SKYSCAN |= {"Reference Intensity": 100, "Rotation Step (deg)": 60}
+
+
+def tiny_scan(folder, name, values, views, level=50):
+    """Write a header, and six flat views whose names follow the pattern `views`."""
+    section = "XTekCT" if name.endswith("xtekct") else "Acquisition"
+    (folder / name).write_text(f"[{section}]\n" + "".join(f"{k}={v}\n" for k, v in values.items()))
+    for k in range(6):
+        tifffile.imwrite(folder / views.format(k), np.full((4, 8), level, np.uint16))
+    return folder / name
+
+
+def opened(header, **options):
+    return open_measured(header, collect(None, options))
+
+
+@pytest.mark.parametrize("mark", [":\t", "\t", ":"])
+@pytest.mark.parametrize("used", [False, True])
+def test_nikons_list_of_angles_runs_backwards(tmp_path, mark, used):
+    header = tiny_scan(tmp_path, "part.xtekct", NIKON | {"[CTPro]\nAngleFile_Use": used}, "part_{:04}.tif")
+    turned = np.array([0, 60.5, 120, 179.5, 240, 300])
+    lines = [f"{k}{mark}{(10 - angle) % 360:07.3f}" for k, angle in enumerate(turned, 1)]
+    (tmp_path / "part.ang").write_text("\r\n".join(["Proj\tAngle(deg)", *lines]))
+    (tmp_path / "another.ang").write_text("1: 5")
+    np.testing.assert_allclose(
+        opened(header)[0].geometry.angles.rad2deg(), turned if used else 60 * np.arange(6)
+    )
+
+
+def test_nikons_real_table_of_angles(real_data, tmp_path):
+    lines = (real_data / "measured/vendor/nikon/lego/_ctdata.txt").read_text().splitlines()
+    (tmp_path / "_ctdata.txt").write_text("\n".join(lines[:10]))
+    angles = opened(tiny_scan(tmp_path, "part.xtekct", NIKON, "part_{:04}.tif"))[0].geometry.angles
+    assert angles.rad2deg()[[0, 5]].tolist() == pytest.approx([0.0342, 1.1826])
+
+
+def test_nikons_offsets_and_tilt_as_cil_places_them(tmp_path):
+    """CIL has the axis at x = -ObjectOffsetX, the detector at (-DetectorOffsetX, +DetectorOffsetY), and
+    column 0 on the +x side. A positive ObjectTilt leans the axis toward the detector."""
+    moved = {"ObjectOffsetX": 1, "DetectorOffsetX": 5, "DetectorOffsetY": -3, "ObjectTilt": 20}
+    source, options = opened(tiny_scan(tmp_path, "part.xtekct", NIKON | moved, "part_{:04}.tif"))
+    assert (options["rotation_axis"], source.geometry.row_offset) == (3.5 + (-3 + 5) / 2, -1.5)
+    assert options["lean"] == -20
+
+
+@pytest.mark.parametrize("digits", [{}, {"Filename Index Length": 4}])
+def test_a_specimen_whose_name_begins_with_anothers(tmp_path, digits):
+    first = tiny_scan(tmp_path, "Bone1.log", SKYSCAN | digits, "Bone1{:04}.tif", 50)
+    second = tiny_scan(tmp_path, "Bone10.log", SKYSCAN | {"Filename Prefix": "Bone10"}, "Bone10{:04}.tif", 20)
+    assert [opened(header)[0].values().mean() for header in (first, second)] == [50, 20]
+    assert find_scans(tmp_path) == [first, second]
+    with pytest.raises(InputError, match="headers of 2 scans"):
+        ct.read_scan(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("setting", "message", "remedy"),
+    [
+        ({"High Aspect Ratio": "YES"}, "steps vary", {"angles": 50 * np.arange(6), "angle_unit": "degrees"}),
+        ({"Flat Field Correction": "OFF"}, "no flat field", {"flats": 90}),
+        ({"Number Of Horizontal Offset Positions": 2}, "not joined", None),
+    ],
+)
+def test_skyscan_settings_that_cannot_be_applied(tmp_path, setting, message, remedy):
+    header = tiny_scan(tmp_path, "Bone1.log", SKYSCAN | setting, "Bone1{:04}.tif")
+    with pytest.raises(InputError, match=message):
+        ct.read_scan(header)
+    if remedy is None:  # two halves of five columns, joined
+        tiny_scan(tmp_path, "Bone1.log", SKYSCAN | setting | {"Number Of Columns": 5}, "Bone1{:04}.tif")
+    beam = opened(header, **remedy or {})[0].geometry
+    assert (beam.shape, beam.bin_size) == ((6, 4, 8), pytest.approx(0.06))
+
+
+def test_ges_tilt_has_no_known_sign(real_data, tmp_path):
+    header = write_scan(real_data, tmp_path, "ge", Tilt=3, DetectorRot=0.2)
+    with pytest.raises(InputError, match="Tilt is 3°"):
+        ct.read_scan(header)
+    source, options = opened(header, lean=3)
+    assert (options["tilt"], source.counts.saturation) == ("auto", 15563)

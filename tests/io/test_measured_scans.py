@@ -108,17 +108,11 @@ def test_a_folder_is_read_in_natural_order(tmp_path):
     assert_reads(LINES, tmp_path, PARALLEL)
     assert_reads(LINES, tmp_path / "view [*].tif", PARALLEL)
     (tmp_path / "view [5].tif").unlink()
-    with pytest.warns(UserWarning, match=r"skip after view \[4\].tif"):
+    with pytest.raises(InputError, match=r"skip between view \[4\].tif and view \[6\].tif"):
         ct.read_scan(tmp_path, PARALLEL)
+    assert_reads(np.delete(LINES, 5, 1), tmp_path, PARALLEL, angles=np.delete(DEGREES, 5), angle_unit="deg")
     tifffile.imwrite(tmp_path / "view [5].tif", VIEWS[5, :2])
     with pytest.raises(InputError, match=r"view \[5\].tif is 2 × 20, but view \[0\].tif is 3 × 20"):
-        ct.read_scan(tmp_path, PARALLEL)
-
-
-def test_angles_in_names_are_not_silently_taken_for_numbers(tmp_path):
-    for angle, view in zip(("0.0", "0.25", "0.5"), VIEWS, strict=False):
-        tifffile.imwrite(tmp_path / f"at_{angle}.tif", view)
-    with pytest.warns(UserWarning, match="Check their order"):
         ct.read_scan(tmp_path, PARALLEL)
 
 
@@ -135,8 +129,7 @@ def test_a_shape_that_contradicts_the_geometry(tmp_path):
     np.save(path := tmp_path / "a.npy", np.zeros((888, 123)))
     with pytest.raises(InputError, match=r"888 × 123, but the geometry has 888 bins.*axes=\[bin,view\]"):
         ct.read_scan(path, "ge_lightspeed_vct")
-    with pytest.warns(UserWarning, match="123 views are spread evenly over 360°"):
-        beam = ct.read_scan(path, "ge_lightspeed_vct", axes=["bin", "view"]).geometry
+    beam = ct.read_scan(path, "ge_lightspeed_vct", axes=["bin", "view"]).geometry
     assert (len(beam), beam.source_to_center, beam.detector, beam.offset) == (123, 541, "arc", 1.25)
     np.save(path, LINES)
     with pytest.raises(InputError, match=r"axes=\[view,row,bin\] or axes=\[slice,view,bin\]"):
@@ -150,7 +143,7 @@ def test_a_yaml_file_names_files_beside_it(tmp_path):
         "View;Angle (°)\n" + "".join(f"{k};{15 * k},0\n" for k in range(12)), "utf-16"
     )
     (bench / "g.yaml").write_text(
-        "type: Fan\nbin_size: 0,5\nsource_to_center: 1e2\nsource_to_detector: 150\nangles: angles.csv\n"
+        "type: Fan\nbin_size: 0.5\nsource_to_center: 1e2\nsource_to_detector: 150\nangles: angles.csv\n"
         "rotation_axis: 9\nphotons: 1e5\nwater: 0.02\nslice_spacing: 3\n"
         "grid: {shape: [8, 10], spacing: 0.5}\n"
     )
@@ -183,7 +176,7 @@ def test_the_unit_of_angles_is_never_guessed(tmp_path):
     WRITERS["a.npz"](path := tmp_path / "a.npz", LINES[0])
     with pytest.raises(InputError, match=r"from 0 to 165\. Set angle_unit"):
         ct.read_scan(path, PARALLEL, angles="angles")
-    with pytest.warns(UserWarning, match="unusual in radians"):
+    with pytest.raises(InputError, match="no scan in radians"):
         ct.read_scan(path, PARALLEL, angles="angles", angle_unit="radians")
     assert ct.read_scan(path, PARALLEL, angles=f"{path}:angles", angle_unit="degrees").geometry == BEAM
     assert ct.read_scan(path, BEAM, angle_unit="degrees").geometry == BEAM
@@ -195,6 +188,9 @@ def test_the_unit_of_angles_is_never_guessed(tmp_path):
         (None, {}, "no type of beam"),
         ("ge_lightspeed", {}, "Did you mean 'ge_lightspeed_vct'"),
         ("missing.yaml", {}, "missing.yaml: There is no such file"),
+        ({"type": "parallel", "bin_size": 1}, {}, "12 views have no angles"),
+        (PARALLEL, {"grid": {"center": "10,25"}}, "10,25 may be one number or two"),
+        (PARALLEL, {"photons": "a" * 300}, "name too long"),
         (PARALLEL, {"bin_sise": 1}, "Did you mean 'bin_size'"),
         (PARALLEL, {"type": "fan"}, "needs a value for: source_to_center"),
         (PARALLEL, {"views": 10**12}, "geometry has 1000000000000 views"),

@@ -254,10 +254,7 @@ CHANGES = {
         lambda image, z: (image.pop("ImagePositionPatient"), image.pop("InstanceNumber")),
         "file names",
     ),
-    "one rescale": (
-        lambda image, z: z and image.update({"RescaleIntercept": 0}),
-        "no rescale, so may not be HU: 0.dcm",
-    ),
+    "a rescale that changes nothing": (lambda image, z: z and image.update({"RescaleIntercept": 0}), None),
 }
 
 
@@ -265,6 +262,12 @@ CHANGES = {
 def test_dicom_from_anonymisers_and_older_writers(tmp_path, name):
     write_slices(tmp_path, CHANGES[name][0])
     assert_volume(tmp_path, (2, 1.5, 2), warning=CHANGES[name][1])
+
+
+def test_a_slice_that_lacks_the_others_rescale(tmp_path):
+    write_slices(tmp_path, lambda image, z: z and image.update({"RescaleIntercept": -24}))
+    with pytest.raises(InputError, match=r"no rescale to HU: 0\.dcm"):
+        ct.read_volume(tmp_path)
 
 
 def test_lone_slices_of_different_series_stay_apart(tmp_path):

@@ -46,7 +46,7 @@ def assert_same(found, expected):
 def test_everything_comes_back(tmp_path, beam):
     bare = ct.Scan(torch.rand(beam.shape, dtype=torch.float64), beam, photons=1e5 / 3)
     for scan in (full_scan(beam), bare):
-        ct.write_scan(scan, tmp_path / "scan.h5", overwrite=True)
+        ct.write_scan(scan, tmp_path / "scan.h5", overwrite=True, identity=True)
         assert_same(ct.read_scan(tmp_path / "scan.h5"), scan)
 
 
@@ -65,6 +65,13 @@ def test_a_masked_file_of_version_1_opens_whole():
     assert_same(ct.read_scan(Path(__file__).with_name("scan_v1_masked.h5")), expected)
 
 
+def test_who_was_scanned_is_stored_only_on_request(tmp_path):
+    source = {"PatientName": "Phantom^Water", "PatientBirthDate": "19610203", "FrameOfReferenceUID": "1.2"}
+    ct.write_scan(full_scan(BEAMS[0]).replace(source=source), tmp_path / "scan.h5")
+    assert ct.read_scan(tmp_path / "scan.h5").source == {"FrameOfReferenceUID": "1.2"}
+    assert b"Phantom" not in (tmp_path / "scan.h5").read_bytes()
+
+
 def test_options_apply_to_a_stored_scan(tmp_path):
     scan = full_scan(BEAMS[0]).replace(spectrum=None, photons=[[[10.0]], [[20.0]]])
     ct.write_scan(scan, tmp_path / "scan.h5")
@@ -72,8 +79,8 @@ def test_options_apply_to_a_stored_scan(tmp_path):
     assert part.sinogram.equal(scan.sinogram[1:])
     assert (part.photons.item(), part.geometry.offset, part.grid.spacing) == (20, 0.5, (1 / 6, 0.375))
     assert part.affine()[2].tolist() == [0, 0, 2.5, 9.5]
-    with pytest.warns(UserWarning, match="no use for these options: flats, geometry"):
-        assert_same(ct.read_scan(tmp_path / "scan.h5", "ge_lightspeed_vct", flats=1), scan)
+    with pytest.raises(ct.InputError, match="leave out: flats, geometry"):
+        ct.read_scan(tmp_path / "scan.h5", "ge_lightspeed_vct", flats=1)
 
 
 def test_nothing_is_replaced_unasked(tmp_path):

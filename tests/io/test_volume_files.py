@@ -141,10 +141,10 @@ def test_tiff_pages_and_folders_of_slices_are_stacked_in_natural_order(tmp_path)
     for name in ("pages.tif", "appended.tif", "slices"):
         np.testing.assert_array_equal(read_volume(tmp_path / name, spacing=1).hu, HU)
     (tmp_path / "slices/z10.tif").unlink()
-    with pytest.warns(UserWarning, match=r"missing between z9\.tif and z11\.tif"):
+    with pytest.raises(InputError, match=r"skip between z9\.tif and z11\.tif"):
         read_volume(tmp_path / "slices", spacing=1)
-    tifffile.imwrite(tmp_path / "slices/z13.tif", HU[0, :3])
-    with pytest.warns(UserWarning, match="missing"), pytest.raises(InputError, match=r"z13\.tif is 3 × 7"):
+    tifffile.imwrite(tmp_path / "slices/z10.tif", HU[0, :3])
+    with pytest.raises(InputError, match=r"z10\.tif is 3 × 7"):
         read_volume(tmp_path / "slices", spacing=1)
 
 

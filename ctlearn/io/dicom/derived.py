@@ -15,7 +15,7 @@ from pydicom.valuerep import format_number_as_ds, validate_value
 from ctlearn._version import __version__
 from ctlearn.errors import InputError, dims
 from ctlearn.io.checks import notice
-from ctlearn.io.dicom.frames import STUDY
+from ctlearn.io.dicom.frames import HISTORY, STUDY
 
 _IMPLEMENTATION = uid.UID("2.25.204719523366120871498357216904713655817")
 _STEPS = 100  # to one mg/mL of a concentration
@@ -91,7 +91,8 @@ def _series_header(source: dict[str, str], description: str) -> Dataset:
         "SoftwareVersions": __version__,
         **dict.fromkeys(("SeriesDate", "ContentDate"), date),
         **dict.fromkeys(("SeriesTime", "ContentTime"), time),
-        **dict.fromkeys(("ReferringPhysicianName", "KVP", "AcquisitionNumber", "Laterality", *STUDY)),
+        **dict.fromkeys(("ReferringPhysicianName", "KVP", "AcquisitionNumber", "Laterality")),
+        **dict.fromkeys(key for key in STUDY if key not in HISTORY),
         "SamplesPerPixel": 1,
         "PhotometricInterpretation": "MONOCHROME2",
         "BitsAllocated": 16,
@@ -108,6 +109,8 @@ def _series_header(source: dict[str, str], description: str) -> Dataset:
         study = uid.generate_uid(None)
         attributes |= {"StudyInstanceUID": study, "StudyDate": date, "StudyTime": time, "StudyID": "1"}
         attributes |= {"PatientID": f"ctlearn-{study[-12:]}"}
+    if source.get("PatientIdentityRemoved") == "YES":
+        attributes["DeidentificationMethod"] = "as in the source series"
     for keyword, value in (attributes | source).items():
         image.add(DataElement(keyword, dictionary_VR(keyword), value, validation_mode=config.IGNORE))
     return image
@@ -118,8 +121,8 @@ def _is_valid(keyword: str, value: str) -> bool:
     if keyword == "PatientSex":
         return value in ("M", "F", "O")
     try:
-        if (kind := dictionary_VR(keyword)) in ("DA", "TM", "CS"):
-            validate_value(kind, value, config.RAISE)
+        if dictionary_VR(keyword) in ("DA", "TM", "CS"):
+            validate_value(dictionary_VR(keyword), value, config.RAISE)
     except ValueError:
         return False
     return True

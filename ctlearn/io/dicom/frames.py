@@ -16,11 +16,21 @@ from ctlearn.io.dicom.header import as_numbers, as_text, open_dicom, value_of
 from ctlearn.io.hounsfield import AIR, clear_bright_padding, reaching_a_corner
 from ctlearn.io.stacking import normal_of
 
+# What tells who was scanned, and when.
+IDENTITY = (
+    *("PatientName", "PatientID", "IssuerOfPatientID", "PatientBirthDate", "PatientSex"),
+    *("StudyDate", "StudyTime", "StudyID", "StudyDescription", "AccessionNumber"),
+)
+# What was done to the source, and stays true of all that is derived from it.
+HISTORY = ("LossyImageCompression", "PatientIdentityRemoved", "DeidentificationMethod")
 # What a derived series must repeat for an archive to file it under the same patient and study.
 STUDY = (
-    *("PatientName", "PatientID", "IssuerOfPatientID", "PatientBirthDate", "PatientSex"),
-    *("StudyInstanceUID", "StudyDate", "StudyTime", "StudyID", "StudyDescription", "AccessionNumber"),
-    *("FrameOfReferenceUID", "PositionReferenceIndicator", "PatientPosition"),
+    *IDENTITY,
+    *HISTORY,
+    "StudyInstanceUID",
+    "FrameOfReferenceUID",
+    "PositionReferenceIndicator",
+    "PatientPosition",
 )
 # What may tell apart several passes over the same positions within one series.
 PASSES = (

@@ -107,8 +107,7 @@ class DicomSeries(Series):
         whole = np.abs(gaps / single - spans).max() < 0.2 and len({frame.thickness for frame in frames}) == 1
         if whole and len(gaps) < spans.sum() < 2 * len(frames):
             holes = [f"{span - 1:.0f} {text}" for span, text in zip(spans, between, strict=True) if span > 1]
-            notice(self._where, f"Slices are missing, and were interpolated: {_some(holes)}.")
-            return float(gaps.sum() / spans.sum())
+            raise InputError(f"Slices are missing: {_some(holes)}. Copy the whole series.")
         if gaps[gaps > far].sum() > gaps.sum() / 2:
             holes = [between[k] for k in np.flatnonzero(gaps > far)]
             raise InputError(
@@ -131,9 +130,10 @@ class DicomSeries(Series):
             notice(self._where, "Its headers lack a position or an orientation. Axial slices were assumed.")
         for doubt in dict.fromkeys(doubt for frame in self._frames for doubt in frame.doubts):
             notice(self._where, doubt)
-        if 0 < len(unscaled := [str(frame) for frame in self._frames if not frame.rescale]) < len(self):
-            notice(
-                self._where, f"Unlike the others, these have no rescale, so may not be HU: {_some(unscaled)}."
+        unscaled = [str(frame) for frame in self._frames if not frame.rescale]
+        if unscaled and any(frame.rescale not in (None, (1, 0)) for frame in self._frames):
+            raise InputError(
+                f"Unlike the others, these have no rescale to HU: {_some(unscaled)}. Export them again."
             )
         unit = self._frames[0].tags.get("RescaleType", "HU")
         # Some scanners write US, "unspecified", on ordinary images. Only multi-frame files mean it.

@@ -7,7 +7,7 @@ from typing import Any
 
 from ctlearn.devices import on_host
 from ctlearn.errors import InputError, about
-from ctlearn.io.checks import notice
+from ctlearn.io.checks import check_link, reading
 from ctlearn.io.dicom.header import DICOM_SUFFIXES
 from ctlearn.io.scans.ctpd import projection_files, read_ctpd
 from ctlearn.io.scans.names import tiff_files
@@ -15,7 +15,6 @@ from ctlearn.io.scans.native import Native, check_scan_output, is_native, write_
 from ctlearn.io.scans.opening import open_measured
 from ctlearn.io.scans.options import ANY_SCAN, BEAM, Options, collect
 from ctlearn.io.scans.scan_file import ScanFile
-from ctlearn.io.scans.source import InMemory
 from ctlearn.physics import Scan
 
 __all__ = ["check_scan_output", "read_scan", "write_scan"]
@@ -51,13 +50,16 @@ def read_scan(path: str | os.PathLike[str], geometry: Any = None, **options: Any
 
 def open_scan(path: Path, given: Options) -> ScanFile:
     """Open a scan with the options that `collect` gave. Where the format allows, no view is read yet."""
-    with about(path):
+    with reading(path):
+        check_link(path)
+        if not path.exists() and not tiff_files(path):
+            raise InputError("There is no such file or folder.")
         if is_native(path):
-            return ScanFile(path, Native(path), _usable(path, given))
-        if (files := projection_files(path) if path.is_dir() else []) and len(files) > len(tiff_files(path)):
-            scan = read_ctpd(path, files, given.pop("z_range", None), given.pop("rotation_axis", None))
-            (source := InMemory(scan)).reversed = ("row", "bin")
-            return ScanFile(path, source, _usable(path, given))
+            return ScanFile(path, Native(path), _usable(given))
+        files = projection_files(path) if path.is_dir() else []
+        if len(files) > len(tiff_files(path)):
+            source = read_ctpd(path, files, given.pop("z_range", None), given.pop("rotation_axis", None))
+            return ScanFile(path, source, _usable(given))
         if path.suffix.lower() in DICOM_SUFFIXES and path.is_file():
             raise InputError("One DICOM file is not a scan. Name the folder of a DICOM-CT-PD series.")
         if "z_range" in given:
@@ -65,7 +67,8 @@ def open_scan(path: Path, given: Options) -> ScanFile:
         return ScanFile(path, *open_measured(path, given))
 
 
-def _usable(path: Path, given: Options) -> Options:
-    if unused := sorted({"geometry" if name in BEAM else name for name in given.keys() - ANY_SCAN}):
-        notice(path, f"Its format has no use for these options: {', '.join(unused)}.")
+def _usable(given: Options) -> Options:
+    unused = sorted({"geometry" if name in BEAM else name for name in given.keys() - ANY_SCAN})
+    if unused:
+        raise InputError(f"It holds line integrals and their geometry, so leave out: {', '.join(unused)}.")
     return given

@@ -1,48 +1,138 @@
-"""View angles from a list, a text file or an array. Their unit is always stated, never guessed."""
+"""View angles from numbers, an array or a text file. Their unit is always stated, never guessed."""
 
+import json
 import math
-from collections.abc import Collection
+import re
+import warnings
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from ctlearn.errors import InputError, about, choice
 from ctlearn.geometry.beam import per_view
-from ctlearn.geometry.degrees import is_golden, look_like_degrees
-from ctlearn.io.checks import notice
-from ctlearn.io.scans.angle_lists import read_angle_list, unit_in
+from ctlearn.geometry.degrees import look_like_degrees, spans_a_turn
 from ctlearn.io.scans.stored import Stored
+from ctlearn.io.tables import Table, counts_rows, parse_table
+from ctlearn.io.text import read_text
+
+_UNITS = {
+    "degrees": r"(\bdeg(ree)?s?\b|°)(?! ?(c|f|celsius)\b)",
+    "radians": r"\brad(ian)?s?\b",
+}
+# The names of the angles' column, from the best to the least telling.
+_NAMES = (r"\bang(le|les|ular)?\b|theta|θ|winkel", r"\b(rot|rotation|omega|phi|tilt)\b|ω|φ", *_UNITS.values())
+_DERIVED = r"step|delta|err|speed|velocity|offset|index|number|/ ?s\b"  # about an angle, but not one
+_OTHER = r"(t|i|no|id|index|view|frame|time|timestamp|exposure|current|temperature|monitor)s?( \(.*\))?"
+# One list, as in theta = [0 2 4]; or array([0., 2.], dtype=float32)
+_PRINTED = r"(?:\w+\s*=\s*)?(?:[\w.]+\()?[\[(]([-+\d\s.,;eE]*)[\])](?:,\s*dtype=[\w.]+)?\)?;?"
 
 
-def read_angles(source: Any, unit: str | None, sizes: Collection[int] = ()) -> np.ndarray:
-    """Return radians, from a text file's Path, a Stored array or numbers.
-
-    A header may state the unit in place of `unit`. `sizes` are the likely numbers of views.
-    """
-    unit = unit and (unit_in(str(unit)) or choice("angle_unit", unit, ("degrees", "radians")))
+def read_angles(source: object, unit: str | None) -> np.ndarray:
+    """Return radians, from a text file's Path, a Stored array or numbers. A header may state the unit."""
+    stated = None
     with about(source if isinstance(source, Path) else "angles"):
         if isinstance(source, Path):
-            values, stated = read_angle_list(source, sizes)
+            source, stated = parse_angles(read_text(source))
         elif isinstance(source, Stored):
-            values, stated = source.read(dtype=float).squeeze(), unit_in(source.attributes.get("units", ""))
-        else:
-            values, stated = source, None
-        angles = per_view("The list of angles", values).detach().numpy()
-        extent = f"run from {angles.min():g} to {angles.max():g}"
-        if not unit and not stated:
-            raise InputError(f"The angles {extent}. Set angle_unit to degrees or radians.")
-    if unit and stated and unit != stated:
-        notice("angles", f"Their file says {stated}, but they are taken as {unit}, as angle_unit says.")
-    in_degrees = (unit or stated) == "degrees"
-    if len(angles) > 8 and (np.ptp(angles) <= math.tau + 0.01 if in_degrees else _too_far_apart(angles)):
-        notice("angles", f"They {extent}, which is unusual in {unit or stated}. Check angle_unit.")
+            stated = unit_in(source.attributes.get("units", ""))
+            source = source.read(dtype=float).squeeze()
+        angles = per_view("The list of angles", source).detach().numpy()
+        extent = f"The angles run from {angles.min():g} to {angles.max():g}"
+        if unit is not None:
+            stated = unit_in(str(unit)) or choice("angle_unit", unit, _UNITS)
+        if stated is None:
+            raise InputError(f"{extent}. Set angle_unit to degrees or radians.")
+        in_degrees = stated == "degrees"
+        if spans_a_turn(angles, math.pi) if in_degrees else look_like_degrees(angles):
+            other = "radians" if in_degrees else "degrees"
+            raise InputError(f"{extent}, which is no scan in {stated}. Set angle_unit={other}.")
     return np.radians(angles) if in_degrees else angles
 
 
-def _too_far_apart(radians: np.ndarray) -> bool:
-    """Tell coarse steps over many turns, unless they are golden or the beam will warn of them itself."""
-    step = float(np.median(abs(np.diff(radians))))
-    return (
-        np.ptp(radians) > 2 * math.tau and step >= 0.5 and not (is_golden(step) or look_like_degrees(radians))
+def unit_in(label: str) -> str | None:
+    """Return "degrees" or "radians" if the text names just one of them."""
+    found = [unit for unit, pattern in _UNITS.items() if re.search(pattern, _words(label))]
+    return found[0] if len(found) == 1 else None
+
+
+def parse_angles(text: str) -> tuple[np.ndarray, str | None]:
+    """Return the angles in a table, in JSON or in a printed list, and their unit if the text states one."""
+    names, values = _from_json(text) or _from_printed_list(text) or parse_table(text, single=True)
+    if len(values) == 1 and not any(names[1:]):  # all in one line
+        return values[0], unit_in(text)
+    column = _choose(names, values)
+    for other in names[:column] + names[column + 1 :]:
+        if unit_in(other):  # which is not that of the angles
+            text = text.replace(other, "")
+    return values[:, column], unit_in(names[column]) or unit_in(text)
+
+
+def _words(name: str) -> str:
+    return re.sub("(?<=[a-z])(?=[A-Z])|_|(?<=[0-9])(?=[a-z])", " ", name).lower()
+
+
+def _choose(names: list[str], values: np.ndarray) -> int:
+    """Return the column that holds the angles."""
+    for pattern in _NAMES:
+        named = [
+            k
+            for k, name in enumerate(map(_words, names))
+            if re.search(pattern, name) and not re.search(_DERIVED, name)
+        ]
+        named = [k for k in named if np.ptp(values[:, k])] or named
+        if len(named) > 1:
+            raise InputError(
+                f"{' and '.join(names[k] for k in named[:4])} may each be the angles. Rename all but one."
+            )
+        # A title with as many words as there are columns may call the row numbers an angle.
+        numbers_rows = (
+            named and counts_rows(values[:, named[0]]) and not spans_a_turn(values[:, named[0]], 180)
+        )
+        if named and not (numbers_rows and any(spans_a_turn(column, 180) for column in values.T)):
+            return named[0]
+    if not re.fullmatch(_OTHER, _words(names[-1])):
+        if len(names) == 1:
+            return 0
+        if len(names) == 2 and counts_rows(values[:, 0]) and not spans_a_turn(values[:, 0], 180):
+            if not any(spans_a_turn(values[:, 1], half_turn) for half_turn in (180, math.pi)):
+                warnings.warn("The angles were taken from the second of two unnamed columns.", stacklevel=1)
+            return 1
+    raise InputError(
+        f"None of its {len(names)} columns of numbers is named angle. List the angles alone, or name every "
+        "column in the first line."
     )
+
+
+def _from_json(text: str) -> Table | None:
+    """Read a list, a list of records, or an object whose entries are columns."""
+    try:
+        value = json.loads(text) if text.lstrip()[:1] in ("[", "{") else None
+    except (ValueError, RecursionError) as error:
+        if text.lstrip().startswith("{"):
+            raise InputError(f"It is not valid JSON: {error}.") from error
+        return None
+    if value is None:
+        return None
+    if isinstance(value, list) and value and all(isinstance(row, dict) for row in value):
+        value = {name: [row.get(name) for row in value] for name in value[0]}
+    entries = value if isinstance(value, dict) else {"": value}
+    columns = {name: column for name, column in entries.items() if isinstance(column, list)}
+    named = [name for name in columns if any(re.search(pattern, _words(name)) for pattern in _NAMES)]
+    try:
+        values = np.array([np.ravel(columns[name]) for name in named or columns], float).T
+        if values.size and len(values) == len(next(iter(columns[name] for name in named or columns))):
+            return Table(named or list(columns), values)
+    except (ValueError, TypeError, OverflowError):
+        pass
+    raise InputError('It is JSON, but holds no list of numbers alone. Save it as {"angles": [0, 1.5, …]}.')
+
+
+def _from_printed_list(text: str) -> Table | None:
+    text = re.sub(r"(?m)[#%].*|(?<=[\d,] )\.\.\.$", "", text)  # comments, and MATLAB's line continuation
+    text = re.sub(r"np\.float\d+\(([^()]*)\)", r"\1", text).strip()
+    match = re.fullmatch(_PRINTED, text)
+    if match and not (";" in match[1] and re.search(r"\d[ ,]+[-+.\d]", match[1])):  # that is a matrix
+        return parse_table("\n".join(re.split(r"[\s,;]+", match[1])))
+    if re.search(r"(?m)(^|=)\s*([\w.]+\()?\[\s*[-+]?\.?\d", text):
+        raise InputError("Its list is not closed, or holds more than numbers. Save it with np.savetxt.")
+    return None

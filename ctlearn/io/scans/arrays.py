@@ -19,6 +19,7 @@ from ctlearn.io.scans.stored import Index, Stored, check_size, open_npy, read_np
 from ctlearn.io.scans.tiff import open_tiff, open_tiffs
 
 _HDF5 = (".h5", ".hdf5", ".hdf", ".nxs", ".nx")
+_ATTRIBUTES = ("axes", "units", "unit", "transformation_type", "vector")
 _FEW_ROWS = 8  # in a chunk that is quick to unpack for one of them
 SUFFIXES = (".npy", ".npz", ".mat", *TIFF, *_HDF5)
 
@@ -48,7 +49,10 @@ def open_arrays(path: Path, role: str = "views") -> dict[str, Stored]:
                 f"A scan is a {', '.join(SUFFIXES)} file, a scanner's .xtekct, .log or .pca, or a folder of "
                 "TIFF or DICOM-CT-PD files."
             )
-        if not (arrays := {name: a for name, a in found.items() if a.dtype.kind in "iuf" and all(a.shape)}):
+        arrays = {
+            name: array for name, array in found.items() if array.dtype.kind in "biuf" and all(array.shape)
+        }
+        if not arrays:
             raise InputError("It holds no array of real numbers.")
         return arrays
 
@@ -63,6 +67,7 @@ def choose(arrays: dict[str, Stored], name: object, option: str, ndim: int = 2) 
         matches = matches or [key for key in arrays if key not in present and wanted.startswith(f"{key}/")]
     else:
         large = [key for key in present if len(arrays[key].shape) >= ndim]
+        large = [key for key in large if arrays[key].dtype != bool] or large
         named = [k for k in arrays if k.rpartition("/")[2].lower() == "sinogram" and ndim > 1]
         matches = [key for key in named if key in large or key not in present]
         # What is missing may be the very array that is meant, so no other stands in for it.
@@ -112,11 +117,9 @@ def _hdf5(path: Path, matlab: bool) -> Iterator[tuple[str, Stored]]:
                 yield name, Stored(path, (), np.dtype(float), partial(fetch, name), missing=str(item))
             elif item.shape is not None and not (matlab and _is_not_an_array(item)):
                 shape = tuple(n for n in item.shape[::-1] if n != 1) if matlab else item.shape
-                texts = {
-                    key: _text(item.attrs[key]) for key in ("axes", "units", "unit") if key in item.attrs
-                }
+                texts = {key: as_text(item.attrs[key]) for key in _ATTRIBUTES if key in item.attrs}
                 if "unit" in texts:
-                    texts.setdefault("units", texts.pop("unit"))
+                    texts.setdefault("units", texts["unit"])
                 texts["identity"] = f"{item.file.filename}:{h5py.h5o.get_info(item.id).addr}"
                 filtered = item.id.get_create_plist().get_nfilters() > 0
                 packed = item.is_virtual or (filtered and (matlab or item.chunks[1:2] > (_FEW_ROWS,)))
@@ -126,11 +129,12 @@ def _hdf5(path: Path, matlab: bool) -> Iterator[tuple[str, Stored]]:
 def _is_not_an_array(item: h5py.Dataset) -> bool:
     """Tell MATLAB's text, objects, empty and sparse matrices, which are all stored as numbers."""
     marked = item.attrs.keys() & {"MATLAB_empty", "MATLAB_object_decode"}
-    text = _text(item.attrs.get("MATLAB_class", "")) == "char"
+    text = as_text(item.attrs.get("MATLAB_class", "")) == "char"
     return (
         bool(marked) or "MATLAB_sparse" in item.parent.attrs or text or item.name.startswith("/#subsystem#")
     )
 
 
-def _text(value: Any) -> str:
+def as_text(value: Any) -> str:
+    """Return an HDF5 value as text, with a colon between its entries."""
     return ":".join(v.decode(errors="replace") if isinstance(v, bytes) else str(v) for v in np.ravel(value))

@@ -38,14 +38,20 @@ class Axes:
         in_each_view = "slice" in self._names[self._names.index("view") :]
         self.adjacent_slices = in_each_view or "row" in str(options.get("axes")).lower()
 
-    def read(self, data: Stored, rows: range | None = None) -> np.ndarray:
-        """Return the values in a Scan's order: all of them, or only some rows or slices."""
+    def read(self, data: Stored, rows: range | None = None, views: np.ndarray | None = None) -> np.ndarray:
+        """Return the values in a Scan's order: all, or only some rows or slices, and some rising views."""
         part = dict.fromkeys(self.sizes, slice(None))
         if rows is not None:
             stored = range(self.sizes[self._row])[:: -1 if self._row in self.reversed else 1]
             stored = stored[rows.start : rows.stop : rows.step]
             part[self._row] = slice(min(stored), max(stored) + 1, abs(stored.step))
-        return self._arrange(data.read(tuple(part.values())))
+        if views is None:
+            return self._arrange(data.read(tuple(part.values())))
+        if "view" in self.reversed:
+            views = self.sizes["view"] - 1 - views[::-1]
+        if self._names[0] == "view":
+            return self._arrange(data.take(views).read(tuple(part.values())))
+        return self._arrange(data.read(tuple(part.values())).take(views, self._names.index("view")))
 
     def frames(self, option: str, given: object) -> tuple[int, Callable[[], Iterator[np.ndarray]]]:
         """Count frames that are laid out as the views are, and return a function that yields each in turn.

@@ -1,7 +1,8 @@
 """DICOM-CT-PD, the raw helical data of the AAPM/Mayo collections: one view in each file.
 
 The scan stays in the format's own frame, where the focal centre is at ρ (-sin φ, cos φ). That is our angle
-t = φ + π, and there both bins and rows run against ours.
+t = φ + π, and there both bins and rows run against ours. The frame is left-handed: seen from the table, x
+points right, y up and z into the gantry. The scan's placement turns it into the patient's.
 """
 
 import math
@@ -21,6 +22,7 @@ from ctlearn.geometry import ConeBeam, Grid
 from ctlearn.io.checks import decoding, notice
 from ctlearn.io.dicom.frames import STUDY
 from ctlearn.io.dicom.header import DICOM_SUFFIXES
+from ctlearn.io.scans.source import InMemory
 from ctlearn.memory import check_memory
 from ctlearn.physics import WATER, Scan
 
@@ -29,6 +31,8 @@ _ANGLE, _Z, _RADIUS, _DISTANCE, _CENTRE = 0x70311001, 0x70311002, 0x70311003, 0x
 _SPOT, _PHOTONS, _LOGARITHM = (0x7033100B, 0x7033100C, 0x7033100D), 0x70331065, 0x70391009
 _WATER = (0x70411001, 0x00180061)
 _DETECTORS = {"CYLINDRICAL": "arc", "FLAT": "flat"}
+# The patient's left and back in the format's x and y, for each way to lie head first.
+_POSTURES = {"S": [[1, 0], [0, -1]], "P": [[-1, 0], [0, 1]], "DR": [[0, 1], [1, 0]], "DL": [[0, -1], [-1, 0]]}
 _WIDEST_SPOT = 0.02  # a deflection below this is an angle in radians, and one above it a length in mm
 
 
@@ -42,25 +46,19 @@ def projection_files(folder: Path) -> list[Path]:
     ]
 
 
-def read_ctpd(folder: Path, files: list[Path], z_range: Any = None, rotation_axis: Any = None) -> Scan:
+def read_ctpd(folder: Path, files: list[Path], z_range: Any = None, rotation_axis: object = None) -> InMemory:
     """Return a folder's scan. All headers are read, but only the views that pass through `z_range`."""
     files, instances, heights = _survey(files)
     with decoding(files[0], "DICOM-CT-PD"):
         first = pydicom.dcmread(files[0], stop_before_pixels=True)
         scanner = _scanner(first)
-        water = next((float(text) for tag in _WATER if (text := _text(first, tag))), WATER)
+        water = float(next(filter(None, (_text(first, tag) for tag in _WATER)), WATER))
         source = {
             key: str(first.get(key)) for key in STUDY if first.get(key) and key != "FrameOfReferenceUID"
         }
     if rotation_axis is not None:
         scanner = scanner.replace(
             offset=number("rotation_axis", rotation_axis, 0, scanner.bins - 1) - (scanner.bins - 1) / 2
-        )
-    elif str(first.get("Manufacturer")).upper().startswith("GE"):
-        other = (scanner.bins - 1) / 2 - scanner.offset - 1
-        notice(
-            folder,
-            f"GE may count its central bin from the far end. If edges double, try rotation_axis={other:g}.",
         )
 
     if z_range is not None:
@@ -70,9 +68,13 @@ def read_ctpd(folder: Path, files: list[Path], z_range: Any = None, rotation_axi
         reach = edge * (scanner.source_to_center + scanner.field_radius) / scanner.source_to_detector
         keep = np.flatnonzero((heights >= low - reach) & (heights <= high + reach))
         files, instances, heights = [files[k] for k in keep], instances[keep], heights[keep]
-    if (gaps := np.flatnonzero(np.diff(instances) > 1)).size:
+    findings = []
+    gaps = np.flatnonzero(np.diff(instances) > 1)
+    if len(gaps):
         missing = instances[-1] - instances[0] + 1 - len(instances)
         notice(folder, f"{missing} views are missing, the first after {files[gaps[0]].name}.")
+    if "PatientPosition" not in source:
+        findings.append("It has no PatientPosition, so the patient is taken to lie head first and supine.")
 
     shape = (len(files), scanner.rows, scanner.bins)
     check_memory(
@@ -99,9 +101,20 @@ def read_ctpd(folder: Path, files: list[Path], z_range: Any = None, rotation_axi
     if z_range is not None:
         slices = max(1, math.ceil((high - low) / grid.spacing[0] - 1e-6))
         grid = Grid((slices, *grid.shape[1:]), grid.spacing, ((low + high) / 2, *grid.center[1:]))
-    return Scan(
-        sinogram, beam, grid, np.stack(photons)[:, None] if known else None, water=water, source=source
-    )
+    placement = _to_patient(source.get("PatientPosition", "HFS"))
+    dose = np.stack(photons)[:, None] if known else None
+    result = InMemory(Scan(sinogram, beam, grid, dose, water=water, placement=placement, source=source))
+    result.reversed = ("row", "bin")
+    result.findings += findings
+    return result
+
+
+def _to_patient(position: str) -> np.ndarray:
+    """Return the matrix from the format's frame to LPS, for a PatientPosition such as FFS."""
+    choice("PatientPosition", position, [end + posture for end in ("HF", "FF") for posture in _POSTURES])
+    matrix = np.eye(4)
+    matrix[:2, :2] = _POSTURES[position[2:]]
+    return matrix * [-1, 1, -1, 1] if position.startswith("FF") else matrix
 
 
 def _survey(files: list[Path]) -> tuple[list[Path], np.ndarray, np.ndarray]:
@@ -122,13 +135,15 @@ def _survey(files: list[Path]) -> tuple[list[Path], np.ndarray, np.ndarray]:
         raise InputError(
             "Its DICOM files are not DICOM-CT-PD projections. To scan CT images, use ctlearn-simulate."
         )
-    if cut := [file for file, kind in others.items() if kind in kinds]:
+    cut = [file for file, kind in others.items() if kind in kinds]
+    if cut:
         raise InputError(f"{cut[0].name} is cut short, or not a view. Copy it again, or move it away.")
     if len(series) > 1:
         sizes = " and ".join(map(str, series.values()))
         raise InputError(f"It holds {len(series)} series, of {sizes} views. Give each a folder of its own.")
     instances, heights, paths = zip(*sorted(views), strict=True)
-    if (same := np.flatnonzero(np.diff(instances) == 0)).size:
+    same = np.flatnonzero(np.diff(instances) == 0)
+    if len(same):
         raise InputError(
             f"{paths[same[0]].name} and {paths[same[0] + 1].name} are the same view. Remove one."
         )

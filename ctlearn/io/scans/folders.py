@@ -6,9 +6,10 @@ from contextlib import suppress
 from pathlib import Path
 
 from ctlearn.errors import InputError
+from ctlearn.io.hdf5 import linked_files
 from ctlearn.io.scans.arrays import SUFFIXES
 from ctlearn.io.scans.ctpd import projection_files
-from ctlearn.io.scans.laboratory import headers_in, is_header
+from ctlearn.io.scans.laboratory import files_beside, headers_in, is_header
 from ctlearn.io.scans.names import TIFF, kinds, natural, tiff_files
 from ctlearn.io.scans.tiff import open_tiff
 
@@ -29,9 +30,10 @@ def find_scans(root: Path, exclude: Collection[Path] = ()) -> list[Path]:
             folders.clear()
             continue
         seen.add(folder.resolve())
-        files = [file for file in files if file.resolve() not in seen]
-        if (tiff_files(folder) and headers_in(folder)) or _is_one_scan(folder, files):
-            found.append(folder)
+        files = [file for file in files if Path(os.path.realpath(file)) not in seen]
+        headers = headers_in(folder) if tiff_files(folder) else []
+        if headers or _is_one_scan(folder, files):
+            found += headers if len(headers) > 1 else [folder]
             folders.clear()
         else:
             found += files
@@ -53,13 +55,15 @@ def _is_one_scan(folder: Path, files: list[Path]) -> bool:
 
 
 def files_of(scan: Path) -> list[Path]:
-    """Return the files that a scan's path stands for: itself, and any images that hold its views."""
+    """Return every file on which a scan's values depend, apart from those that its options name."""
     if is_header(scan):
-        return [
-            scan,
-            *(file for group in kinds(tiff_files(scan.parent)).values() if len(group) > 2 for file in group),
-        ]
-    return [scan] if scan.is_file() else [file for file in tiff_files(scan) if file.exists()]
+        return [scan, *files_beside(scan)]
+    if scan.is_file():
+        return [scan, *linked_files(scan)]
+    files = tiff_files(scan)
+    if scan.is_dir():
+        files += projection_files(scan) + [file for header in headers_in(scan) for file in files_of(header)]
+    return [file for file in dict.fromkeys(files) if file.exists()]
 
 
 def numbered_stacks(scans: list[Path]) -> Path | None:

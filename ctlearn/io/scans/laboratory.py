@@ -4,9 +4,10 @@ Each lies beside one TIFF file per view, with its first row at the top and as se
 No maker documents its signs. Nikon's follow CIL, SkyScan's TIGRE and Tomviz, and GE's Tomviz.
 """
 
+import configparser
 import math
 import re
-from collections.abc import Callable
+from collections import defaultdict
 from contextlib import suppress
 from pathlib import Path
 
@@ -14,217 +15,273 @@ import numpy as np
 
 from ctlearn.errors import InputError, about, count, dims, positive
 from ctlearn.io.checks import notice
-from ctlearn.io.scans.angle_lists import read_angle_list
+from ctlearn.io.scans.angles import parse_angles
 from ctlearn.io.scans.names import kinds, tiff_files
-from ctlearn.io.scans.options import Options
+from ctlearn.io.scans.options import Layout, Options
 from ctlearn.io.scans.stored import Stored, from_array
 from ctlearn.io.scans.tiff import join_tiffs
 from ctlearn.io.text import read_text
 
+# The section and the names under which each kind of header gives the prefix of its views' files.
+_PREFIXES = {
+    ".xtekct": ("XTekCT", "InputName", "Name"),
+    ".log": ("Acquisition", "Filename Prefix"),
+    ".pca": ("",),
+}
+_USUAL_DIGITS = {".xtekct": (4,), ".log": (4, 8), ".pca": (5,)}  # of the views' numbers
+_ANGLE_LISTS = ("_ctdata.txt", ".ang", ".pcp")
 
-class _Header:
-    """An INI file, whose names are matched in any letter case."""
 
-    def __init__(self, path: Path) -> None:
-        self.path, section = path, ""
-        self._values: dict[tuple[str, str], str] = {}
-        for line in map(str.strip, read_text(path).split("\n")):
-            name, equals, value = line.partition("=")
-            if line.startswith("["):
-                section = line.strip("[]").lower()
-            elif equals:
-                self._values.setdefault((section, name.strip().lower()), value.strip().strip('"'))
+class _Section:
+    """A section of an INI file. Names match in any letter case, and numbers may have decimal commas."""
 
-    def text(self, section: str, name: str) -> str:
-        return self._values.get((section.lower(), name.lower()), "")
+    def __init__(self, path: Path, name: str) -> None:
+        parser = configparser.ConfigParser(
+            delimiters="=", allow_no_value=True, strict=False, interpolation=None
+        )
+        lines = [line.strip() for line in read_text(path).split("\n")]  # an indented line continues no value
+        try:
+            parser.read_file(["[title]", *lines])
+        except configparser.Error as error:
+            raise InputError(f"{path}: It is damaged, or no scanner's header. Copy it again.") from error
+        self.name = name
+        sections = [parser[title] for title in parser if title.strip().lower() == name.lower()]
+        self._values = {key: value for section in sections for key, value in section.items()}
 
-    def number(self, section: str, name: str, default: float | None = None) -> float:
-        if not (text := self.text(section, name)) and default is not None:
+    def text(self, name: str) -> str:
+        return (self._values.get(name.lower()) or "").strip("\"'")
+
+    def number(self, name: str, default: float | None = None) -> float:
+        text = self.text(name)
+        if not text and default is not None:
             return default
         with suppress(ValueError):
-            if math.isfinite(value := float(re.split("[#;]", text)[0].replace(",", "."))):
+            value = float(re.split("[#;]", text)[0].replace(",", "."))
+            if math.isfinite(value):
                 return value
         found = f"is {text!r}, which is no number" if text else "is missing"
-        raise InputError(f"Its {name}, under [{section}], {found}. Name the header that the scanner wrote.")
+        raise InputError(f"Its {name}, under [{self.name}], {found}. Name the header that the scanner wrote.")
+
+    def length(self, name: str) -> float:
+        return positive(name, self.number(name))
+
+    def count(self, name: str) -> int:
+        return count(name, self.number(name))
 
 
 def is_header(path: Path) -> bool:
-    return path.suffix.lower() in _READERS and path.is_file()
+    return path.suffix.lower() in _PREFIXES and path.is_file()
 
 
 def headers_in(folder: Path) -> list[Path]:
-    """List the scanners' headers in a folder, shortest name first. Other programs' logs are left out."""
-
-    def is_ours(path: Path) -> bool:
+    """List a header for each scan in a folder. Other programs' logs and further copies are left out."""
+    found: dict[str, Path] = {}
+    for path in sorted(folder.iterdir(), key=lambda path: (len(path.name), path.name)):
+        if path.name.startswith(".") or not is_header(path):
+            continue
         with suppress(InputError):
-            return path.suffix.lower() != ".log" or bool(
-                _Header(path).text("Acquisition", "Rotation Step (deg)")
-            )
-        return False
-
-    found = (path for path in folder.iterdir() if path.name[0] != "." and is_header(path) and is_ours(path))
-    return sorted(found, key=lambda path: (len(path.name), path.name))
+            if path.suffix.lower() != ".log" or _Section(path, "Acquisition").text("Rotation Step (deg)"):
+                found.setdefault(_prefixes(path)[0], path)
+    return list(found.values())
 
 
-def scanner_options(path: Path, given: Options) -> Options:
-    """Return the options that a scanner's header stands for, with its views as the dataset.
+def files_beside(header: Path) -> list[Path]:
+    """Return the files that a header may stand for: numbered images, and lists of angles."""
+    folders = {header.parent}
+    with suppress(InputError, OSError):  # which is reported when it is read
+        folders.add(_views_folder(header))
+    groups = [group for folder in folders for group in kinds(tiff_files(folder)).values()]
+    lists = [file for file in header.parent.iterdir() if file.name.lower().endswith(_ANGLE_LISTS)]
+    return sorted([*lists, *(file for group in groups if len(group) > 2 for file in group)])
 
-    The angles are the turntable's. "turntable" holds the sign and the start, in degrees, that make them ours.
-    """
-    options = _READERS[path.suffix.lower()](_Header(path))
-    views, stated = options["dataset"], (options.pop("rows"), options.pop("bins"))
-    binning = stated[1] / views.shape[2]
-    if binning < 1 or binning % 1 or stated[0] // binning != views.shape[1]:
+
+def scanner_layout(path: Path, given: Options) -> Layout:
+    """Return what a scanner's header says of its scan. The angles are the turntable's."""
+    layout = {".xtekct": _nikon, ".log": _skyscan, ".pca": _ge}[path.suffix.lower()](path, given)
+    options = layout.options
+    shape = options["dataset"].shape[1:]
+    stated = (options.pop("rows"), options.pop("bins"))
+    binning = stated[1] / shape[1]
+    if binning < 1 or binning % 1 or stated[0] // binning != shape[0]:
         raise InputError(
-            f"Its detector is {dims(f'{n:g}' for n in stated)}, but the images are {dims(views.shape[1:])}. "
+            f"Its detector is {dims(stated)}, but the images are {dims(shape)}. "
             "If they were cropped, name them as input, and give their geometry=."
         )
     if binning > 1:
         notice(path, f"The images are smaller than its detector, and were taken as binned by {binning:g}.")
         options |= {name: options[name] * binning for name in ("bin_size", "row_size")}
-        options["row_offset"] /= binning
+        options |= {name: options[name] / binning for name in ("offset", "row_offset") if name in options}
         if options["rotation_axis"] != "auto":
             options["rotation_axis"] = (options["rotation_axis"] + 0.5) / binning - 0.5
     if not options["flats"] and "flats" not in given:
-        options["flats"] = _open_beam(views)
+        options["flats"] = _open_beam(options["dataset"])
         notice(
             path,
             f"It gives no open-beam level, so the images' {options['flats']:g} stands in. Or set flats=.",
         )
     angles = from_array(path, options["angles"]).with_unit("degrees")
-    return options | {"type": "cone", "axes": ["view", "-row", "-bin"], "angles": angles}
+    options |= {"type": "cone", "axes": ["view", "-row", "-bin"], "angles": angles}
+    return layout
 
 
-def _nikon(header: _Header) -> Options:
-    def number(name: str, default: float | None = None) -> float:
-        return header.number("XTekCT", name, default)
-
-    path, total = header.path, count("Projections", number("Projections"))
-    folder = path.parent / header.text("XTekCT", "InputFolderName").replace("\\", "/")
-    names = [header.text("XTekCT", "InputName"), header.text("XTekCT", "Name"), path.stem]
-    views = _views(path, folder if folder.is_dir() else path.parent, names, total, first=1)
-    lists = sorted(path.parent.glob("*.ang")) + sorted(path.parent.glob("*_ctdata.txt"))
-    angles = _angles(
-        path,
-        number("AngularStep") * np.arange(total),
-        lists,
-        header.text("CTPro", "AngleFile_Use").lower() == "true",
-    )
-    near, far = (positive(name, number(name)) for name in ("SrcToObject", "SrcToDetector"))
-    size, height = (positive(name, number(name)) for name in ("DetectorPixelSizeX", "DetectorPixelSizeY"))
-    rows, bins = number("DetectorPixelsY"), number("DetectorPixelsX")
+def _nikon(path: Path, given: Options) -> Layout:
+    header = _Section(path, "XTekCT")
+    total = header.count("Projections")
+    views = _views(path, total, 1, header.number("InputDigits", 0))
+    near = header.length("SrcToObject")
+    far = header.length("SrcToDetector")
+    width = header.length("DetectorPixelSizeX")
+    height = header.length("DetectorPixelSizeY")
+    rows = header.count("DetectorPixelsY")
+    bins = header.count("DetectorPixelsX")
     # Older headers place the axis by its two ends on the detector, and newer ones at the object.
-    top, bottom = number("CentreOfRotationTop", 0), number("CentreOfRotationBottom", 0)
-    shift = number("ObjectOffsetX", (top + bottom) / 2 * near / far) * far / near
-    roll = number("ObjectRoll", -math.degrees(math.atan2(top - bottom, rows * height)))
-    _unused(header, "XTekCT", ["ObjectTilt", "DetectorOffsetY"])
-    calibrated = shift and not number("DetectorOffsetX", 0)
-    return {
+    top = header.number("CentreOfRotationTop", 0)
+    bottom = header.number("CentreOfRotationBottom", 0)
+    shift = header.number("ObjectOffsetX", (top + bottom) / 2 * near / far) * far / near / width
+    roll = header.number("ObjectRoll", -math.degrees(math.atan2(top - bottom, rows * height)))
+    detector_shift = header.number("DetectorOffsetX", 0) / width
+    options = {
         "dataset": views,
-        "angles": angles,
-        "turntable": (1, number("InitialAngle", 0) - 180),
+        "angles": header.number("AngularStep") * np.arange(total),
+        "source_to_center": near,
+        "source_to_detector": far,
+        "rows": rows,
+        "bins": bins,
+        "bin_size": width,
+        "row_size": height,
+        "row_offset": header.number("DetectorOffsetY", 0) / height,
+        "rotation_axis": (bins - 1) / 2 + shift - detector_shift if shift else "auto",
+        "tilt": roll or None,
+        "lean": -header.number("ObjectTilt", 0) or None,
+        "flats": header.number("WhiteLevel", 0),
+    }
+    if detector_shift and not shift:
+        options["offset"] = -detector_shift
+    layout = Layout(options, turntable=(1, header.number("InitialAngle", 0) - 180))
+    names = [f"{prefix}{ending}" for ending in ("_ctdata.txt", ".ang") for prefix in (*_prefixes(path), "")]
+    required = _Section(path, "CTPro").text("AngleFile_Use").lower() == "true"
+    _use_listed_angles(layout, [path.parent / name for name in names], given, required)
+    return layout
+
+
+def _skyscan(path: Path, given: Options) -> Layout:
+    header = _Section(path, "Acquisition")
+    total = header.count("Number of Files")
+    trajectory = header.text("Scanning Trajectory")
+    if trajectory.upper() not in ("", "ROUND"):
+        raise InputError(
+            f"Its trajectory is {trajectory}, and only ROUND is read. Give the images a geometry=."
+        )
+    if header.text("High Aspect Ratio").upper() in ("YES", "ON") and "angles" not in given:
+        raise InputError(
+            "It is a High Aspect Ratio scan, whose steps vary and are not listed. Give its angles=."
+        )
+    views = _views(path, total, 0, header.number("Filename Index Length", 0), spare=1)
+    if header.text("Flat Field Correction").upper() == "OFF" and "flats" not in given:
+        raise InputError("The scanner applied no flat field. Set flats= to the flat images, or to one level.")
+    bins = header.count("Number of Columns")
+    positions = header.number("Number Of Horizontal Offset Positions", 1)
+    if positions > 1:
+        if not bins < views.shape[2] <= positions * bins:
+            raise InputError(
+                f"It was taken at {positions:g} horizontal offset positions, but the images are not joined. "
+                "Join them, or give the images a geometry=."
+            )
+        bins = views.shape[2]
+    _warn_of_parts(path, header.number("Number of connected scans", 1))
+    if (path.parent / f"{_prefixes(path)[0]}_TS.csv").is_file():
+        notice(path, "The thermal shifts in its _TS.csv are not applied.")
+    near = header.length("Object to Source (mm)")
+    far = header.length("Camera to Source (mm)")
+    size = header.length("Image Pixel Size (um)") / 1000 * far / near
+    rows = header.count("Number of Rows")
+    options = {
+        "dataset": views,
+        "angles": header.number("Rotation Step (deg)") * np.arange(views.shape[0]),
         "source_to_center": near,
         "source_to_detector": far,
         "rows": rows,
         "bins": bins,
         "bin_size": size,
-        "row_size": height,
-        "row_offset": 0.0,
-        "rotation_axis": (bins - 1) / 2 + shift / size if calibrated else "auto",
-        "tilt": roll or None,
-        "flats": number("WhiteLevel", 0),
-    }
-
-
-def _skyscan(header: _Header) -> Options:
-    def number(name: str, default: float | None = None) -> float:
-        return header.number("Acquisition", name, default)
-
-    def text(name: str) -> str:
-        return header.text("Acquisition", name)
-
-    path, total = header.path, count("Number of Files", number("Number of Files"))
-    if text("Scanning Trajectory").upper() not in ("", "ROUND"):
-        raise InputError(
-            f"Its trajectory is {text('Scanning Trajectory')}, and only ROUND is read. Give a geometry=."
-        )
-    views = _views(path, path.parent, [text("Filename Prefix"), path.stem], total, first=0, spare=1)
-    if (parts := number("Number of connected scans", 1)) > 1:
-        notice(path, f"It is one of {parts:g} connected scans. Only {text('Filename Prefix')} was read.")
-    if text("Flat Field Correction").upper() == "OFF":
-        notice(path, "The scanner applied no flat field. Unless flats= gives one, expect rings.")
-    near, far = (positive(name, number(name)) for name in ("Object to Source (mm)", "Camera to Source (mm)"))
-    size, rows = number("Image Pixel Size (um)") / 1000 * far / near, number("Number of Rows")
-    turn = 1 if text("Rotation Direction").upper() == "CW" else -1
-    return {
-        "dataset": views,
-        "angles": number("Rotation Step (deg)") * np.arange(views.shape[0]),
-        "turntable": (turn, 0),
-        "source_to_center": near,
-        "source_to_detector": far,
-        "rows": rows,
-        "bins": number("Number of Columns"),
-        "bin_size": size,
         "row_size": size,
-        "row_offset": rows / 2 - number("Optical Axis (line)", rows / 2),  # lines count from the bottom
+        "row_offset": rows / 2
+        - header.number("Optical Axis (line)", rows / 2),  # lines count from the bottom
         "rotation_axis": "auto",
-        "flats": number("Reference Intensity", 0),
+        "flats": header.number("Reference Intensity", 0),
     }
+    return Layout(options, turntable=(1 if header.text("Rotation Direction").upper() == "CW" else -1, 0))
 
 
-def _ge(header: _Header) -> Options:
-    path, total = header.path, count("NumberImages", header.number("CT", "NumberImages"))
-    if header.number("Trajectory", "Active", 0):
-        raise InputError("Its trajectory is not a plain circle, and only those are read. Give a geometry=.")
-    views = _views(path, path.parent, [path.stem], total, first=1)
-    even = header.number("CT", "RotationSector", 360) / total * np.arange(total)
-    lists = [file for ending in (".pcp", ".PCP") if (file := path.with_suffix(ending)).is_file()]
-    near, far = (positive(name, header.number("Geometry", name)) for name in ("FOD", "FDD"))
-    size, rows = header.number("Geometry", "VoxelSizeX"), header.number("Image", "DimY")
-    _unused(header, "Geometry", ["Tilt", "DetectorRot"])
-    return {
+def _ge(path: Path, given: Options) -> Layout:
+    scan, geometry, image = (_Section(path, name) for name in ("CT", "Geometry", "Image"))
+    total = scan.count("NumberImages")
+    if _Section(path, "Trajectory").number("Active", 0):
+        raise InputError(
+            "Its trajectory is not a plain circle, and only those are read. Give the images a geometry=."
+        )
+    views = _views(path, total, 1, digits=0)
+    multiscan = _Section(path, "Multiscan")
+    _warn_of_parts(path, multiscan.number("Active", 0) and multiscan.number("NrScans", 2))
+    near = geometry.length("FOD")
+    far = geometry.length("FDD")
+    size = geometry.length("VoxelSizeX")
+    rows = image.count("DimY")
+    lean = geometry.number("Tilt", 0)
+    if abs(math.radians(lean)) * image.count("DimX") > 1 and not given.keys() & {"lean", "calibrate"}:
+        raise InputError(  # it moves the edge of the field of view by over half a pixel
+            f"Its Tilt is {lean:g}°, with an unknown sign. Set calibrate=true to find it, or give lean=."
+        )
+    options = {
         "dataset": views,
-        "angles": _angles(path, even, lists, prefer_list=True),
-        "turntable": (-1, 0),
+        "angles": scan.number("RotationSector", 360) / total * np.arange(total),
         "source_to_center": near,
         "source_to_detector": far,
         "rows": rows,
-        "bins": header.number("Image", "DimX"),
+        "bins": image.count("DimX"),
         "bin_size": size * far / near,
-        "row_size": header.number("Geometry", "VoxelSizeY", size) * far / near,
-        "row_offset": header.number("Geometry", "cy", (rows - 1) / 2) - (rows - 1) / 2,
+        "row_size": geometry.number("VoxelSizeY", size) * far / near,
+        "row_offset": geometry.number("cy", (rows - 1) / 2) - (rows - 1) / 2,
         "rotation_axis": "auto",  # what CalibValue means is not known
-        "flats": header.number("Image", "FreeRay", 0),
+        "tilt": "auto" if geometry.number("DetectorRot", 0) else None,  # nor is this one's sign
+        "flats": image.number("FreeRay", 0),
     }
+    layout = Layout(
+        options, turntable=(-1, 0), saturation=_Section(path, "Detector").number("SatValue", 0) or None
+    )
+    _use_listed_angles(layout, [path.with_suffix(".pcp"), path.with_suffix(".PCP")], given, required=True)
+    return layout
 
 
-_READERS: dict[str, Callable[[_Header], Options]] = {".xtekct": _nikon, ".log": _skyscan, ".pca": _ge}
+def _warn_of_parts(path: Path, parts: float) -> None:
+    if parts > 1:
+        notice(path, f"It is one of {parts:g} connected scans, and only its own part of the object was read.")
 
 
-def _views(path: Path, folder: Path, prefixes: list[str], total: int, first: int, spare: int = 0) -> Stored:
+def _prefixes(path: Path) -> list[str]:
+    section, *names = _PREFIXES[path.suffix.lower()]
+    return [prefix for prefix in (*map(_Section(path, section).text, names), path.stem) if prefix]
+
+
+def _views_folder(path: Path) -> Path:
+    folder = path.parent / _Section(path, "XTekCT").text("InputFolderName").replace("\\", "/")
+    return folder if folder.is_dir() else path.parent
+
+
+def _views(path: Path, total: int, first: int, digits: float, spare: int = 0) -> Stored:
     """Open `total` files, numbered from about `first` on. The `spare` last ones need not be there."""
-
-    def numbered(prefix: str) -> dict[int, Path]:
-        matches = ((re.fullmatch(rf"(?i){re.escape(prefix)}[_ .-]?(\d+)", f.stem), f) for f in files)
-        return {int(match[1]): file for match, file in matches if match}
-
+    folder = _views_folder(path)
     files = tiff_files(folder)
-    found = next(filter(None, (numbered(prefix) for prefix in prefixes if prefix)), {})
-    if (
-        not found
-        and len(likely := [g for g in kinds(files).values() if total - spare <= len(g) <= total + 1]) == 1
-    ):
-        found = dict(enumerate(likely[0], first))
-        notice(path, f"No images have the name that it gives, so those like {likely[0][0].name} were read.")
+    prefixes = _prefixes(path)
+    usual = _USUAL_DIGITS[path.suffix.lower()]
+    found = next(filter(None, (_numbered(files, prefix, digits, usual) for prefix in prefixes)), {})
     if not found:
-        name = next(filter(None, prefixes))
-        raise InputError(
-            f"Its {total} views, the numbered TIFF files {name}…, are not in {folder}. Copy them there."
-        )
+        raise InputError(f"Its {total} views, the numbered TIFF files {prefixes[0]}…, are not in {folder}.")
     if min(found) in (0, 1) and (len(found) == total == max(found) - min(found) + 1 or min(found) < first):
         first = min(found)
-    total -= spare * (first + total - 1 not in found)
-    if (missing := next((k for k in range(first, first + total) if k not in found), None)) is not None:
+    if first + total - 1 not in found:
+        total -= spare
+    missing = next((k for k in range(first, first + max(total, 1)) if k not in found), None)
+    if missing is not None:
         raise InputError(
             f"It lists {total} views, but image number {missing} is not in {folder}. Copy it there."
         )
@@ -233,32 +290,51 @@ def _views(path: Path, folder: Path, prefixes: list[str], total: int, first: int
     return join_tiffs(path, [found[k] for k in range(first, first + total)])
 
 
-def _angles(path: Path, even: np.ndarray, lists: list[Path], prefer_list: bool) -> np.ndarray:
-    """Return the header's even angles, or those that the scanner listed view by view, in degrees."""
-    if not lists:
-        return even
-    try:
-        with about(lists[0]):
-            listed = read_angle_list(lists[0])[0]
-            if len(listed) - len(even) not in (0, 1):
-                raise InputError(f"It lists {len(listed)} angles for {len(even)} views.")
-    except InputError as error:
-        notice(path, f"Its even steps were used, since its list of angles cannot be. {error}")
-        return even
+def _numbered(files: list[Path], prefix: str, digits: float, usual: tuple[int, ...]) -> dict[int, Path]:
+    """Return a prefix's files by number. Its width tells Bone1's view 00007 from Bone10's view 0007."""
+    by_width: dict[int, dict[int, Path]] = defaultdict(dict)
+    for file in files:
+        match = re.fullmatch(rf"(?i){re.escape(prefix)}[_ .-]?([0-9]+)", file.stem)
+        if match:
+            by_width[len(match[1])][int(match[1])] = file
+    width = int(digits) or min(by_width, key=lambda width: (width not in usual, width), default=0)
+    found = by_width[width]
+    while found and 10**width - 1 in found:  # the numbers have outgrown their width
+        width += 1
+        found |= {number: file for number, file in by_width[width].items() if number >= 10 ** (width - 1)}
+    return found
+
+
+def _use_listed_angles(layout: Layout, files: list[Path], given: Options, required: bool) -> None:
+    """Replace even steps by the angles in the first of some files, if they are `required` or disagree."""
+    file = next(filter(Path.is_file, files), None)
+    if file is None or "angles" in given:
+        return
+    even = layout.options["angles"]
+    with about(file):
+        # Nikon puts a line of settings above its table, and a colon after each view's number.
+        text = re.sub(r"(?s)\AProjections\s.*?\n(?=Projection\s)", "", read_text(file))
+        listed, _ = parse_angles(re.sub(r"(?m)^(\s*[0-9]+):", r"\1 ", text))
+        if len(listed) - len(even) not in (0, 1):
+            raise InputError(
+                f"It lists {len(listed)} angles for {len(even)} views. Mend it, or move it away."
+            )
     listed = np.unwrap(listed[: len(even)], period=360)
-    if np.ptp(listed - even) <= max(0.1, np.ptp(even) / len(even)):
-        return listed if prefer_list else even
-    notice(path, f"Its even steps disagree with the angles in {lists[0].name}. The listed ones were used.")
-    return listed
+    candidates = [listed]
+    if file.suffix == ".ang":  # it runs against AngularStep, except where users' own programs wrote it
+        candidates = [listed[0] - listed, listed - listed[0]]
+    agreeing = [
+        angles for angles in candidates if np.ptp(angles - even) <= max(0.1, np.ptp(even) / len(even))
+    ]
+    if not agreeing:
+        layout.findings.append(
+            f"The angles are those of {file.name}, which differ from the header's even steps."
+        )
+    if required or not agreeing:
+        layout.options["angles"] = (agreeing or candidates)[0]
 
 
 def _open_beam(views: Stored) -> float:
     """Estimate the level of the open beam, as the typical value of the brightest pixels in a few views."""
     some = views.read((slice(0, None, -(-views.shape[0] // 4)), slice(None), slice(None)))
     return float(np.median(some[some >= 0.95 * np.quantile(some, 0.99)]))
-
-
-def _unused(header: _Header, section: str, names: list[str]) -> None:
-    for name in names:
-        if abs(value := header.number(section, name, 0)) > 1e-3:
-            notice(header.path, f"Its {name} of {value:g} is not applied. If edges double, give a geometry=.")

@@ -4,6 +4,7 @@ import math
 import numbers
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -11,9 +12,13 @@ import numpy as np
 from ctlearn.errors import InputError, about
 from ctlearn.geometry import Beam
 from ctlearn.io.scans.axes import Axes
-from ctlearn.io.scans.options import Options
+from ctlearn.io.scans.options import Layout, Options
 from ctlearn.io.scans.source import Source
 from ctlearn.io.scans.stored import Stored, check_size, unpacked
+from ctlearn.physics import Scan
+from ctlearn.preprocessing.shifts import sign_of_shifts, undo_shifts
+
+_FEW_ROWS = 16
 
 
 @dataclass(frozen=True)
@@ -23,8 +28,8 @@ class Frames:
     count: int
     each: Callable[[], Iterator[np.ndarray]]
     position: np.ndarray | None = None  # when each was taken, counted in views: -0.5 is before the first
-    exposure: np.ndarray | None = None  # in the unit of the views'
-    monitor: np.ndarray | None = None  # likewise
+    exposure: np.ndarray | None = None  # in seconds
+    monitor: np.ndarray | None = None  # a beam monitor's rate
     nominal: bool = False  # one number, such as a header's white level
 
     def __len__(self) -> int:
@@ -41,7 +46,7 @@ class Counts:
     flats: Frames | None  # None if a scanner's header gives no level
     darks: Frames | None
     exposure: np.ndarray | None = None  # of each view
-    monitor: np.ndarray | None = None  # the reading of a beam monitor in each view
+    monitor: np.ndarray | None = None  # likewise
     saturation: float | None = None  # the count at which the detector or the file's type is full
 
 
@@ -50,7 +55,9 @@ class Measured(Source):
 
     finished = False
 
-    def __init__(self, path: Path, data: Stored, axes: Axes, geometry: Beam, options: Options) -> None:
+    def __init__(
+        self, path: Path, data: Stored, axes: Axes, geometry: Beam, options: Options, layout: Layout
+    ) -> None:
         super().__init__(geometry, axes.shape[: -geometry.ndim])
         with about(data.path):  # not even one row may fit
             check_size([n for name, n in axes.sizes.items() if name not in ("slice", "row")])
@@ -59,27 +66,34 @@ class Measured(Source):
         self.dtype = data.dtype
         self._data = data
         self._axes = axes
+        self._recorded_shifts = layout.shifts
+        self.findings += layout.findings
         self.reversed = [name.replace("slice", "row") for name in axes.reversed]
         self.aligned = bool(options.keys() & {"offset", "preset", "source"})
         if axes.adjacent_slices:
             self.slice_spacing = geometry.default_grid().spacing[-1]
         if axes.row_place and data.packed:
             self.scratch_bytes = math.prod(data.shape) * data.unpacked_type.itemsize
-        self.counts = self._counts()
+        self.counts = self._counts(layout.saturation)
         self.photons: np.ndarray | None = None  # of each pixel
         if isinstance(options.get("photons"), Stored):
             photons = self._frames("photons", options.pop("photons"))
             self.photons = sum(photons, np.zeros(1, np.float32)) / len(photons)
 
-    def values(self, rows: range | None = None) -> np.ndarray:
-        """Return a copy of the stored values of some rows, or of all, as float32 in a Scan's order."""
-        return self._axes.read(self._data, rows)
+    def values(self, rows: range | None = None, views: np.ndarray | None = None) -> np.ndarray:
+        """Return the stored values as float32 in a Scan's order: all, or some rows and rising views."""
+        return self._axes.read(self._data, rows, views)
+
+    def steadied(self, scan: Scan, views: np.ndarray | None = None) -> Scan:
+        if self._shifts is None:
+            return scan
+        return undo_shifts(scan, self._shifts if views is None else self._shifts[views])
 
     def unpack(self, scratch: Path) -> None:
         if self.scratch_bytes:
             self._data = unpacked(self._data, scratch)
 
-    def _counts(self) -> Counts | None:
+    def _counts(self, saturation: float | None) -> Counts | None:
         options = self.options
         if "darks" in options and "flats" not in options:
             raise InputError(
@@ -90,9 +104,33 @@ class Measured(Source):
             return None
         flats = self._frames("flats", options["flats"])
         darks = self._frames("darks", options["darks"]) if "darks" in options else None
-        saturation = float(np.iinfo(self.dtype).max) if self.dtype.kind in "iu" else None
-        return Counts(flats, darks, saturation=saturation)
+        if saturation is None and self.dtype.kind in "iu":
+            saturation = float(np.iinfo(self.dtype).max)
+        facts = self._data.facts
+        return Counts(flats, darks, facts.get("exposure"), facts.get("monitor"), saturation)
 
     def _frames(self, option: str, frames: object) -> Frames:
         count, each = self._axes.frames(option, frames)
-        return Frames(count, each, nominal=isinstance(frames, numbers.Real))
+        facts = dict(frames.facts) if isinstance(frames, Stored) else {}
+        if isinstance(frames, Stored) and frames.path != self._data.path:
+            facts.pop("position", None)  # they were not taken among these views
+        return Frames(count, each, nominal=isinstance(frames, numbers.Real), **facts)
+
+    @cached_property
+    def _shifts(self) -> np.ndarray | None:
+        """The sample's shift toward higher bins in each view. Beamlines differ in its sign."""
+        if self._recorded_shifts is None:
+            return None
+        middle = range(self.rows)[max(0, self.rows // 2 - _FEW_ROWS // 2) :][:_FEW_ROWS]
+        sign = sign_of_shifts(self.read(middle or None), self._recorded_shifts)
+        if sign is None:
+            raise InputError(
+                "Its sample's translation changes during the scan, but the views do not show in which "
+                "direction. Give a geometry= to read it as it is."
+            )
+        if not sign:
+            return None
+        self.findings.append(
+            f"The sample's recorded shifts, over {np.ptp(self._recorded_shifts):.3g} bins, were undone."
+        )
+        return sign * self._recorded_shifts

@@ -15,6 +15,7 @@ from ctlearn.errors import InputError, about, call, dims
 from ctlearn.geometry import beam_from_dict, beam_to_dict, grid_from_dict, grid_to_dict
 from ctlearn.io.atomic import atomic
 from ctlearn.io.checks import decoding, writing
+from ctlearn.io.dicom.frames import IDENTITY
 from ctlearn.io.hdf5 import member, read_dataset
 from ctlearn.io.scans.source import Source, row_index
 from ctlearn.memory import check_memory
@@ -36,13 +37,17 @@ def check_scan_output(path: str | os.PathLike[str], overwrite: bool = False) -> 
     return path
 
 
-def write_scan(scan: Scan, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-    """Write a scan to an HDF5 file, from which `read_scan` rebuilds it bit for bit.
+def write_scan(
+    scan: Scan, path: str | os.PathLike[str], *, overwrite: bool = False, identity: bool = False
+) -> None:
+    """Write a scan to an HDF5 file, from which `read_scan` rebuilds its values bit for bit.
 
     Args:
         scan: The scan to store.
         path: A file name that ends in .h5.
         overwrite: Whether an existing file may be replaced.
+        identity: Whether to store the patient's name, ID and birth date, and the study's date and numbers,
+            which a scan of DICOM images has in its `source`.
 
     >>> import ctlearn as ct
     >>> scan = ct.data.example_scan()
@@ -63,13 +68,14 @@ def write_scan(scan: Scan, path: str | os.PathLike[str], *, overwrite: bool = Fa
         "water": scan.water,
         "electronic_noise": scan.electronic_noise,
         "placement": scan.placement,
-        "source": scan.source,
+        "source": {key: text for key, text in scan.source.items() if identity or key not in IDENTITY},
         "mask": scan.mask,
         "slice_spacing": scan.slice_spacing,
     }
     path = check_scan_output(path, overwrite)
     # Built in memory, since HDF5 crashes after a full disk. Its format 1.10 has checksums throughout.
-    with h5py.File(image := io.BytesIO(), "w", libver=("v110", "v110")) as file:
+    image = io.BytesIO()
+    with h5py.File(image, "w", libver=("v110", "v110")) as file:
         _store(contents, file)
     with about(path), writing(), atomic(path) as temporary:
         temporary.write_bytes(image.getbuffer())
@@ -87,7 +93,8 @@ class Native(Source):
 
     def __init__(self, path: Path) -> None:
         with decoding(path, "a scan file"), h5py.File(path) as file:
-            if (version := _plain(file.attrs.get("version"))) != _VERSION:
+            version = _plain(file.attrs.get("version"))
+            if version != _VERSION:
                 raise InputError(
                     f"It has format version {version!r}, newer than this release's {_VERSION}. "
                     "Upgrade ctlearn."
@@ -130,7 +137,8 @@ def _store(contents: Mapping[str, Any], group: h5py.Group) -> None:
         elif isinstance(value, Tensor) and value.ndim:
             group.create_dataset(name, data=value.detach().cpu().numpy(), fletcher32=True)
         elif isinstance(value, str):  # of fixed length: no checksum covers other strings
-            group.attrs.create(name, text := value.encode(), dtype=h5py.string_dtype(length=len(text) or 1))
+            text = value.encode()
+            group.attrs.create(name, text, dtype=h5py.string_dtype(length=len(text) or 1))
         elif value is not None:
             group.attrs[name] = value.item() if isinstance(value, Tensor) else value
 
@@ -138,7 +146,8 @@ def _store(contents: Mapping[str, Any], group: h5py.Group) -> None:
 def _load(group: h5py.Group, skipped: Collection[str] = ()) -> dict[str, Any]:
     contents = {name: _plain(value) for name, value in group.attrs.items()}
     for name in group.keys() - set(skipped):
-        if isinstance(item := member(group, name), h5py.Group):
+        item = member(group, name)
+        if isinstance(item, h5py.Group):
             contents[name] = _load(item)
         else:
             contents[name] = _values(name, item, (slice(None),) * item.ndim)

@@ -7,9 +7,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ctlearn.errors import InputError, about, choice
 from ctlearn.geometry import Beam, ConeBeam, PoseBeam, beam_to_dict, grid_to_dict
 from ctlearn.geometry.scanners import SCANNERS
+from ctlearn.io.checks import reading
 from ctlearn.io.scans.names import tiff_files
 from ctlearn.io.yaml_files import read_yaml, unquote
 from ctlearn.physics import Acquisition
@@ -55,6 +58,18 @@ class MissingGeometry(InputError):
     """Neither the file nor the options say what kind of beam it was."""
 
 
+@dataclass
+class Layout:
+    """What a file says of its own scan."""
+
+    options: Options  # as a user would give them, or None where it is silent
+    turntable: tuple[int, float] = (1, 0)  # the sign, and the start in degrees, that make its angles ours
+    views: np.ndarray | None = None  # which of its frames are views
+    shifts: np.ndarray | None = None  # of the sample across the beam in each view, in bins of either sign
+    saturation: float | None = None
+    findings: list[str] = dataclasses.field(default_factory=list)
+
+
 @dataclass(frozen=True)
 class Radians:
     """A beam's own angles, to which angle_unit does not apply."""
@@ -72,8 +87,11 @@ class Named:
     def locate(self) -> tuple[Path, str | None]:
         """Return the path, and in FILE:NAME the array's name."""
         file, _, inside = self.text.rpartition(":")
-        path, container = (self.folder / Path(text).expanduser() for text in (self.text, file))
-        return (container, inside) if not path.exists() and container.is_file() else (path, None)
+        # Path.expanduser fails on a name such as ~$angles.csv.
+        path, container = (self.folder / os.path.expanduser(text) for text in (self.text, file))  # noqa: PTH111
+        if not path.exists() and container.is_file():
+            return container, inside
+        return path, None
 
 
 def collect(geometry: Any, options: Mapping[str, Any]) -> Options:
@@ -101,8 +119,13 @@ def overlay(below: Mapping[str, Any], above: Options) -> Options:
 
 def named_files(options: Options) -> set[Path]:
     """Return the files and folders that the options name, resolved."""
-    paths = [value.locate()[0] for value in options.values() if isinstance(value, Named)]
-    return {file.resolve() for path in paths for file in (tiff_files(path) if "*" in path.name else [path])}
+    with reading("A file's name among the options"):
+        paths = [value.locate()[0] for value in options.values() if isinstance(value, Named)]
+    return {
+        Path(os.path.realpath(file))
+        for path in paths
+        for file in (tiff_files(path) if "*" in path.name else [path])
+    }
 
 
 def _described(geometry: Any) -> Options:
@@ -115,9 +138,9 @@ def _described(geometry: Any) -> Options:
     if not isinstance(geometry, str | os.PathLike):
         raise InputError(f"geometry is a scanner's name, a YAML file or a beam, but is {geometry!r}.")
     path = Path(geometry).expanduser()
-    if str(geometry).isidentifier() and not path.is_file():
-        return {"preset": choice("scanner", str(geometry).lower(), SCANNERS)}
-    with about(path):
+    with reading(path):
+        if str(geometry).isidentifier() and not path.is_file():
+            return {"preset": choice("scanner", str(geometry).lower(), SCANNERS)}
         return _checked(read_yaml(path), path.parent)
 
 

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Collection, Sequence
 from pathlib import Path
 
+import numpy as np
 from torch import Tensor
 
 from ctlearn.geometry import Beam, Grid
@@ -42,8 +43,8 @@ class Source(ABC):
     def unpack(self, scratch: Path) -> None:  # noqa: B027
         """Make a few rows as quick to read as they can be, if need be from a copy in the file `scratch`."""
 
-    def steadied(self, scan: Scan) -> Scan:
-        """Return some unbinned rows with the sample's recorded shifts undone."""
+    def steadied(self, scan: Scan, views: np.ndarray | None = None) -> Scan:
+        """Return unbinned rows, of all views or of those named, with the sample's recorded shifts undone."""
         return scan
 
     def beam_of(self, rows: range | None) -> Beam:

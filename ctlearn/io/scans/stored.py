@@ -36,6 +36,8 @@ class Stored(NamedTuple):
     images: bool = False  # a stack of pictures, as a detector takes them
     packed: bool = False  # compressed or in many files, so that some rows cost nearly as much as all
     missing: str = ""  # the error for a link that leads nowhere, which has no shape
+    gap: str = ""  # where the numbers of its files skip
+    facts: Mapping[str, np.ndarray] = {}  # of each frame: "position" among the views, "exposure", "monitor"
 
     def read(self, index: Index = (), dtype: DTypeLike = np.float32) -> np.ndarray:
         """Return a copy of the whole array, or of the part that `index` gives along every axis."""
@@ -58,7 +60,8 @@ class Stored(NamedTuple):
 
     def millimetres(self) -> float | None:
         """Return the first value as a length in mm, or None if it is zero or has no known unit."""
-        if not (scale := millimetres(self.attributes.get("units"))):
+        scale = millimetres(self.attributes.get("units"))
+        if not scale:
             return None
         length = abs(self.first())
         return scale * length if 0 < length < math.inf else None
@@ -80,7 +83,8 @@ class Stored(NamedTuple):
             runs = (slice(chosen[a], chosen[b - 1] + 1) for a, b in pairwise(ends))
             return np.concatenate([self.fetch((run, *index[1:])) for run in runs])
 
-        return self._replace(shape=(len(frames), *self.shape[1:]), fetch=fetch)
+        facts = {name: values[frames] for name, values in self.facts.items()}
+        return self._replace(shape=(len(frames), *self.shape[1:]), fetch=fetch, facts=facts)
 
 
 def from_array(path: Path, values: np.ndarray) -> Stored:

@@ -64,16 +64,17 @@ def open_tiffs(path: Path, role: str = "views") -> Stored:
     """Open the images in a folder, or those whose names match a pattern with *, as one array."""
     check_link(path)
     with about(path):
-        if not (files := image_sequence(path, role)):
-            found = (
-                "It holds no TIFF or DICOM-CT-PD files"
-                if path.is_dir()
-                else "There is no such file or folder"
+        files, gap = image_sequence(path, role)
+        if not files:
+            empty = path.is_dir()
+            raise InputError(
+                "It holds no TIFF or DICOM-CT-PD files." if empty else "There is no such file or folder."
             )
-            raise InputError(f"{found}.")
+        if gap and role == "slices":
+            raise InputError(f"{gap} Copy the missing slices.")
     if len(files) == 1:
         return open_tiff(files[0])
-    joined = join_tiffs(path, files)
+    joined = join_tiffs(path, files)._replace(gap=gap)
     if joined.shape[0] > len(files) and path.is_dir():
         notice(path, f"Its {len(files)} stacks were joined into one of {joined.shape[0]} images.")
     return joined
