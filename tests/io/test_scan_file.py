@@ -79,6 +79,7 @@ def test_options_apply_to_a_stored_scan(tmp_path):
     assert part.sinogram.equal(scan.sinogram[1:])
     assert (part.photons.item(), part.geometry.offset, part.grid.spacing) == (20, 0.5, (1 / 6, 0.375))
     assert part.affine()[2].tolist() == [0, 0, 2.5, 9.5]
+    assert_same(ct.read_scan(tmp_path / "scan.h5", scan.geometry), scan)
     with pytest.raises(ct.InputError, match="leave out: flats, geometry"):
         ct.read_scan(tmp_path / "scan.h5", "ge_lightspeed_vct", flats=1)
 

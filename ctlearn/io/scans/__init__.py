@@ -5,6 +5,8 @@ import os
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ctlearn.devices import on_host
 from ctlearn.errors import InputError, about
 from ctlearn.io.checks import check_link, reading
@@ -15,6 +17,7 @@ from ctlearn.io.scans.native import Native, check_scan_output, is_native, write_
 from ctlearn.io.scans.opening import open_measured
 from ctlearn.io.scans.options import ANY_SCAN, BEAM, Options, collect
 from ctlearn.io.scans.scan_file import ScanFile
+from ctlearn.io.scans.source import Source
 from ctlearn.physics import Scan
 
 __all__ = ["check_scan_output", "read_scan", "write_scan"]
@@ -55,11 +58,11 @@ def open_scan(path: Path, given: Options) -> ScanFile:
         if not path.exists() and not tiff_files(path):
             raise InputError("There is no such file or folder.")
         if is_native(path):
-            return ScanFile(path, Native(path), _usable(given))
+            return _open_complete(path, Native(path), given)
         files = projection_files(path) if path.is_dir() else []
         if len(files) > len(tiff_files(path)):
             source = read_ctpd(path, files, given.pop("z_range", None), given.pop("rotation_axis", None))
-            return ScanFile(path, source, _usable(given))
+            return _open_complete(path, source, given)
         if path.suffix.lower() in DICOM_SUFFIXES and path.is_file():
             raise InputError("One DICOM file is not a scan. Name the folder of a DICOM-CT-PD series.")
         if "z_range" in given:
@@ -67,8 +70,13 @@ def open_scan(path: Path, given: Options) -> ScanFile:
         return ScanFile(path, *open_measured(path, given))
 
 
-def _usable(given: Options) -> Options:
-    unused = sorted({"geometry" if name in BEAM else name for name in given.keys() - ANY_SCAN})
-    if unused:
-        raise InputError(f"It holds line integrals and their geometry, so leave out: {', '.join(unused)}.")
-    return given
+def _open_complete(path: Path, source: Source, given: Options) -> ScanFile:
+    """Open line integrals that have their geometry. Options may repeat that, but not change it."""
+    own = collect(source.geometry, {})
+    differing = [
+        name for name in given.keys() - ANY_SCAN if not np.array_equal(given[name], own.get(name, ()))
+    ]
+    if differing:
+        names = sorted({"geometry" if name in BEAM else name for name in differing})
+        raise InputError(f"It holds line integrals and their geometry, so leave out: {', '.join(names)}.")
+    return ScanFile(path, source, given)

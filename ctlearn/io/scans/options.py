@@ -74,7 +74,7 @@ class Layout:
 class Radians:
     """A beam's own angles, to which angle_unit does not apply."""
 
-    values: Any
+    values: tuple[float, ...]
 
 
 @dataclass(frozen=True)
@@ -132,7 +132,10 @@ def _described(geometry: Any) -> Options:
     if isinstance(geometry, Acquisition):
         return _described(geometry.measured) | {"grid": grid_to_dict(geometry.grid), "water": geometry.water}
     if isinstance(geometry, Beam):
-        return {name: Radians(v) if name == "angles" else v for name, v in beam_to_dict(geometry).items()}
+        return {
+            name: Radians(tuple(v.tolist())) if name == "angles" else v
+            for name, v in beam_to_dict(geometry).items()
+        }
     if geometry is None or isinstance(geometry, Mapping):
         return _checked(geometry or {})
     if not isinstance(geometry, str | os.PathLike):
