@@ -74,7 +74,7 @@ def test_who_was_scanned_is_stored_only_on_request(tmp_path):
 
 def test_options_apply_to_a_stored_scan(tmp_path):
     scan = full_scan(BEAMS[0]).replace(spectrum=None, photons=[[[10.0]], [[20.0]]])
-    ct.write_scan(scan, tmp_path / "scan.h5")
+    ct.write_scan(scan, tmp_path / "scan.h5", identity=True)
     part = ct.read_scan(tmp_path / "scan.h5", slices=1, rotation_axis=1.5, grid={"shape": 12})
     assert part.sinogram.equal(scan.sinogram[1:])
     assert (part.photons.item(), part.geometry.offset, part.grid.spacing) == (20, 0.5, (1 / 6, 0.375))

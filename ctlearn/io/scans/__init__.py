@@ -17,8 +17,8 @@ from ctlearn.io.scans.native import Native, check_scan_output, is_native, write_
 from ctlearn.io.scans.opening import open_measured
 from ctlearn.io.scans.options import ANY_SCAN, BEAM, Options, collect
 from ctlearn.io.scans.scan_file import ScanFile
-from ctlearn.io.scans.source import Source
 from ctlearn.physics import Scan
+from ctlearn.preprocessing.source import Source
 
 __all__ = ["check_scan_output", "read_scan", "write_scan"]
 

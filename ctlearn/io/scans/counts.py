@@ -7,9 +7,9 @@ import numpy as np
 from ctlearn.io.checks import notice
 from ctlearn.io.scans.measured import Frames, Measured
 from ctlearn.io.scans.plausibility import check_line_integrals, check_raw_values
-from ctlearn.io.scans.source import row_index
 from ctlearn.physics import Scan
 from ctlearn.preprocessing.counts import FULL_SCALE, odd_frames, to_line_integrals
+from ctlearn.preprocessing.source import row_index
 
 _MARGIN = 32  # rows that are read at a time in search of the far side of a gap
 

@@ -22,9 +22,9 @@ from ctlearn.geometry import ConeBeam, Grid
 from ctlearn.io.checks import decoding, notice
 from ctlearn.io.dicom.frames import STUDY
 from ctlearn.io.dicom.header import DICOM_SUFFIXES
-from ctlearn.io.scans.source import InMemory
 from ctlearn.memory import check_memory
 from ctlearn.physics import WATER, Scan
+from ctlearn.preprocessing.source import InMemory
 
 _BIN_SIZE, _ROW_SIZE, _SHAPE, _ROWS, _BINS = 0x70291002, 0x70291006, 0x7029100B, 0x70291010, 0x70291011
 _ANGLE, _Z, _RADIUS, _DISTANCE, _CENTRE = 0x70311001, 0x70311002, 0x70311003, 0x70311031, 0x70311033

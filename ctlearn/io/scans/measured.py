@@ -13,10 +13,10 @@ from ctlearn.errors import InputError, about
 from ctlearn.geometry import Beam
 from ctlearn.io.scans.axes import Axes
 from ctlearn.io.scans.options import Layout, Options
-from ctlearn.io.scans.source import Source
 from ctlearn.io.scans.stored import Stored, check_size, unpacked
 from ctlearn.physics import Scan
 from ctlearn.preprocessing.shifts import sign_of_shifts, undo_shifts
+from ctlearn.preprocessing.source import Source
 
 _FEW_ROWS = 16
 

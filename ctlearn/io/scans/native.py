@@ -17,11 +17,11 @@ from ctlearn.io.atomic import atomic
 from ctlearn.io.checks import decoding, writing
 from ctlearn.io.dicom.frames import IDENTITY
 from ctlearn.io.hdf5 import member, read_dataset
-from ctlearn.io.scans.source import Source, row_index
 from ctlearn.memory import check_memory
 from ctlearn.physics import Scan
 from ctlearn.physics.spectrum import Spectrum
 from ctlearn.physics.volume import as_affine
+from ctlearn.preprocessing.source import Source, row_index
 
 _FORMAT, _VERSION = "ctlearn-scan", 1
 _PER_RAY = ("sinogram", "photons", "mask")

@@ -19,8 +19,6 @@ from ctlearn.geometry import Beam, ConeBeam, Grid, PoseBeam
 from ctlearn.geometry.detector import detector_part, source_row
 from ctlearn.io.scans.cleaning import hardening_of, tilt_of, warn_of_flaws
 from ctlearn.io.scans.options import Named, Options
-from ctlearn.io.scans.source import InMemory, Source, row_axis, row_index
-from ctlearn.io.scans.window import Window
 from ctlearn.io.spectrum import read_spectrum
 from ctlearn.memory import check_memory
 from ctlearn.operators.library import as_tensor
@@ -28,6 +26,8 @@ from ctlearn.physics import Scan
 from ctlearn.preprocessing.axis import find_offset
 from ctlearn.preprocessing.corrections import halo, opposite_images, pixel_aspect, repair, straighten
 from ctlearn.preprocessing.hardening import linearize
+from ctlearn.preprocessing.source import InMemory, Source, row_axis, row_index
+from ctlearn.preprocessing.window import Window
 
 BLOCK = 1 << 24  # readings that are worked on at a time. A scan of more is a large one
 _FEWEST, _MOST = 8, 32  # rows in a sample

@@ -10,9 +10,8 @@ from torch import Tensor
 from ctlearn.errors import InputError, choice, count, positive
 from ctlearn.geometry import Beam, Grid
 from ctlearn.geometry.detector import detector_part
-from ctlearn.io.scans.options import Options
-from ctlearn.io.scans.source import Source, row_axis
 from ctlearn.physics import Scan, Spectrum
+from ctlearn.preprocessing.source import Source, row_axis
 
 _GRID = ("shape", "spacing", "center")
 
@@ -20,7 +19,7 @@ _GRID = ("shape", "spacing", "center")
 class Window:
     """`rows` and `bins` are those kept of a source, in a Scan's order. They fill whole binned pixels."""
 
-    def __init__(self, source: Source, options: Options) -> None:
+    def __init__(self, source: Source, options: Mapping[str, Any]) -> None:
         rows, bins = _kept_pixels(source, options)
         self.binning = count("binning", options.get("binning", 1))
         if self.binning > len(bins):
@@ -120,7 +119,7 @@ def _stacked(spacing: float) -> Tensor:
     return torch.tensor([1, 1, spacing, 1], dtype=torch.float64).diag()
 
 
-def _kept_pixels(source: Source, options: Options) -> tuple[range, range]:
+def _kept_pixels(source: Source, options: Mapping[str, Any]) -> tuple[range, range]:
     """Return the rows and the bins that `crop` and `slices` choose."""
     crop = options.get("crop", {})
     if not isinstance(crop, Mapping):
@@ -158,17 +157,20 @@ def _select(scan: Scan, name: str, part: range, binning: int) -> Scan:
         groups = values.narrow(axis, part.start, len(part)).unflatten(axis, (-1, binning))
         return groups.mean(axis) if values.is_floating_point() else groups.all(axis)
 
-    beam, spectrum = scan.geometry, scan.spectrum
+    beam = scan.geometry
     axis = -1 if name == "bin" else row_axis(beam.ndim)
     if binning == 1 and len(part) == scan.sinogram.shape[axis]:
         return scan
+    spectrum = scan.spectrum
     if name == "bin" and spectrum is not None and spectrum.weights.ndim == 3:
         spectrum = Spectrum(spectrum.kev, select(spectrum.weights, -2))
-    return scan.replace(photons=None if scan.photons is None else scan.photons * binning).map_rays(
-        lambda values: select(values, axis),
-        geometry=detector_part(beam, name, part, binning) if name == "bin" or beam.ndim == 3 else beam,
-        spectrum=spectrum,
-        electronic_noise=scan.electronic_noise * binning**0.5,
+    if name == "bin" or beam.ndim == 3:
+        beam = detector_part(beam, name, part, binning)
+    if scan.photons is not None:
+        scan = scan.replace(photons=scan.photons * binning)
+    noise = scan.electronic_noise * binning**0.5
+    return scan.map_rays(
+        lambda values: select(values, axis), geometry=beam, spectrum=spectrum, electronic_noise=noise
     )
 
 

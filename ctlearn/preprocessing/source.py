@@ -1,4 +1,4 @@
-"""A scan as its file holds it, whose detector rows can be read a few at a time."""
+"""A scan whose detector rows can be read a few at a time, from a file or from memory."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Sequence
@@ -13,7 +13,7 @@ from ctlearn.physics import Scan
 
 
 class Source(ABC):
-    """A scan's file. The rows of a stack of 2D scans are its slices, and a lone 2D scan has none."""
+    """Where a scan comes from. The rows of a stack are its slices, and a lone 2D scan has none."""
 
     grid: Grid | None = None  # if the file has one
     placement: Tensor | None = None
