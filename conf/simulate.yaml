@@ -12,4 +12,5 @@ output: ???       # the scan file, ending in .h5
 series: null      # which one, where a folder holds several
 spacing: null     # [z,y,x] in mm, for a file that records none
 seed: 0           # of the noise
+identity: false   # true keeps the patient's name, ID and dates in the scan file, for DICOM results
 overwrite: false

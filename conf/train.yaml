@@ -20,9 +20,10 @@ defaults:
   - sweep: null
   - cluster: null
 
-out: runs/${method.name}
+out: runs/${oc.select:method.name,method}
 seed: 0                   # of the weights, the order, the augmentation and the noise
 slices: 8                 # at most this many of each test patient go into the report; null for all
+compile: false            # true puts the networks that learn through torch.compile
 training:
   optimizer: muon         # or adam, which needs about a third of the learning rate; or {_target_: torch.optim.SGD}
   learning_rate: 3e-3
@@ -38,7 +39,9 @@ training:
   passes: 3               # noise draws kept of each image, where a network's input needs a solver
   augment: true           # flip, turn and shift each image before it is scanned
   validation_images: 16
-  workers: auto           # processes that read and augment; auto is up to 8 beside a GPU on Linux, else none
+  monitor: val/loss       # the logged metric that chooses the best weights and ranks a sweep, such as val/psnr
+  mode: auto              # whether it is best at its min or its max; auto is max for PSNR and SSIM
+  workers: auto           # processes that read the images; auto is up to 8 beside a GPU on Linux, else none
   shares: null            # of the steps and the time, one for each phase; by default the method's
   only: null              # train just these phases, such as [rfcan]
   init: null              # start from these weights: a checkpoint, or the method's name for its starter weights;

@@ -4,7 +4,7 @@ import difflib
 import inspect
 import math
 import numbers
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -44,6 +44,11 @@ def about(subject: object) -> Iterator[None]:
 def dims(shape: Iterable[object]) -> str:
     """Return a shape as messages show it: 123 × 888."""
     return " × ".join(map(str, shape)) or "a single number"
+
+
+def listing(names: Sequence[str]) -> str:
+    """Return names as messages show them: the first five, and how many more there are."""
+    return ", ".join(names[:5]) + (f" and {len(names) - 5} more" if len(names) > 5 else "")
 
 
 def choice(what: str, value: Any, known: Iterable[str]) -> str:

@@ -32,6 +32,6 @@ def write_patient(path, seed, slices=3):
 
 
 def write_study(root, names="abcde"):
-    for seed, name in enumerate(names):
-        write_patient(root / name / "ct.nii", seed)
+    for name in names:
+        write_patient(root / name / "ct.nii", seed=abs(ord(name[0]) - ord("a")))
     return root

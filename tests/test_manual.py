@@ -23,23 +23,14 @@ from ctlearn.cli.common import CONF
 from ctlearn.geometry import beam_from_dict
 from ctlearn.methods.common import registry
 from ctlearn.physics.simulation.ranges import ParameterRange
+from ctlearn.training import TrainingConfig
 from tests.commands import ROOT
 from tests.studies import write_patient
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 CHECKED_ONLY = {"results"}  # its commands are whole studies of real patients
 SHORT = {
-    "train": [
-        "trainer.max_steps=2",
-        "trainer.max_time=null",
-        "training.images=2",
-        "training.batch_size=2",
-        "training.reuse=1",
-        "training.passes=1",
-        "training.validation_images=1",
-        "data.phantoms=4",
-        "slices=1",
-    ],
+    "train": ["trainer.max_steps=2", "trainer.max_time=null", "training.validation_images=1", "slices=1"],
     "evaluate": ["slices=1"],
     "infer": ["report=false"],
 }
@@ -140,6 +131,13 @@ def small(samples, tmp_path, monkeypatch, registries):
     from_dict, run, init = ct.Acquisition.from_dict, ct.run, pl.Trainer.__init__
     monkeypatch.setattr(ct.Acquisition, "from_dict", lambda options: coarse(from_dict(options)))
     monkeypatch.setattr(ct, "run", lambda command, *words: run(command, *words, *SHORT.get(command, [])))
+    configure = TrainingConfig.__post_init__
+
+    def few(config):  # not on the command line, where a run refuses the options that it has no use for
+        vars(config).update(images=2, batch_size=2, reuse=1, passes=1)
+        configure(config)
+
+    monkeypatch.setattr(TrainingConfig, "__post_init__", few)
     limits = {"limit_train_batches": 2, "limit_val_batches": 1, "limit_test_batches": 1}
 
     @functools.wraps(init)

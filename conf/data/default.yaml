@@ -1,7 +1,7 @@
 # A folder of patients, generated objects, or measured scans.
 root: null       # one folder or NIfTI file per patient; without it, phantoms are generated
 series: null     # only series with this text in their description or path; by default, the full-dose ones
-pairs: false     # scan each slice's real low-dose pair in its place; use it with acquisition=full
+pairs: false     # scan each slice's real low-dose pair in its place, with all views and no further noise
 train: null      # a list of patients; a part that is not listed is drawn from the others
 val: null        # drawn: 10 %
 test: null       # drawn: 15 %

@@ -15,4 +15,4 @@ data: {generated: 0.55}
 # That many sinograms are held, and each of their rays is learned from reuse times.
 training: {learning_rate: 2e-3, weight_decay: 0.02, batch_size: 8, patch_size: 64, images: 256, reuse: 3,
            validation_images: 32}
-trainer: {max_epochs: null, max_steps: 2100, gradient_clip_val: 1}
+trainer: {max_steps: 2100, gradient_clip_val: 1}

@@ -4,4 +4,4 @@ out: runs/demo
 slices: 2
 method: {width: 16}
 training: {batch_size: 8, reuse: 64, validation_images: 4}
-trainer: {max_epochs: null, max_steps: 640, max_time: "00:00:02:00"}
+trainer: {max_steps: 640, max_time: "00:00:02:00"}

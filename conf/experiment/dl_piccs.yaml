@@ -8,4 +8,4 @@ slices: 2
 data: {variety: 0.2, lesions: 10}
 training: {learning_rate: 2e-3, weight_decay: 0.02, batch_size: 8, patch_size: 80, reuse: 16, passes: 4,
            validation_images: 8}
-trainer: {max_epochs: null, max_time: "00:02:00:00", check_val_every_n_epoch: 4}
+trainer: {max_time: "00:02:00:00", check_val_every_n_epoch: 4}

@@ -13,4 +13,4 @@ acquisition:
   views: 62
 method: {u1: {width: 16}}
 training: {batch_size: 8, reuse: 48, validation_images: 8}
-trainer: {max_epochs: null, max_time: "00:00:05:00"}
+trainer: {max_time: "00:00:05:00"}

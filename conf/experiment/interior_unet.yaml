@@ -9,4 +9,4 @@ slices: 2
 method: {network: {name: plain_unet, width: 24, widest: 72, norm: none}}
 data: {variety: 0.25}
 training: {learning_rate: 2e-3, batch_size: 1, reuse: 48, validation_images: 8}
-trainer: {max_epochs: null, max_time: "00:02:00:00"}
+trainer: {max_time: "00:02:00:00"}

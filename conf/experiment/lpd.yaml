@@ -6,4 +6,4 @@ defaults:
 
 slices: 2
 training: {learning_rate: 2e-3, batch_size: 1, validation_images: 4}
-trainer: {max_epochs: null, max_steps: 700, max_time: "00:00:09:00", gradient_clip_val: 100}
+trainer: {max_steps: 700, max_time: "00:00:09:00", gradient_clip_val: 100}

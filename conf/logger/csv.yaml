@@ -1,2 +1,2 @@
 # Losses go to out/logs. It needs no account and no network.
-kind: csv
+{}

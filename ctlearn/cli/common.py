@@ -16,6 +16,7 @@ from typing import Any
 import hydra
 import yaml
 from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
@@ -50,7 +51,8 @@ def run(command: str, task: Callable[[Config], Any], paths: Collection[str] = ()
                 return run_job(task, plain(config))
             return task(plain(config))
 
-    sys.argv[1:] = to_overrides(sys.argv[1:], paths)
+    # Hydra would refuse to add, with +, an option that is there already.
+    sys.argv[1:] = [re.sub(r"^\+compile=", "compile=", word) for word in to_overrides(sys.argv[1:], paths)]
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that Hydra's own errors reach us
     warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
     with _short_errors(command):
@@ -95,6 +97,16 @@ def _short_errors(command: str) -> Iterator[None]:
 
 def plain(config: Any) -> Any:
     return OmegaConf.to_container(config, resolve=True)
+
+
+def typed() -> set[str]:
+    """Return the groups and options that the command line sets, such as "data" and "data.root"."""
+    names = set()
+    for override in OverridesParser.create().parse_overrides(list(HydraConfig.get().overrides.task)):
+        value = override.value()
+        inner = [f".{key}" for key in value] if isinstance(value, dict) and value else [""]
+        names |= {".".join((override.key_or_group + key).split(".")[:2]) for key in inner}
+    return names
 
 
 def preset(group: str, name: str) -> Config:

@@ -3,7 +3,7 @@
 from dataclasses import fields
 from typing import TYPE_CHECKING, Any
 
-from ctlearn.cli.common import Config
+from ctlearn.cli.common import Config, typed
 from ctlearn.errors import InputError, about, count
 
 if TYPE_CHECKING:
@@ -29,6 +29,14 @@ def acquisition_from(settings: Config) -> "Acquisition":
         return Acquisition.from_dict(settings | {"spectral": with_table(settings.get("spectral"))})
 
 
+def acquisition_settings(config: Config) -> Config:
+    """Return the config's acquisition. Low-dose pairs are scanned with all views and no further noise."""
+    settings: Config = config.get("acquisition") or {}
+    if not config["data"]["pairs"] or "acquisition" in typed():
+        return settings
+    return settings | {name: None for name in ("views", "photons") if f"acquisition.{name}" not in typed()}
+
+
 def divide(data: Config) -> tuple[Config, Config | None]:
     """Return the options for `Patients`, and those for `MeasuredScans` if there are scans.
 
@@ -39,7 +47,8 @@ def divide(data: Config) -> tuple[Config, Config | None]:
     from ctlearn.data.measured import MeasuredScans
 
     patients = {name: value for name, value in data.items() if name not in (*_MEASURED_ONLY, "simulated")}
-    if has_target(objects := data.get("objects")):
+    objects = data.get("objects")
+    if has_target(objects):
         patients["objects"] = instance_or_function(data["objects"])
     if not (data.get("scans") or data.get("references")):
         if data.get("read"):

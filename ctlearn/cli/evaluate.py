@@ -5,7 +5,15 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ctlearn.cli.common import Config, preset, run
-from ctlearn.cli.data import PATHS, acquisition_from, divide, most_slices, refuse_simulation, subsampling
+from ctlearn.cli.data import (
+    PATHS,
+    acquisition_from,
+    acquisition_settings,
+    divide,
+    most_slices,
+    refuse_simulation,
+    subsampling,
+)
 from ctlearn.errors import InputError, call, choice, count, flag
 
 if TYPE_CHECKING:
@@ -62,10 +70,10 @@ def _compare_simulated(
     lesions: "LesionTest | None",
     spectra: "NoiseSpectra | None",
 ) -> "Comparison":
-    from ctlearn.cli.devices import choose_device
     from ctlearn.data.patients import Patients, spread
     from ctlearn.evaluation.compare import compare
     from ctlearn.evaluation.held_out import held_out
+    from ctlearn.inference.processes import choose_device
 
     slices, device = most_slices(config), choose_device(config["device"])
     acquisitions = _acquisitions(config, methods)
@@ -80,10 +88,10 @@ def _compare_simulated(
 
 
 def _compare_measured(config: Config, options: Config, methods: dict[str, "Method"]) -> "Comparison":
-    from ctlearn.cli.devices import choose_device
     from ctlearn.data.measured import MeasuredScans
     from ctlearn.evaluation.held_out import held_out_objects
     from ctlearn.evaluation.measured import compare_measured, cut
+    from ctlearn.inference.processes import choose_device
 
     slices, device = most_slices(config), choose_device(config["device"])
     for name, given in {
@@ -110,17 +118,19 @@ def _methods(entries: Any, shared: Any) -> dict[str, "Method"]:
 
     An entry is a name, a checkpoint's path, or either as the `name` beside options.
     """
-    from ctlearn.cli.targets import has_target, load_method, register_targets, stored_options
+    from ctlearn.cli.targets import has_target, load_method, named_method, register_targets, stored_options
 
     if not isinstance(entries, list) or not entries:
         raise InputError(f"methods is a list such as [fbp,run/model.ckpt], but is {entries!r}.")
     if not isinstance(shared, dict):
         raise InputError(f"Name the methods as a list: methods=[{shared}].")
+    if has_target(shared):  # the class of a checkpoint's method
+        shared = {key: value for key, value in named_method(shared).items() if key != "name"}
     classes = {key: value for key, value in shared.items() if has_target(value)}
     register_targets(classes)
     methods = {}
     for entry in entries:
-        options = dict(entry) if isinstance(entry, dict) else {"name": entry}
+        options = named_method(entry) if isinstance(entry, dict) else {"name": entry}
         if "name" not in options:
             raise InputError(
                 f"A method with options needs its name, as in {{name:fbp,filter:hann}}: {entry}."
@@ -145,7 +155,7 @@ def _acquisitions(config: Config, methods: dict[str, "Method"]) -> dict[str, "Ac
     """Return each case's acquisition by label. Without a preset, they start from the first model's own."""
     from ctlearn.methods import LearnedMethod
 
-    base = config.get("acquisition") or {}
+    base = acquisition_settings(config)
     if not {"scanner", "grid"} <= set(base):
         trained = [
             m.acquisition.to_dict()

@@ -7,7 +7,7 @@ import sys
 import traceback
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
@@ -18,7 +18,15 @@ from ctlearn.memory import out_of_memory
 _OUTCOME = "outcome.json"
 
 
-def run_job(task: Callable[[dict[str, Any]], float], config: dict[str, Any]) -> float:
+class Score(NamedTuple):
+    """What a training job achieved: its best validation's metrics, and the one that it was chosen by."""
+
+    metrics: dict[str, float]
+    monitor: str
+    maximised: bool
+
+
+def run_job(task: Callable[[dict[str, Any]], float | Score], config: dict[str, Any]) -> float:
     """Return a job's score, or infinity if it fails. Its config names its folder, so none is done twice."""
     from pytorch_lightning.utilities import rank_zero_only
 
@@ -28,12 +36,13 @@ def run_job(task: Callable[[dict[str, Any]], float], config: dict[str, Any]) -> 
     folder = (
         Path(config["out"]) / hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()[:8]
     )
-    if (folder / _OUTCOME).exists() and "error" not in (earlier := _read(folder)):
+    if (folder / _OUTCOME).exists() and "error" not in _read(folder):
         print(f"Skipping {folder}, which has finished.")
-        return _score(earlier)
+        return _score(_read(folder))
     outcome: dict[str, Any] = {"settings": settings}
     try:
-        outcome["score"] = task(config | {"out": str(folder), "sweep": Path(config["out"]).name})
+        result = task(config | {"out": str(folder), "sweep": Path(config["out"]).name})
+        outcome |= result._asdict() if isinstance(result, Score) else {"score": result}
     except Exception as error:
         outcome["error"] = out_of_memory(error) or (
             f"{error}" if isinstance(error, InputError | OSError) else traceback.format_exc()
@@ -46,6 +55,11 @@ def run_job(task: Callable[[dict[str, Any]], float], config: dict[str, Any]) -> 
 class Ranking(Callback):
     """Prints every run in the sweep's folder, best first, and keeps that table as ranking.txt."""
 
+    def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
+        table = Path(config.hydra.sweep.dir, "ranking.txt")
+        if table.exists() and not any(table.parent.glob(f"*/{_OUTCOME}")):
+            sys.exit(f"Error: {table} is from no sweep, and this one would replace it. Choose another out.")
+
     def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:
         from ctlearn.evaluation.tables import Table
         from ctlearn.io.atomic import atomic
@@ -56,26 +70,36 @@ class Ranking(Callback):
         keys = sorted(
             {key for one in settings for key in one if any(s.get(key) != one[key] for s in settings)}
         )
+        finished = [run for run in runs.values() if "error" not in run]
+        # Losses of different kinds do not compare.
+        if any(key.startswith("training.loss") for key in keys):
+            for run in finished:
+                common = [
+                    name for name in ("val/psnr", "val/filtered_error") if name in run.get("metrics", ())
+                ]
+                if common and run["monitor"] == "val/loss":
+                    run |= {"monitor": common[0], "maximised": common[0] == "val/psnr"}
         rows = [
-            [
-                name,
-                *(str(run["settings"].get(key, "")) for key in keys),
-                "failed" if "error" in run else f"{_score(run):.5g}",
-            ]
+            [name, *(str(run["settings"].get(key, "")) for key in keys), _shown(run)]
             for name, run in sorted(runs.items(), key=lambda item: _score(item[1]))
         ]
-        print(table := Table("Ranking", ["run", *keys, "score"], rows, labels=1 + len(keys)))
+        measures = sorted({run.get("monitor", "val/loss") for run in finished})
+        header = " or ".join(measures) if measures not in ([], ["val/loss"]) else "score"
+        table = Table("Ranking", ["run", *keys, header], rows, labels=1 + len(keys))
+        print(table)
         with atomic(out / "ranking.txt") as temporary:
             temporary.write_text(f"{table}\n", "utf-8")
-        if failed := [name for name, run in runs.items() if "error" in run]:
-            sys.exit(f"Error: {len(failed)} of {len(runs)} runs in {out} failed. Their {_OUTCOME} says why.")
+        failed = len(runs) - len(finished)
+        if failed:
+            sys.exit(f"Error: {failed} of {len(runs)} runs in {out} failed. Their {_OUTCOME} says why.")
 
 
 class OptunaStorage(Callback):
     """Sets up the database of `hydra.sweeper.storage`, which Optuna 2 leaves uncommitted in SQLAlchemy 2."""
 
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
-        if isinstance(url := config.hydra.sweeper.get("storage"), str) and not url.startswith("redis"):
+        url = config.hydra.sweeper.get("storage")
+        if isinstance(url, str) and not url.startswith("redis"):
             from optuna.storages import RDBStorage
 
             RDBStorage(url, engine_kwargs={"isolation_level": "AUTOCOMMIT"}).engine.dispose()
@@ -86,7 +110,17 @@ def _read(folder: Path) -> dict[str, Any]:
 
 
 def _score(outcome: dict[str, Any]) -> float:
-    return math.inf if outcome.get("score") is None else float(outcome["score"])
+    """Return the value to minimise."""
+    value = outcome["metrics"].get(outcome["monitor"]) if "metrics" in outcome else outcome.get("score")
+    if value is None:
+        return math.inf
+    return -float(value) if outcome.get("maximised") else float(value)
+
+
+def _shown(outcome: dict[str, Any]) -> str:
+    if "error" in outcome:
+        return "failed"
+    return f"{-_score(outcome) if outcome.get('maximised') else _score(outcome):.5g}"
 
 
 def _flat(config: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:

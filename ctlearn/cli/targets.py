@@ -5,13 +5,14 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from hydra.utils import get_object
+import hydra
+from hydra.errors import InstantiationException
 
 from ctlearn.errors import InputError
 from ctlearn.io.checkpoint import read_checkpoint
-from ctlearn.methods import Method, load
+from ctlearn.methods import Method, load, register
 from ctlearn.methods.common.loading import checkpoint_path
-from ctlearn.nets.registry import MONAI_NETWORKS, register_network
+from ctlearn.nets.registry import MONAI_NETWORKS, import_path, register_network
 
 
 def instantiate(value: Any, later: bool = False) -> Any:
@@ -21,19 +22,16 @@ def instantiate(value: Any, later: bool = False) -> Any:
     """
     if isinstance(value, list):
         return [instantiate(item) for item in value]
-    if not isinstance(value, dict):
-        return value
-    options = {name: instantiate(item) for name, item in value.items()}
-    if "_target_" not in options:
-        return options
-    target, later = find(options.pop("_target_")), options.pop("_partial_", later)
-    make = partial(target, *options.pop("_args_", ()), **options)
+    if not has_target(value):
+        return {name: instantiate(item) for name, item in value.items()} if isinstance(value, dict) else value
+    target = find(value["_target_"])
     try:
-        if later:
-            inspect.signature(target).bind_partial(**options)
-        return make if later else make()
-    except Exception as error:  # other libraries refuse their arguments in many ways
-        raise InputError(f"{value['_target_']}: {' '.join(str(error).split())}") from error
+        made = hydra.utils.instantiate({"_partial_": later} | value, _convert_="all")
+        if isinstance(made, partial):
+            inspect.signature(target).bind_partial(**made.keywords)
+        return made
+    except (InstantiationException, TypeError) as error:
+        raise InputError(f"{value['_target_']}: {' '.join(str(error.__cause__ or error).split())}") from error
 
 
 def instance_or_function(value: dict[str, Any]) -> Any:
@@ -47,22 +45,38 @@ def has_target(value: Any) -> bool:
 
 def find(path: Any) -> Any:
     try:
-        return get_object(str(path))
+        return hydra.utils.get_object(str(path))
     except (ImportError, ValueError) as error:
         cause = str(error.__cause__ or error).splitlines()[0]
         raise InputError(f"The _target_ {path} cannot be imported: {cause}. Is it on PYTHONPATH?") from error
 
 
+def named_method(options: dict[str, Any]) -> dict[str, Any]:
+    """Return a method's options with its own `_target_` registered, and replaced by a `name`."""
+    options = dict(options)
+    if has_target(options):
+        path = options.pop("_target_")
+        method = find(path)
+        if not (isinstance(method, type) and issubclass(method, Method)):
+            raise InputError(
+                f"The _target_ of a method is a subclass of ct.methods.Method, but {path} is not."
+            )
+        options["name"] = vars(method).get("name", import_path(method))
+        register(options["name"])(method)
+    return options
+
+
 def register_targets(options: dict[str, Any]) -> dict[str, Any]:
-    """Return a method's options with each network's `_target_` registered, and replaced by a name.
+    """Return a method's options with each `_target_` registered, and replaced by a name.
 
     A checkpoint can hold that name.
     """
-    named = dict(options)
+    named = named_method(options)
     for key, value in options.items():
         if has_target(value):
             arguments = dict(value)
-            network = find(name := arguments.pop("_target_"))
+            name = arguments.pop("_target_")
+            network = find(name)
             if name.startswith("monai.") and network.__name__ in MONAI_NETWORKS:
                 name = f"monai.{network.__name__}"
             else:
@@ -78,11 +92,16 @@ def load_method(source: str | Path, options: dict[str, Any]) -> Method:
     That network gets the arguments that the checkpoint stores, and those given beside the `_target_`.
     """
     named = register_targets(options)
-    if targets := [key for key, value in options.items() if has_target(value)]:
+    if has_target(options):
+        name = named.pop("name")
+        source = source if checkpoint_path(source).is_file() else name
+    targets = [key for key, value in options.items() if has_target(value)]
+    if targets:
         stored = stored_options(source)
         for key in targets:
             # Of a network that was not registered, a checkpoint knows only the class.
-            if isinstance(arguments := stored.get(key), dict) and set(arguments) != {"instance"}:
+            arguments = stored.get(key)
+            if isinstance(arguments, dict) and set(arguments) != {"instance"}:
                 named[key] = arguments | named[key]
     return load(source, **named)
 

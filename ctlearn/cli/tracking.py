@@ -14,7 +14,7 @@ from pytorch_lightning.utilities import rank_zero_only
 from pytorch_lightning.utilities.warnings import PossibleUserWarning
 
 from ctlearn.cli.targets import find, instantiate
-from ctlearn.errors import InputError, choice
+from ctlearn.errors import InputError, flag
 from ctlearn.evaluation import tables
 from ctlearn.evaluation.compare import Comparison
 from ctlearn.evaluation.report import pictures, scenes
@@ -24,47 +24,62 @@ from ctlearn.physics import to_hu
 @contextmanager
 def loggers(config: dict[str, Any]) -> Iterator[list[Logger]]:
     """Yield the CSV logger and any other. A wandb run ends here, to keep a sweep's jobs apart."""
-    out, options = Path(config["out"]), dict(config["logger"])
-    kind = options.pop("kind", "csv")
-    if "_target_" in options:
-        takes = inspect.signature(find(options["_target_"])).parameters
-        folder = {"save_dir": str(out)} if "save_dir" in takes else {}
-        yield [CSVLogger(out, "logs"), instantiate(folder | options)]
-        return
-    if choice("logger", kind, ("csv", "wandb")) == "csv":
-        if options:
-            raise InputError(
-                f"The CSV logger has no option {next(iter(options))!r}. Is logger=wandb missing?"
-            )
+    out = Path(config["out"])
+    options = {name: value for name, value in config["logger"].items() if name != "images"}
+    if "_target_" not in options:
+        if config["logger"]:
+            name = next(iter(config["logger"]))
+            raise InputError(f"The CSV logger has no option {name!r}. Is logger=wandb missing?")
         yield [CSVLogger(out, "logs")]
+        return
+    kind = find(options["_target_"])
+    if kind is not WandbLogger:
+        if "images" in config["logger"]:
+            raise InputError("logger.images is for logger=wandb.")
+        folder = {"save_dir": str(out)} if "save_dir" in inspect.signature(kind).parameters else {}
+        yield [CSVLogger(out, "logs"), instantiate(folder | options)]
         return
     try:
         import wandb
     except ImportError as error:
         raise InputError("logger=wandb needs wandb. Install ctlearn with its extra [wandb].") from error
+    flag("logger.images", config["logger"].get("images", False))
+    del options["_target_"]
+    # Messages, the command line and the list of changed files may all name patients.
+    private = {"console": "off", "x_disable_meta": True, "disable_git": True, "save_code": False}
     ours: dict[str, Any] = {"name": out.name, "id": _run_id(out), "save_dir": out, "resume": "allow"}
-    options = {**ours, "group": config.get("sweep"), "config": config, **options}
+    ours |= {"group": config.get("sweep"), "config": _anonymous(config), "settings": private}
     try:
-        yield [CSVLogger(out, "logs"), WandbLogger(**options)]
+        yield [CSVLogger(out, "logs"), WandbLogger(**ours | options)]
     finally:
         wandb.finish()
 
 
-def log_results(destinations: list[Logger], comparison: Comparison) -> None:
-    """Log the report's table and images, where a logger can show them."""
+def _anonymous(config: dict[str, Any]) -> dict[str, Any]:
+    """Return the config without the paths and lists that may name patients."""
+    data = {name: value for name, value in config["data"].items() if isinstance(value, int | float)}
+    training = config["training"] | {"init": config["training"]["init"] is not None}
+    return {name: value for name, value in config.items() if name != "out"} | {
+        "data": data,
+        "training": training,
+    }
+
+
+def log_results(destinations: list[Logger], comparison: Comparison, images: bool) -> None:
+    """Log the report's table, and with `images` its slices of test patients, where a logger can show them."""
     for logger in destinations:
         if isinstance(logger, WandbLogger):
             header = ["acquisition", "method", *tables.COLUMNS]
             logger.log_table("results", header, [[row.get(key) for key in header] for row in comparison.rows])
-            for k, example in enumerate(comparison.examples):
+            for k, example in enumerate(comparison.examples if images else ()):
                 given = {"reference": example.reference, **example.images}
-                images = {name: image for name, image in given.items() if image is not None}
+                shown = {name: image for name, image in given.items() if image is not None}
                 slices = [
-                    to_hu(x[len(x) // 2] if x.ndim == 3 else x, example.scan.water) for x in images.values()
+                    to_hu(x[len(x) // 2] if x.ndim == 3 else x, example.scan.water) for x in shown.values()
                 ]
                 window = scenes.window_for(slices[0])
                 logger.log_image(
-                    f"example {k}", [pictures.windowed(x, window) for x in slices], caption=list(images)
+                    f"example {k}", [pictures.windowed(x, window) for x in slices], caption=list(shown)
                 )
 
 
@@ -96,7 +111,8 @@ def quiet_lightning() -> Iterator[None]:
 @rank_zero_only
 def _run_id(out: Path) -> str:
     """Return the wandb run's id, which is kept beside the checkpoints so that a resumed run continues it."""
-    if not (file := out / "wandb-id").exists():
+    file = out / "wandb-id"
+    if not file.exists():
         out.mkdir(parents=True, exist_ok=True)
         file.write_text(secrets.token_hex(8))
     return file.read_text()

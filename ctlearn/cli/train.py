@@ -1,58 +1,128 @@
 """ctlearn-train: volumes or measured scans to a checkpoint, its metrics and its report."""
 
-import math
+import json
 import os
-import warnings
-from contextlib import suppress
+import shutil
+from contextlib import ExitStack, nullcontext, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ctlearn.cli.common import Config, run
-from ctlearn.cli.data import PATHS, acquisition_from, divide, most_slices, refuse_simulation, subsampling
-from ctlearn.errors import InputError, call, count, number
+import yaml
+from omegaconf import OmegaConf
+
+from ctlearn.cli.common import CONF, Config, run, typed
+from ctlearn.cli.data import (
+    PATHS,
+    acquisition_from,
+    acquisition_settings,
+    divide,
+    most_slices,
+    refuse_simulation,
+    subsampling,
+)
+from ctlearn.cli.sweep import Score
+from ctlearn.errors import InputError, about, call, count, flag, listing, number
 
 if TYPE_CHECKING:
     from ctlearn.evaluation.compare import Comparison
+    from ctlearn.io.run_folder import RunFolder
+    from ctlearn.methods import LearnedMethod
     from ctlearn.training import TrainingConfig
+    from ctlearn.training.datamodule import ScanDataModule
+    from ctlearn.training.fit import Run
 
 _MOST_OBJECTS = 16  # of measured scans in the report, unless slices is null
+_EPOCHS = 20  # where no limit is set
+_LIMITS = ("max_epochs", "max_steps", "max_time")
+# What a resumed run may change. The split and the files' contents are compared, and not their paths.
+_FREE = {
+    "training": ("workers",),
+    "data": (
+        "root",
+        "more",
+        "cache",
+        "scans",
+        "references",
+        "split",
+        "seed",
+        "train",
+        "val",
+        "test",
+        "exclude",
+    ),
+    "trainer": (
+        *(*_LIMITS, "min_epochs", "min_steps", "accelerator", "strategy", "benchmark", "default_root_dir"),
+        *("logger", "log_every_n_steps", "enable_progress_bar", "enable_model_summary", "profiler"),
+        *("val_check_interval", "check_val_every_n_epoch", "num_sanity_val_steps"),
+    ),
+}
 
 
 def main() -> None:
     run("train", train, paths=("out", "training.init", *PATHS))
 
 
-def train(config: Config) -> float:
-    """Return the last phase's best validation loss, which a sweep minimises."""
-    from ctlearn.cli.tracking import quiet_lightning
+def train(config: Config) -> Score:
+    """Return the last phase's best validation, by which a sweep is ranked."""
+    from ctlearn.cli.targets import instantiate
+    from ctlearn.cli.tracking import log_results, loggers, quiet_lightning
+    from ctlearn.training.fit import is_first_process, say
 
-    with quiet_lightning():
-        return _train(config)
+    with quiet_lightning(), ExitStack() as held:
+        config = config | {"trainer": _limited(config["trainer"])}
+        job, init = _plan(config)
+        folder = job.folder if is_first_process() else None  # which alone writes files
+        if folder:
+            held.enter_context(folder.claimed())
+        job.begin(init, _earlier_recipe(config))
+        if folder and not (job.earlier and (folder.path / "config.yaml").exists()):
+            _describe(folder, config, job.method)
+        destinations = held.enter_context(loggers(config)) if job.folder else []
+
+        def options() -> Config:
+            return {"logger": destinations, **instantiate(_trainer_options(config))}
+
+        own_interval = typed() & {"trainer.val_check_interval", "trainer.check_val_every_n_epoch"}
+        trainer = job.train(options, several_validations=not own_interval)
+        if not job.folder:
+            say("The trial ran to its end, and kept nothing.")
+        if not folder:
+            return Score({}, job.config.monitor, job.config.maximised)
+        _keep(folder, config, job.method)
+        print("Scoring it for the report …", flush=True)
+        comparison = _compare(job, init, most_slices(config), trainer.strategy.root_device)
+        log_results(destinations, comparison, config["logger"].get("images", False))
+        _report(folder, job, comparison)
+    return Score(job.metrics, job.config.monitor, job.config.maximised)
 
 
-def _train(config: Config) -> float:
-    import pytorch_lightning as pl
-    import yaml
+def _limited(trainer: Config) -> Config:
+    """Return the Trainer's options, where limits on the command line take the place of the experiment's."""
+    given = [name for name in _LIMITS if f"trainer.{name}" in typed()]
+    if any(trainer.get(name) is not None for name in given):
+        return trainer | {name: None for name in _LIMITS if name not in given}
+    if "max_epochs" not in given and all(trainer.get(name) is None for name in _LIMITS):
+        return trainer | {"max_epochs": _EPOCHS}
+    return trainer
 
-    from ctlearn.cli.targets import has_target, instance_or_function, instantiate, register_targets
-    from ctlearn.cli.tracking import log_results, loggers
-    from ctlearn.evaluation import tables
-    from ctlearn.evaluation.report import training_curves, write_comparison_report
-    from ctlearn.io.atomic import atomic
-    from ctlearn.methods import LearnedMethod, create
+
+def _plan(config: Config) -> tuple["Run", Path | None]:
+    """Return the run that a config describes, and the checkpoint that it is to start from."""
+    from ctlearn.cli.targets import has_target, instance_or_function, instantiate
+    from ctlearn.io.run_folder import RunFolder
     from ctlearn.training import TrainingConfig
-    from ctlearn.training.fit import fit, network_options
+    from ctlearn.training.fit import Run
 
-    out, options = Path(config["out"]), register_targets(config["method"])
-    name = options.pop("name")
-    # This builds the stored networks, and so draws random numbers. It therefore comes before the seed.
-    options = network_options(name, out, config["training"].get("init")) | options
-    seed = pl.seed_everything(count("seed", number("seed", config["seed"], 0, 2**32 - 1), 0), verbose=False)
-    method = create(name, **options)
-    if not isinstance(method, LearnedMethod):
-        raise InputError(
-            f"{method.name} has nothing to train. Use it with ctlearn-infer or ctlearn-evaluate."
+    seed = count("seed", number("seed", config["seed"], 0, 2**32 - 1), 0)
+    most_slices(config)
+    folder = None if config["trainer"].get("fast_dev_run") else RunFolder(Path(config["out"]))
+    state = folder.state() if folder else None
+    resumed = state if state and "stage" in state else None
+    if resumed and config["training"]["init"] is None:  # a run that has begun need not be told again
+        config["training"]["init"] = resumed["recipe"].get(
+            "training.init", _earlier_recipe(config).get("training.init")
         )
+    method, init = _method(config, resumed, seed)
     # A loss's class is called now. Its function, an optimiser and a scheduler wait for their arguments.
     made = {
         name: instance_or_function(value) if name == "loss" else instantiate(value, later=True)
@@ -60,43 +130,64 @@ def _train(config: Config) -> float:
         if has_target(value)
     }
     training = call("training", TrainingConfig, config["training"] | made)
-    data = _datamodule(config, training, seed)
+    data = datamodule(config, training, seed)
     method.acquisition = data.acquisition
-    slices = most_slices(config)
-
-    def record() -> None:
-        with atomic(out / "config.yaml") as temporary:
-            temporary.write_text(yaml.safe_dump(config, sort_keys=False, allow_unicode=True), "utf-8")
-
-    with loggers(config) as destinations:
-
-        def trainer_options() -> Config:
-            return {"logger": destinations, **instantiate(_trainer_options(config))}
-
-        device = fit(method, data, training, trainer_options, out, record)
-        if device is None:
-            return math.inf  # it was a trial, or another process reports
-        print(f"Wrote {out / 'model.ckpt'}\nScoring it for the report …", flush=True)
-        comparison = _compare(method, data, training.init, slices, device)
-        log_results(destinations, comparison)
-    history = {name: value for name, value in method.history.items() if name not in ("fingerprints", "init")}
-    tables.write_json({"results": comparison.rows, "part": data.scored_part, **history}, out / "metrics.json")
-    facts = {"scored on": _scored_on(data), "options": method.options, **history}
-    title, curves = f"Training of {method.name}", training_curves(out / "logs")
-    write_comparison_report(out / "report.html", comparison, title, facts, figures=curves)
-    print(f"{tables.summary(comparison.rows)}\nThe report is {(out / 'report.html').resolve()}")
-    return float(list(history["stages"].values())[-1]["validation"])
+    job = Run(method, data, training, folder, _recipe(config))
+    for phase in job.phases:
+        phase.compiled = flag("compile", config["compile"])
+    _refuse_ignored(config, job)
+    return job, init
 
 
-def _datamodule(config: Config, training: "TrainingConfig", seed: int) -> Any:
+def _method(config: Config, resumed: Config | None, seed: int) -> tuple["LearnedMethod", Path | None]:
+    """Return the untrained method, and the weights to start from.
+
+    Options that the config does not set are those of the run that is resumed, or else of those weights.
+    """
+    import pytorch_lightning as pl
+
+    from ctlearn.cli.targets import register_targets
+    from ctlearn.io.checkpoint import read_tensors
+    from ctlearn.methods import LearnedMethod, create
+    from ctlearn.methods.common.loading import STARTER_WEIGHTS, checkpoint_path, load_weights
+
+    options = register_targets(config["method"])
+    if "name" not in options:
+        raise InputError("A method's config needs its name, or its class as _target_.")
+    name, given = options.pop("name"), config["training"]["init"]
+
+    def build(stored: Config | None) -> Any:
+        pl.seed_everything(seed, verbose=False)
+        return create(name, **(stored["options"] if stored and stored["method"] == name else {}) | options)
+
+    init = None
+    if given == "auto":
+        with suppress(InputError, RuntimeError):  # there are no starter weights, or they do not fit
+            stored = read_tensors(STARTER_WEIGHTS / f"{name}.ckpt")
+            load_weights(build(stored), stored["weights"])
+            init = STARTER_WEIGHTS / f"{name}.ckpt"
+    elif given is not None:
+        starter = STARTER_WEIGHTS / f"{given}.ckpt"
+        init = starter if str(given).isidentifier() and starter.exists() else checkpoint_path(str(given))
+    with about("training.init"):
+        source = resumed or (read_tensors(init) if init else None)
+    method = build(source)
+    if not isinstance(method, LearnedMethod):
+        raise InputError(f"{name} has nothing to train. Use it with ctlearn-infer or ctlearn-evaluate.")
+    return method, init
+
+
+def datamodule(config: Config, training: "TrainingConfig", seed: int) -> "ScanDataModule":
+    """Return the simulated or measured data that a config asks for."""
     from ctlearn.training import MeasuredDataModule, SimulatedDataModule
 
     options, measured = divide(config["data"])
-    root, settings = options.pop("root"), config.get("acquisition") or {}
-    options |= {"augment": training.augment, "workers": training.workers}
+    root, settings = options.pop("root"), acquisition_settings(config)
+    options["augment"] = training.augment
     common: Config = {
         "batch_size": training.images,
         "validation_images": training.validation_images,
+        "workers": training.workers,
         "training_seed": seed,
     }
     if not measured:
@@ -106,54 +197,145 @@ def _datamodule(config: Config, training: "TrainingConfig", seed: int) -> Any:
     if root or options.get("objects") is not None:
         own = acquisition_from(settings) if "scanner" in settings else settings
         data.mix(root, config["data"]["simulated"], acquisition=own, **common, **options)
-    elif "scanner" in settings:
-        message = "Measured scans bring their own scanner, so the acquisition is not used."
-        warnings.warn(f"{message} To cut them, set experiment=paired and acquisition.views.", stacklevel=1)
-    else:
+    elif "scanner" not in settings or any(name.startswith("acquisition") for name in typed()):
         refuse_simulation(settings)
     return data
 
 
-def _compare(method: Any, data: Any, init: str | None, slices: int | None, device: Any) -> "Comparison":
+def _refuse_ignored(config: Config, job: "Run") -> None:
+    """Refuse the options on the command line that no phase would honour, and name those of the experiment."""
+    from ctlearn.training.fit import say
+
+    defaults = {
+        "training": OmegaConf.load(CONF / "train.yaml").training,
+        "data": OmegaConf.load(CONF / "data/default.yaml"),
+    }
+    ignored = sorted(set.intersection(*(phase.ignores(job.data) for phase in job.phases)))
+    keys = {option: option.split(".") for option in ignored}
+    ignored = [
+        option for option, (group, name) in keys.items() if config[group][name] != defaults[group][name]
+    ]
+    refused = [option for option in ignored if option in typed()]
+    if refused:
+        raise InputError(
+            f"{listing(refused)} would have no effect on {job.method.name} with this data. Leave it out."
+        )
+    if ignored:
+        say(f"Of the experiment's options, this run has no use for {', '.join(ignored)}.")
+
+
+def _recipe(config: Config) -> Config:
+    """Return the options that a resumed run must not change, beside its method, acquisition and data."""
+    fixed = {
+        f"{group}.{name}": value
+        for group, free in _FREE.items()
+        for name, value in config[group].items()
+        if name not in free
+    }
+    return fixed | {"seed": config["seed"]}
+
+
+def _earlier_recipe(config: Config) -> Config:
+    """Return the recipe in the folder's config.yaml, which a last.ckpt of an earlier release lacks."""
+    with suppress(OSError, KeyError, TypeError, yaml.YAMLError):
+        return _recipe(yaml.safe_load(Path(config["out"], "config.yaml").read_text("utf-8")))
+    return {}
+
+
+def _describe(folder: "RunFolder", config: Config, method: "LearnedMethod") -> None:
+    """Write config.yaml and split.json. The method's options include those that came with its weights."""
+    from ctlearn.methods.common.loading import storable
+
+    options, defaults = storable(method.options), storable(method.defaults())
+    inherited = {
+        name: v for name, v in options.items() if name not in defaults or str(v) != str(defaults[name])
+    }
+    with folder.writing("split.json") as file:
+        file.write_text(json.dumps(method.history["split"], indent=1))
+    with folder.writing("config.yaml") as file:
+        described = config | {"method": inherited | config["method"]}
+        file.write_text(yaml.safe_dump(described, sort_keys=False, allow_unicode=True), "utf-8")
+
+
+def _keep(folder: "RunFolder", config: Config, method: "LearnedMethod") -> None:
+    """Write model.ckpt with its config. If it has had all of these steps already, both stay as they are."""
+    from ctlearn.io.checkpoint import read_checkpoint
+    from ctlearn.methods import save
+    from ctlearn.methods.common.loading import restore
+
+    def steps(history: Config) -> list[int]:
+        return [stage["steps"] for stage in history["stages"].values()]
+
+    shutil.rmtree(folder.examples, ignore_errors=True)
+    earlier = read_checkpoint(folder.model) if folder.model.exists() else None
+    if earlier and steps(earlier.history) == steps(method.history):
+        restore(earlier, {}, method)
+        print("It had reached its limit. To train on, raise trainer.max_steps, max_epochs or max_time.")
+        return
+    _describe(folder, config, method)
+    with folder.writing("model.ckpt") as file:
+        save(method, file)
+    print(f"Wrote {folder.model}")
+
+
+def _compare(job: "Run", init: Path | None, slices: int | None, device: Any) -> "Comparison":
     """Score the method beside FBP. On measured scans, TV and the weights that it started from join them."""
+    import torch
+
     from ctlearn.data.patients import spread
     from ctlearn.evaluation.compare import compare
     from ctlearn.evaluation.measured import compare_measured
     from ctlearn.methods import load
     from ctlearn.operators import FBP
-    from ctlearn.training import SimulatedDataModule
+    from ctlearn.training import MeasuredDataModule, SimulatedDataModule
 
-    names, scans = data.parts[data.scored_part], method.acquisition
-    if isinstance(data, SimulatedDataModule):
-        images = {name: spread(own, slices) for name, own in data.patients.images(names, scans.grid).items()}
-        methods = {"fbp": load("fbp"), method.name: method}
-        return compare(methods, images, {str(scans.nominal()): scans}, device=device)
-    methods = {"fbp": load("fbp"), "tv": load("tv")}
+    method, data, scans = job.method, job.data, job.data.acquisition
+    methods = {"fbp": load("fbp")}
     try:
         FBP(scans.measured, scans.grid)
     except InputError:  # it has no formula for this geometry
         del methods["fbp"]
-    if "init" in method.history and init:
-        with suppress(InputError, OSError):  # it may have been moved since the run began
-            methods["before training"] = load(method.name if init == "auto" else init, **method.options)
-    names = spread(names, slices and _MOST_OBJECTS)
-    methods[method.name] = method
-    return compare_measured(methods, data.source, names, {"measured": data.judged}, slices, device=device)
+    with torch.compiler.set_stance("force_eager") if job.phases[0].compiled else nullcontext():
+        if isinstance(data, SimulatedDataModule):
+            images = {name: spread(own, slices) for name, own in data.images[data.scored_part].items()}
+            return compare(
+                methods | {method.name: method}, images, {str(scans.nominal()): scans}, device=device
+            )
+        assert isinstance(data, MeasuredDataModule)
+        methods["tv"] = load("tv")
+        if "init" in method.history and init:
+            with suppress(InputError, OSError):  # it may have been moved since the run began
+                methods["before training"] = load(init, **method.options)
+        methods[method.name] = method
+        names = spread(data.parts[data.scored_part], slices and _MOST_OBJECTS)
+        return compare_measured(methods, data.source, names, {"measured": data.judged}, slices, device=device)
 
 
-def _scored_on(data: Any) -> str:
-    if data.self_supervised:
-        return "the validation views, which training never saw, but which chose the weights"
-    return f"the {data.scored_part} part of the split"
+def _report(folder: "RunFolder", job: "Run", comparison: "Comparison") -> None:
+    from ctlearn.evaluation import tables
+    from ctlearn.evaluation.report import training_curves, write_comparison_report
+
+    method, part = job.method, job.data.scored_part
+    history = {name: value for name, value in method.history.items() if name not in ("fingerprints", "init")}
+    with folder.writing("metrics.json") as file:
+        tables.write_json({"results": comparison.rows, "part": part, **history}, file)
+    scored_on = f"the {part} part of the split"
+    if job.data.self_supervised:
+        scored_on = "the validation views, which training never saw, but which chose the weights"
+    facts = {"scored on": scored_on, "options": method.options, **history}
+    with folder.writing("report.html") as file:
+        curves = training_curves(folder.path / "logs")
+        write_comparison_report(file, comparison, f"Training of {method.name}", facts, figures=curves)
+    print(f"{tables.summary(comparison.rows)}\nThe report is {(folder.path / 'report.html').resolve()}")
 
 
 def _trainer_options(config: Config) -> Config:
-    """Return the Trainer's options, with ddp_spawn in place of ddp in a local sweep.
+    """Return the Trainer's options, with ddp_spawn in place of ddp in a sweep that starts its own processes.
 
-    Lightning's ddp starts its processes by running the command again, which would be the whole sweep.
+    Lightning's ddp starts them by running the command again, which would be the whole sweep.
     """
     options: Config = config["trainer"]
-    local_sweep = "sweep" in config and "SLURM_PROCID" not in os.environ
+    local_sweep = "sweep" in config and os.environ.get("SLURM_NTASKS", "1") == "1"
     if local_sweep and options.get("devices") != 1 and options.get("strategy", "ddp") == "ddp":
         return options | {"strategy": "ddp_spawn"}
     return options

@@ -3,22 +3,35 @@
 import hashlib
 import json
 import os
-import shutil
 from collections.abc import Callable, Iterable
-from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, is_dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import torch
 from filelock import FileLock
+from platformdirs import user_cache_path
 
 from ctlearn._version import __version__
 from ctlearn.io.atomic import atomic
 from ctlearn.physics import Volume
 
 Pair = tuple[Volume, Volume | None]  # the truth, and a low-dose image to scan in its place
+_LAYOUT = 2  # raise it when entries are written or checked in another way
+
+
+class Image(Protocol):
+    """A slice, or for 3D methods a contiguous series, that is read when needed."""
+
+    def read(self) -> Pair: ...
+
+
+class Voxels(NamedTuple):
+    """An image as it is stored."""
+
+    hu: np.ndarray  # (1 or 2, z, y, x): a Pair
+    spacing: tuple[float, ...]  # (z, y, x), in mm
 
 
 @dataclass(frozen=True)
@@ -28,38 +41,54 @@ class Stored:
     file: Path
     offset: int
     dtype: str
-    shape: list[int]  # (1 or 2, z, y, x): a Pair
+    shape: list[int]
     affine: list[list[float]]
     fingerprints: list[int] = field(repr=False)
 
     def read(self) -> Pair:
-        hu = np.memmap(self.file, self.dtype, "r", self.offset, tuple(self.shape))
+        hu = stored_voxels(self).hu
         truth, *paired = (Volume(np.array(part, np.float32), affine=self.affine) for part in hu)
         return truth, paired[0] if paired else None
 
 
-def default_folder() -> Path:
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "ctlearn"
+def stored_voxels(image: Image | Voxels) -> Voxels:
+    """Return an image's voxels. Those in the cache are mapped into memory, and neither read nor converted."""
+    if isinstance(image, Voxels):
+        return image
+    if isinstance(image, Stored):
+        hu = np.memmap(image.file, image.dtype, "r", image.offset, tuple(image.shape))
+        return Voxels(np.asarray(hu), tuple(np.linalg.norm(np.array(image.affine)[:3, 2::-1], axis=0)))
+    volumes = [volume for volume in image.read() if volume is not None]
+    return Voxels(np.stack([volume.hu.cpu().numpy() for volume in volumes]), volumes[0].spacing)
 
 
-def cached(folder: Path, sources: list[Path], how: Any, decode: Callable[[], Iterable[Pair]]) -> list[Stored]:
+def fingerprints(images: Iterable[Image]) -> set[int]:
+    """Return the hashes of the slices that came from files."""
+    return {one for image in images if isinstance(image, Stored) for one in image.fingerprints}
+
+
+def cached(
+    folder: str | None, sources: list[Path], how: Any, decode: Callable[[], Iterable[Pair]]
+) -> list[Stored]:
     """Return the images that `decode` gives, from the cache."""
     entry = cache_entry(folder, sources, how, lambda path: _write(path, decode()))
     return [Stored(entry / "voxels", **item) for item in json.loads((entry / "index.json").read_text())]
 
 
-def cache_entry(folder: Path, sources: list[Path], how: Any, write: Callable[[Path], None]) -> Path:
-    """Return the folder that `write` makes. It runs again if `how` is new, or if a source has changed."""
-    name = _digest([str(path.resolve()) for path in sources], how)
-    entry = folder / f"{name}-{_digest(__version__, [_state(path) for path in sources])}"
+def cache_entry(cache: str | None, sources: list[Path], how: Any, write: Callable[[Path], None]) -> Path:
+    """Return the folder that `write` makes. It runs again if `how` is new, or if a source has changed.
+
+    The older entry stays, since another run may be reading it.
+    """
+    folder = Path(cache or user_cache_path("ctlearn", appauthor=False))
+    states = [(str(path.resolve()), _state(path)) for path in sources]
+    entry = folder / digest([__version__, _LAYOUT, how, states])
     if not entry.exists():
         folder.mkdir(parents=True, exist_ok=True)
-        with FileLock(folder / f"{name}.lock"):  # of the processes that start together, one decodes
+        with FileLock(entry.with_suffix(".lock")):  # of the processes that start together, one decodes
             if not entry.exists():
                 with atomic(entry) as temporary:
                     write(temporary)
-            for stale in set(folder.glob(f"{name}-*")) - {entry}:
-                shutil.rmtree(stale, ignore_errors=True)
     return entry
 
 
@@ -83,15 +112,23 @@ def _fingerprint(image: np.ndarray) -> int:
     return int.from_bytes(hashlib.sha256(whole.tobytes()).digest()[:6])
 
 
-def _state(path: Path) -> list[tuple[str, int, int, int]]:
+def files_below(path: Path) -> list[Path]:
+    """Return a folder's files at any depth, in order, or the file itself. Dangling links are left out."""
     files = [Path(top, name) for top, _, names in os.walk(path, followlinks=True) for name in names]
-    state = []
-    for file in sorted(files or [path]):
-        with suppress(FileNotFoundError):  # a dangling link
-            stat = file.stat()
-            state.append((str(file.relative_to(path)), stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns))
-    return state
+    return sorted(filter(Path.is_file, files or [path]))
 
 
-def _digest(*values: Any) -> str:
-    return hashlib.sha256(json.dumps(values).encode()).hexdigest()[:16]
+def _state(path: Path) -> list[tuple[str, int, int, int]]:
+    stats = {str(file.relative_to(path)): file.stat() for file in files_below(path)}
+    return [(name, stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns) for name, stat in stats.items()]
+
+
+def digest(values: Any) -> str:
+    """Return a short hash of containers, arrays and dataclasses."""
+
+    def plain(value: Any) -> Any:
+        if hasattr(value, "tolist"):
+            return value.tolist()
+        return vars(value) if is_dataclass(value) else str(value)
+
+    return hashlib.sha256(json.dumps(values, default=plain).encode()).hexdigest()[:16]

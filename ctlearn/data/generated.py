@@ -27,10 +27,6 @@ class Generated:
     grid: Grid
     water: float = WATER
 
-    @property
-    def fingerprints(self) -> list[int]:
-        return []
-
     def read(self) -> tuple[Volume, None]:
         item = self.source(self.index)
         item = item[0] if isinstance(item, tuple) else item  # an image with its label

@@ -1,37 +1,48 @@
 """Which patients a folder holds, which of their series are meant, and their low-dose pairs."""
 
+import os
 import re
 import warnings
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 
 import numpy as np
 import scipy
+from pydicom import Dataset, dcmread
 
+from ctlearn.data.split import linked
 from ctlearn.errors import InputError
 from ctlearn.io.volumes import Series, list_series
 from ctlearn.physics import Volume
 
 _VOLUME = re.compile(r"\.(nii(\.gz)?|nrrd|nhdr|mh[ad])$", re.IGNORECASE)
 _DOSE_FOLDER = re.compile(r"(full|quarter)_\dmm", re.IGNORECASE)  # AAPM puts these above or below patients
+_MAYO = re.compile(r"[CLN]\d{3}")  # the names of the patients in AAPM's and TCIA's low-dose sets
+_IDENTIFIERS = ("PatientID", "StudyInstanceUID")
+_NOBODY = re.compile(r"^(anon\w*?(?<!\d)|unknown|none|n/?a|removed|patient|0+|\W*)$", re.IGNORECASE)
 _FULL = re.compile(r"full[ _-]?(dose|\dmm)|_FD_", re.IGNORECASE)
 _LOW = re.compile(r"(low|quarter)[ _-]?(dose|\dmm)|_QD_", re.IGNORECASE)
 _NEAR = 0.06  # mm: more than the rounding of positions, and less than half of any clinical slice step
 
 
 def find_patients(root: Path) -> dict[str, list[Path]]:
-    """Each patient's folders or file, by name. Not by header: its PatientID may be a placeholder."""
+    """Return each patient's folders or file, by name. Not by header: its PatientID may be a placeholder."""
     if not root.is_dir():
         raise InputError(f"{root}: there is no such folder.")
     patients = defaultdict(list)
     for child in _visible(root):
         if child.is_dir() and _DOSE_FOLDER.match(child.name):
-            for folder in filter(Path.is_dir, _visible(child)):
-                patients[folder.name].append(folder)
-        elif child.is_dir() or _VOLUME.search(child.name):
-            patients[_VOLUME.sub("", child.name)].append(child)
+            paths = list(filter(Path.is_dir, _visible(child)))
+        else:
+            paths = _mayo_patients(child)
+            if len(paths) < 2:
+                paths = [child]
+        for path in paths:
+            if path.is_dir() or _VOLUME.search(path.name):
+                patients[_VOLUME.sub("", path.name)].append(path)
     if not patients:
         raise InputError(
             f"{root} holds no patients. It needs one folder, or one NIfTI, NRRD or MetaImage file, for each."
@@ -39,13 +50,45 @@ def find_patients(root: Path) -> dict[str, list[Path]]:
     return dict(sorted(patients.items()))
 
 
+def _mayo_patients(folder: Path) -> list[Path]:
+    """Return the patients at any depth of a download of Mayo's, which is sorted by kernel or dose first."""
+    if _MAYO.fullmatch(folder.name):
+        return [folder]
+    _, subfolders, _ = next(os.walk(folder), ("", [], []))
+    return [found for name in sorted(filter(_shown, subfolders)) for found in _mayo_patients(folder / name)]
+
+
+def find_people(patients: dict[str, list[Path]]) -> list[list[str]]:
+    """Return the groups of patients who are one person, by the identifiers in their DICOM headers."""
+    marks = {
+        name: {mark for path in paths for mark in _identifiers(path)} for name, paths in patients.items()
+    }
+    counts = Counter(mark for own in marks.values() for mark in own if mark[0] == "PatientID")
+    # An anonymiser gives the same ID to everyone, while UIDs stay unique.
+    placeholders = {mark for mark, n in counts.items() if n == len(patients) or _NOBODY.search(mark[1])}
+    return linked({name: own - placeholders for name, own in marks.items()})
+
+
+def _identifiers(path: Path) -> Iterator[tuple[str, str]]:
+    """Yield the identifiers in the first, middle and last file of each folder."""
+    for top, _, names in os.walk(path, followlinks=True):
+        files = sorted(filter(_shown, names))
+        for name in {*files[:: max(len(files) // 2, 1)], *files[-1:]}:
+            header = Dataset()
+            # Other files are no DICOM, or are named as damaged when their images are read.
+            with suppress(Exception), warnings.catch_warnings(action="ignore"):
+                header = dcmread(Path(top, name), stop_before_pixels=True, specific_tags=[*_IDENTIFIERS])
+            yield from ((key, str(header.get(key))) for key in _IDENTIFIERS if header.get(key))
+
+
 def find_series(paths: list[Path], wanted: str | None) -> tuple[list[Series], list[Series]]:
     """A patient's series to learn from, and the low-dose pairs that were set aside.
 
     `wanted` keeps only the series with that text in their description or in their path below the patient.
     """
+    top = os.path.commonpath([path.parent for path in paths])
     named = [
-        (series, f"{series.description} {Path(series.files[0]).relative_to(path.parent)}")
+        (series, f"{series.description} {Path(series.files[0]).relative_to(top)}")
         for path in paths
         for series in list_series(path)
         if series.axial  # reformats show the same anatomy again, and no scanner sees it so
@@ -58,7 +101,11 @@ def find_series(paths: list[Path], wanted: str | None) -> tuple[list[Series], li
 
 
 def _visible(folder: Path) -> list[Path]:
-    return sorted(path for path in folder.iterdir() if not path.name.startswith((".", "__MACOSX")))
+    return sorted(path for path in folder.iterdir() if _shown(path.name))
+
+
+def _shown(name: str) -> bool:
+    return not name.startswith((".", "__MACOSX"))
 
 
 def find_low_dose(full: Series, candidates: Sequence[Series]) -> Series | None:

@@ -1,11 +1,11 @@
 """Measured scans, with or without references: which objects a folder holds, their split and their samples."""
 
-import hashlib
 import json
 import math
 import re
+import zlib
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, is_dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
@@ -15,13 +15,13 @@ import torch
 from tqdm.auto import tqdm
 
 from ctlearn.data import public_sets
-from ctlearn.data.cache import cache_entry, default_folder
+from ctlearn.data.cache import cache_entry, digest, files_below
 from ctlearn.data.patients import spread
-from ctlearn.data.public_sets import Collection, Sample, listing
+from ctlearn.data.public_sets import Collection, Sample
 from ctlearn.data.references import UNITS, read_reference
 from ctlearn.data.simulated import Batch
-from ctlearn.data.split import Split, listed_parts, split_patients, without_excluded
-from ctlearn.errors import InputError, about, choice, count
+from ctlearn.data.split import Split, linked, listed_parts, split_patients, without_excluded
+from ctlearn.errors import InputError, about, choice, count, listing
 from ctlearn.geometry import beam_to_dict, grid_to_dict
 from ctlearn.io.checks import notice
 from ctlearn.io.scans import open_scan, write_scan
@@ -37,6 +37,7 @@ from ctlearn.operators import FBP
 from ctlearn.physics import Scan
 
 _ENDING = re.compile("(" + "|".join(map(re.escape, {*FORMATS, *SUFFIXES, ".dcm"})) + ")$", re.IGNORECASE)
+_BLOCKS, _BLOCK = 8, 1 << 16  # how many blocks of a file are hashed, and their bytes
 _PROBES = 3  # slices of a stack on which its reference is checked
 
 
@@ -100,9 +101,16 @@ class MeasuredScans:
     @cached_property
     def parts(self) -> Split:
         """The split by object: as it is listed, or a public set's own, or else drawn."""
-        if (own := self.collection.split) and not self.listed and self.seed is None:
+        own = self.collection.split
+        if own and not self.listed and self.seed is None:
             return {part: [n for n in names if n in self.collection.objects] for part, names in own.items()}
-        return split_patients(self.names, count("data.seed", self.seed or 0, low=0), self.listed)
+        copies = linked({name: [self.digest([name])] for name in self.names})
+        return split_patients(self.names, count("data.seed", self.seed or 0, low=0), self.listed, copies)
+
+    def digest(self, names: Iterable[str]) -> str:
+        """Return a hash that tells these objects' files from others, wherever they lie."""
+        paths = [path for name in names for path in self.collection.files[name]]
+        return digest([_checksum(file) for path in paths for file in files_below(path)])
 
     def samples(self, names: Iterable[str]) -> dict[str, Sequence[Sample]]:
         """Return the slices of these objects, or their volumes."""
@@ -134,15 +142,15 @@ class MeasuredScans:
         objects: dict[str, list[tuple[Path, Path | None]]] = {}
         for name, pair in zip(names, zip(paths, partners, strict=True), strict=True):
             objects.setdefault(name.split("/")[0], []).append(pair)
-        return Collection({name: partial(self._decoded, pairs) for name, pairs in objects.items()})
+        own = {name: [one for pair in pairs for one in _files(*pair)] for name, pairs in objects.items()}
+        return Collection({name: partial(self._decoded, pairs) for name, pairs in objects.items()}, own)
 
     def _decoded(self, pairs: list[tuple[Path, Path | None]]) -> list[Sample]:
         options, samples = self._options(), []
-        how = json.dumps([options, self.slices, self.units, self.reference_axes], default=_plain)
+        how = [options, self.slices, self.units, self.reference_axes]
         for scan, reference in pairs:
-            sources = [scan, *files_of(scan), *filter(None, [reference]), *sorted(named_files(options))]
-            folder = Path(self.cache) if self.cache else default_folder()
-            entry = cache_entry(folder, sources, how, partial(self._write, scan, reference))
+            sources = [*_files(scan, reference), *sorted(named_files(options))]
+            entry = cache_entry(self.cache, sources, how, partial(self._write, scan, reference))
             kinds = json.loads((entry / "index.json").read_text())
             samples += [Sample(partial(_read, entry, k), kind) for k, kind in enumerate(kinds)]
         return samples
@@ -220,12 +228,24 @@ def _read(entry: Path, k: int) -> Batch:
 
 def _kind(scan: Scan) -> str:
     shapes = [None if values is None else values.shape for values in (scan.photons, scan.mask)]
-    facts = [beam_to_dict(scan.geometry), grid_to_dict(scan.grid), shapes, scan.water, scan.electronic_noise]
-    return hashlib.sha256(json.dumps(facts, default=_plain).encode()).hexdigest()[:16]
+    return digest(
+        [beam_to_dict(scan.geometry), grid_to_dict(scan.grid), shapes, scan.water, scan.electronic_noise]
+    )
 
 
-def _plain(value: Any) -> Any:
-    return value.tolist() if hasattr(value, "tolist") else vars(value) if is_dataclass(value) else str(value)
+def _files(scan: Path, reference: Path | None) -> list[Path]:
+    return [scan, *files_of(scan), *filter(None, [reference])]
+
+
+def _checksum(file: Path) -> int:
+    """Return the checksum of a small file, or of a few blocks from all over a large one."""
+    size = file.stat().st_size
+    checksum = size % 2**32
+    with file.open("rb") as stream:
+        for offset in range(0, size, max(size // _BLOCKS, _BLOCK)):
+            stream.seek(offset)
+            checksum = zlib.crc32(stream.read(_BLOCK), checksum)
+    return checksum
 
 
 def _match(names: list[str], references: Path, single: bool) -> list[Path | None]:

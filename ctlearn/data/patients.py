@@ -5,31 +5,25 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any, Protocol, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from tqdm.auto import tqdm
 
-from ctlearn.data.cache import Pair, cached, default_folder
+from ctlearn.data.cache import Image, Pair, cached
 from ctlearn.data.generated import Generated, object_groups
-from ctlearn.data.layouts import find_low_dose, find_patients, find_series, pair_slices
+from ctlearn.data.layouts import find_low_dose, find_patients, find_people, find_series, pair_slices
 from ctlearn.data.phantoms import Phantom
-from ctlearn.data.split import Split, as_names, listed_parts, split_patients, without_excluded
-from ctlearn.errors import InputError, about, count, number
+from ctlearn.data.split import Split, listed_parts, split_patients, without_excluded
+from ctlearn.errors import InputError, about, count, listing, number
 from ctlearn.geometry import Grid
+from ctlearn.io.hounsfield import unlike_hu
+from ctlearn.io.volumes import Series
 
 T = TypeVar("T")
 _PHANTOM_SLICES = 16
+_SAMPLED = 13  # every so many voxels tell whether a series is in HU
 _SEED = 558  # the starter weights' split, which holds out whole chest and abdomen series of their data
-
-
-class Image(Protocol):
-    """A slice, or for 3D methods a contiguous series, that is read when needed."""
-
-    @property
-    def fingerprints(self) -> list[int]: ...
-
-    def read(self) -> Pair: ...
 
 
 @dataclass(frozen=True)
@@ -72,7 +66,8 @@ class Patients:
         if self.root is None:
             return {f"phantom-{k:03}": [] for k in range(count("data.phantoms", self.phantoms))}
         found = find_patients(Path(self.root))
-        if twice := sorted(set(found) & set(self.training_only)):
+        twice = sorted(set(found) & set(self.training_only))
+        if twice:
             raise InputError(f"data.root and data.more both hold {', '.join(twice)}. Rename or remove one.")
         return without_excluded(found | self.training_only, self.exclude, "patient")
 
@@ -91,10 +86,13 @@ class Patients:
     @cached_property
     def parts(self) -> Split:
         seed = _SEED if self.seed is None else count("data.seed", self.seed, low=0)
-        listed = {name for members in self.listed.values() for name in as_names(members)}
-        more = [name for name in self.sources if name in self.training_only and name not in listed]
-        parts = split_patients([name for name in self.sources if name not in more], seed, self.listed)
-        return parts | {"train": sorted(parts["train"] + more)}
+        people = find_people(self.sources)
+        if len(people) == 1 and len(people[0]) == len(self.sources):
+            raise InputError(
+                f"{listing(people[0])} hold images of the same people, by their DICOM headers, so none can "
+                "be held out. data.root is the folder that holds one folder for each patient."
+            )
+        return split_patients(self.sources, seed, self.listed, people, self.training_only)
 
     def images(self, names: Iterable[str], grid: Grid) -> dict[str, Sequence[Image]]:
         """The slices of these patients, or their contiguous series if the grid is 3D."""
@@ -106,33 +104,47 @@ class Patients:
         if self.root is None:
             levels = np.linspace(-0.9, 0.9, _PHANTOM_SLICES).tolist() if grid.ndim == 2 else [-0.4, 0.4]
             return {name: [Phantom(int(name.split("-")[1]), z, grid) for z in levels] for name in names}
-        folder = Path(self.cache) if self.cache else default_folder()
         found: dict[str, Sequence[Image]] = {}
         for name in tqdm(list(names), "Reading patients", unit="patient", delay=2, leave=False, disable=None):
             with about(name):
                 decode = partial(self._decode, self.sources[name], grid.ndim)
-                found[name] = cached(folder, self.sources[name], (grid.ndim, self.series, self.pairs), decode)
-        if empty := [name for name, images in found.items() if not images]:
+                found[name] = cached(
+                    self.cache, self.sources[name], (grid.ndim, self.series, self.pairs), decode
+                )
+        empty = [name for name, images in found.items() if not images]
+        if empty:
             what = "CT images" if grid.ndim == 2 else "contiguous CT series (3D scans need those)"
             what += " with low-dose pairs" if self.pairs else ""
             what += f" that match data.series={self.series}" if self.series else ""
-            names = ", ".join(empty[:5]) + (f" and {len(empty) - 5} more" if len(empty) > 5 else "")
             if len(empty) == len(found):
-                raise InputError(f"{self.root}: there are no {what} in {names}.")
-            warnings.warn(f"There are no {what} in {names}, so these are left out.", stacklevel=2)
+                raise InputError(f"{self.root}: there are no {what} in {listing(empty)}.")
+            warnings.warn(f"There are no {what} in {listing(empty)}, so these are left out.", stacklevel=2)
         return {name: images for name, images in found.items() if images}
 
     def _decode(self, sources: list[Path], ndim: int) -> Iterator[Pair]:
         wanted, low_dose = find_series(sources, self.series)
         for series in wanted:
             if self.pairs:
-                if paired := find_low_dose(series, [other for other in low_dose if other is not series]):
-                    yield from pair_slices(series, paired)
-                continue
-            for volume in series.slices() if ndim == 2 else [series.read()] if series.contiguous else []:
-                # Segmentations often lie beside their images, and hold small labels where CT holds air.
-                if volume.hu.min() < 0 or volume.hu.max() > 255:
-                    yield volume, None
+                paired = find_low_dose(series, [other for other in low_dose if other is not series])
+                yield from _in_hu(series, pair_slices(series, paired) if paired else ())
+            elif ndim == 2 or series.contiguous:
+                yield from _in_hu(
+                    series, ((one, None) for one in (series.slices() if ndim == 2 else [series.read()]))
+                )
+
+
+def _in_hu(series: Series, pairs: Iterable[Pair]) -> Iterator[Pair]:
+    """Yield a series' images, and raise at its end if they are not in HU."""
+    samples = []
+    for pair in pairs:
+        # Segmentations often lie beside their images, and hold small labels where CT holds air.
+        if pair[0].hu.min() < 0 or pair[0].hu.max() > 255:
+            samples.append([volume.hu.flatten()[::_SAMPLED].numpy().copy() for volume in pair if volume])
+            yield pair
+    for own in zip(*samples, strict=True):
+        cause = unlike_hu(np.concatenate(own))
+        if cause:
+            raise InputError(f"{series.files[0]}: {cause} Convert it to HU, or use data.exclude.")
 
 
 def spread(items: Sequence[T], most: int | None) -> list[T]:

@@ -23,10 +23,6 @@ class Phantom:
     level: float
     grid: Grid
 
-    @property
-    def fingerprints(self) -> list[int]:
-        return []
-
     def read(self) -> tuple[Volume, None]:
         rng = np.random.default_rng(self.seed)
         body = _Canvas(self.grid, self.level, rng)

@@ -14,7 +14,7 @@ import torch
 
 from ctlearn.data.simulated import Batch
 from ctlearn.data.split import PARTS, Split
-from ctlearn.errors import InputError, about, dims
+from ctlearn.errors import InputError, about, dims, listing
 from ctlearn.geometry import FanBeam, Grid, ParallelBeam
 from ctlearn.io.checks import decoding, notice
 from ctlearn.operators import FBP
@@ -30,9 +30,10 @@ class Sample(NamedTuple):
 
 
 class Collection(NamedTuple):
-    """Each object's samples, which are listed on demand, and what a public set prescribes."""
+    """Each object's samples, which are listed on demand, its files, and what a public set prescribes."""
 
     objects: dict[str, Callable[[], Sequence[Sample]]]
+    files: dict[str, list[Path]]
     split: Split | None = None
     name: str | None = None
 
@@ -62,7 +63,7 @@ def lodopab(scans: Path, references: Path | None) -> Collection | None:
             raise InputError(f"{file} has no {wanted} under {references}.")
         objects[match[1]] = partial(_lodopab_samples, file, truth)
         split[_LODOPAB_PARTS[match[2]]].append(match[1])
-    return Collection(objects, split, "lodopab")
+    return Collection(objects, {match[1]: [file] for match, file in found.items()}, split, "lodopab")
 
 
 def _lodopab_samples(file: Path, truth: Path | None) -> list[Sample]:
@@ -124,7 +125,7 @@ def detect(scans: Path, references: Path | None, mode: int) -> Collection | None
         names, held = list(found), min(math.ceil(0.1 * len(found)), len(found) // 2)
         first, second = max(len(names) - 2 * held, 1), len(names) - held
         split = {"train": names[:first], "val": names[first:second], "test": names[second:]}
-    return Collection(objects, split, "2detect")
+    return Collection(objects, {name: [file] for name, file in found.items()}, split, "2detect")
 
 
 def _detect_samples(file: Path, truth: Path | None) -> list[Sample]:
@@ -179,7 +180,3 @@ def _below(root: Path, pattern: str) -> list[Path]:
     if root.is_file():
         return [root] if root.match(pattern) else []
     return [file for depth in range(3) for file in root.glob("*/" * depth + pattern)]
-
-
-def listing(names: Sequence[str]) -> str:
-    return ", ".join(names[:5]) + (f" and {len(names) - 5} more" if len(names) > 5 else "")

@@ -9,13 +9,12 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import adaptive_avg_pool1d
+from torch.nn.functional import adaptive_avg_pool1d, cosine_similarity
 
 from ctlearn.data.views import subsample
 from ctlearn.errors import InputError, dims
 from ctlearn.geometry import Grid
 from ctlearn.io import read_volume
-from ctlearn.io.checks import notice
 from ctlearn.operators import Projector
 from ctlearn.physics import Scan, Volume, to_attenuation
 from ctlearn.physics.noise import is_truncated
@@ -25,7 +24,10 @@ UNITS = ("auto", "hu", "attenuation", "per_pixel")
 _LARGEST_ATTENUATION = 20.0  # larger values are taken for HU
 _VIEWS, _BINS = 24, 64  # of the projections that are compared
 _BETTER = 0.7  # another orientation must leave at most this share of the mismatch
-_LEAST_CORRELATION, _LARGEST_FACTOR, _LARGEST_MISFIT = 0.5, 3.0, 0.15
+_LEAST_CORRELATION = 0.5
+_LARGEST_FACTOR = 3.0
+_LARGEST_MISFIT = 0.15
+_SAME_SCALE = 0.02  # a reference that is further from its scan is scaled to it
 
 
 def read_reference(
@@ -54,16 +56,33 @@ def read_reference(
     needed, pixel = float((y * projected).sum() / projected.square().sum()), scan.grid.spacing[-1]
     nearer = abs(np.log(abs(needed) * pixel)) < abs(np.log(abs(needed))) - 0.02
     scale = 1 / pixel if units == "per_pixel" or (units == "auto" and nearer) else 1.0
-    if not truncated and not 1 / _LARGEST_FACTOR < needed / scale < _LARGEST_FACTOR:
+    if truncated:  # its projections hold more than the reference shows
+        return values * scale
+    if not 1 / _LARGEST_FACTOR < needed / scale < _LARGEST_FACTOR:
         raise InputError(
             f"Its projections are {scale / needed:.3g} times the scan's. A reference holds HU, or "
             "attenuation per mm or per pixel. Check data.units, and for HU also data.read.water."
         )
-    if not truncated and (misfit := float((scale * projected - y).norm() / y.norm())) > _LARGEST_MISFIT:
-        notice(
-            path, f"Its projections differ from the scan's by {misfit:.0%}. Check that the two are a pair."
+    # Another water or energy scales the projections and their slopes alike. A holder off the grid does not.
+    steepness = float(_slopes(y) @ _slopes(projected) / _slopes(projected).square().sum())
+    factor = sorted([1, needed / scale, steepness / scale])[1]
+    if abs(factor - 1) > _SAME_SCALE:
+        scale *= factor
+    misfit = float(_pooled(scale * projected - y).norm() / _pooled(y).norm())
+    if misfit > _LARGEST_MISFIT:
+        raise InputError(
+            f"Its projections differ from the scan's by {misfit:.0%}. Check that the two are a pair."
         )
     return values * scale
+
+
+def _pooled(sinogram: Tensor) -> Tensor:
+    """Return the projections in a few wide bins, which have little noise."""
+    return adaptive_avg_pool1d(sinogram.flatten(0, -2), min(_BINS, sinogram.shape[-1]))
+
+
+def _slopes(sinogram: Tensor) -> Tensor:
+    return _pooled(sinogram).diff().flatten()
 
 
 def _read(path: Path) -> Volume:
@@ -133,18 +152,13 @@ def _check_orientation(
     values: Tensor, probes: dict[int, Scan], y: Tensor, truncated: bool, given: Any
 ) -> None:
     """Compare the slopes of the projections, to which neither the unit nor a smooth background matters."""
-
-    def slopes(sinogram: Tensor) -> Tensor:
-        found = adaptive_avg_pool1d(sinogram.flatten(0, -2), min(_BINS, y.shape[-1])).diff().flatten()
-        return found / found.norm().clamp_min(1e-30)
-
-    stack, measured = values.reshape(-1, *values.shape[-2:]), slopes(y)
+    stack, measured = values.reshape(-1, *values.shape[-2:]), _slopes(y)
     orders = ["zyx", "zxy"][: 1 + (stack.shape[1] == stack.shape[2])]
     mismatch = {}
     for order, signs in itertools.product(orders, itertools.product(("", "-"), repeat=3)):
         axes = tuple(sign + name for sign, name in zip(signs, order, strict=True))
         turned = _reorient(stack, axes).reshape(values.shape)
-        mismatch[axes] = 1 - float(slopes(_project(turned, probes)) @ measured)
+        mismatch[axes] = 1 - float(cosine_similarity(_slopes(_project(turned, probes)), measured, 0, 1e-30))
     own, least = mismatch["z", "y", "x"], min(mismatch.values())
     if least + 1e-3 < _BETTER * own and (truncated or 1 - least > _LEAST_CORRELATION):
         best = next(axes for axes, value in mismatch.items() if value < least + 0.05 * (own - least))

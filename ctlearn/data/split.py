@@ -1,12 +1,15 @@
 """Patients, never slices, are divided into training, validation and test."""
 
 import hashlib
-from collections.abc import Collection, Mapping
+import os
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 from unicodedata import normalize
 
-from ctlearn.errors import InputError, about, choice
+from scipy.cluster.hierarchy import DisjointSet
+
+from ctlearn.errors import InputError, about, choice, listing
 from ctlearn.io.tables import read_rows
 from ctlearn.io.yaml_files import read_yaml
 
@@ -17,26 +20,61 @@ _SHARES = {"test": 0.15, "val": 0.10}
 _SPELLINGS = {"training": "train", "valid": "val", "validation": "val", "testing": "test"}
 
 
-def split_patients(names: Collection[str], seed: int, listed: Mapping[str, Any]) -> Split:
+def split_patients(
+    names: Collection[str],
+    seed: int,
+    listed: Mapping[str, Any],
+    people: Iterable[Sequence[str]] = (),
+    more: Collection[str] = (),
+) -> Split:
     """The parts in `listed` stand as given. The others are drawn from the remaining patients.
 
     Patients are ranked by a hash of the seed and their name, so the split is the same on every machine, and
-    a new patient moves few others.
+    a new patient moves few others. Each group of `people` stays together, and `more` are for training.
     """
-    split: Split = {}
+    first = {name: name for name in names}  # each person goes by one of their names
+    for group in people:
+        first |= dict.fromkeys(group, min(group, key=lambda name: (name in more, name)))
+    chosen: dict[str, tuple[str, str]] = {}
     for part, members in listed.items():
-        split[choice("part", part, PARTS)] = sorted({_known(name, names) for name in as_names(members)})
-    taken = [name for members in split.values() for name in members]
-    if twice := sorted({name for name in taken if taken.count(name) > 1}):
-        raise InputError(f"A patient belongs to one part of the split only, but {', '.join(twice)} has two.")
-    rest = sorted(
-        set(names) - set(taken), key=lambda name: hashlib.sha256(f"{seed} {name}".encode()).digest()
-    )
+        choice("part", part, PARTS)
+        for name in (_known(name, names) for name in as_names(members)):
+            other_part, other = chosen.setdefault(first[name], (part, name))
+            if other_part != part:
+                who = f"{name} has" if other == name else f"{other} and {name} are one person and have"
+                raise InputError(f"A patient belongs to one part of the split only, but {who} two.")
+    parts = {person: part for person, (part, _) in chosen.items()}
+    drawn = {person for person in first.values() if person not in more} | set(parts)
+    rest = sorted(drawn - set(parts), key=lambda name: hashlib.sha256(os.fsencode(f"{seed} {name}")).digest())
     for part, share in _SHARES.items():
-        if part not in split:
-            size = min(max(1, round(share * len(names))), max(0, len(rest) - ("train" not in split)))
-            split[part], rest = sorted(rest[:size]), rest[size:]
-    return {part: split.get(part, sorted(rest)) for part in PARTS}
+        if part not in listed:
+            size = min(max(1, round(share * len(drawn))), max(0, len(rest) - ("train" not in listed)))
+            parts |= dict.fromkeys(rest[:size], part)
+            rest = rest[size:]
+    parts |= {person: "train" for person in first.values() if person not in drawn}
+    if "train" not in listed:
+        parts |= dict.fromkeys(rest, "train")
+    return {part: sorted(name for name in names if parts.get(first[name]) == part) for part in PARTS}
+
+
+def linked(marks: Mapping[str, Iterable[Hashable]]) -> list[list[str]]:
+    """Return the groups of names that share a mark, directly or through others."""
+    groups, owners = DisjointSet(marks), {}  # type: ignore[var-annotated]
+    for name, own in marks.items():
+        for mark in own:
+            groups.merge(name, owners.setdefault(mark, name))
+    return [sorted(group) for group in groups.subsets() if len(group) > 1]
+
+
+def check_apart(marks: Mapping[str, Mapping[str, Iterable[Hashable]]]) -> None:
+    """Raise if patients of different parts share an image. `marks` are its hashes, by part and patient."""
+    parts = {name: part for part, own in marks.items() for name in own}
+    for group in linked({name: marks[part][name] for name, part in parts.items()}):
+        if len({parts[name] for name in group}) > 1:
+            raise InputError(
+                f"{listing(group)} share images, so they are one person, but lie in different parts of the "
+                "split. Put them into one folder, or leave the copies out with data.exclude."
+            )
 
 
 def listed_parts(options: Any, names: Collection[str]) -> dict[str, Any]:

@@ -2,23 +2,22 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils.data import Dataset
 
-from ctlearn.data.augmentation import augment
+from ctlearn.data.augmentation import Augmentation, attenuation, draw_image, stack_images
+from ctlearn.data.cache import Image
 from ctlearn.data.objects import GeneratedObject, Space
-from ctlearn.data.patients import Image
-from ctlearn.data.simulated import ground_truth
+from ctlearn.data.simulated import Simulation, draw_simulation
 from ctlearn.devices import on_host, send
 from ctlearn.geometry import FanBeam, Grid
-from ctlearn.geometry.grid import bounds
-from ctlearn.memory import SLICE_BATCH
 from ctlearn.operators import Projector
-from ctlearn.physics import WATER, Acquisition, Scan, to_attenuation
-from ctlearn.physics.resample import resample
+from ctlearn.physics import Acquisition, Scan
 from ctlearn.physics.simulation.blur import blur_widths
 
 
@@ -28,76 +27,108 @@ class SpotPair(NamedTuple):
     widths: list[float]  # the blur as the method is told it, in bins and then in rows
 
 
-class SpotPairs(NamedTuple):
-    """Draws a few images, and scans them twice.
+class Details(NamedTuple):
+    """What is added to each image of a random scanner."""
 
-    Args:
-        images: The patients' slices, or their series for a 3D acquisition.
-        acquisition: If it has a focal spot or a detector blur, it takes all scans. If not, each draw has a
-            random fan beam, spot and dose, and the acquisition's grid sets only the number of bins.
-        generated: The share of generated objects.
-    """
+    layers: Tensor  # (image, y, x), in units of the image's typical attenuation
+    paths: Tensor  # (image, 1, 1): the largest line integral along x, to which each image is then scaled
+    wires: Tensor  # (image, y, x), in 1/mm
 
-    images: Sequence[Image]
-    acquisition: Acquisition
-    generated: float
 
-    def draw(self, rng: np.random.Generator, device: torch.device | str = "cpu") -> SpotPair:
-        if self.acquisition.focal_spot or self.acquisition.detector_blur:
-            acquisition, error = self.acquisition.draw(rng), 1.0
-            count = SLICE_BATCH if acquisition.grid.ndim == 2 else 1
-            images = [self._image(acquisition.grid, rng) for _ in range(count)]
-            acquisition, fine, _ = ground_truth(images, acquisition, rng)
-        else:
-            acquisition = _random_acquisition(max(self.acquisition.grid.shape), rng)
-            grid = acquisition.grid.with_shape(tuple(2 * n for n in acquisition.grid.shape))
-            fine = torch.cat([self._object(grid, rng) for _ in range(SLICE_BATCH)])
-            error = math.exp(rng.normal(0, 0.05))  # a spot's size is never known exactly
-        fine, beam = send(fine, device), acquisition.measured
+class SpotSimulation(NamedTuple):
+    """What a loader's worker draws for a few pairs."""
+
+    images: Simulation
+    details: Details | None = None
+    spot_error: float = 1.0  # a spot's size is never known exactly
+
+    def simulate(self, device: torch.device | str = "cpu") -> SpotPair:
+        acquisition, rng = self.images.acquisition, np.random.default_rng(self.images.seed)
+        grid, beam = acquisition.fine_grid, acquisition.measured
+        (fine,) = attenuation(self.images.stacks, [grid], device, acquisition.water)
+        if self.details:
+            layers, paths, wires = (send(values, device) for values in self.details)
+            typical = fine.square().sum((1, 2), True) / fine.sum((1, 2), True).clamp_min(1e-9)
+            fine = fine + typical * layers
+            longest = fine.sum(2, True).amax(1, True) * grid.spacing[-1]
+            fine = fine * paths / longest.clamp_min(1e-6) + wires
         if acquisition.spectral:
             flawless = dict.fromkeys(("noise_blur", "gain_error", "zingers", "dead_pixels"), 0)
             ideal = acquisition.replace(focal_spot=0, detector_blur=0, photons=None, **flawless)
             sharp = ideal.measure(fine, rng).sinogram
         else:
-            sharp = Projector(beam, acquisition.grid.with_shape(fine.shape[1:]))(fine)
-        widths = blur_widths(beam, error * acquisition.focal_spot, acquisition.detector_blur)
+            sharp = Projector(beam, grid)(fine)
+        widths = blur_widths(beam, self.spot_error * acquisition.focal_spot, acquisition.detector_blur)
         return SpotPair(acquisition.measure(fine, rng), sharp, widths)
+
+
+@dataclass(frozen=True)
+class SpotPairs(Dataset[SpotSimulation]):
+    """An endless series of groups of images that are to be scanned twice.
+
+    If the acquisition has a focal spot or a detector blur, it takes all scans. If not, each group has a
+    random fan beam, spot and dose, and the acquisition's grid sets only the number of bins.
+    """
+
+    images: Sequence[Image]
+    acquisition: Acquisition
+    size: int
+    seed: int
+    augmentation: Augmentation
+    generated: float  # the share of generated objects
+
+    @on_host
+    def __getitem__(self, index: int) -> SpotSimulation:
+        rng, noise = np.random.default_rng([self.seed, 7, index]), (self.seed, 8, index)
+        if self.acquisition.focal_spot or self.acquisition.detector_blur:
+            acquisition = self.acquisition.draw(rng)
+            images = [self._image(acquisition.fine_grid, rng) for _ in range(self.size)]
+            return SpotSimulation(
+                draw_simulation(images, acquisition, rng, self.augmentation)._replace(seed=noise)
+            )
+        acquisition = _random_acquisition(max(self.acquisition.grid.shape), rng)
+        grid, drawn = acquisition.fine_grid, []
+        for image in (self._image(grid, rng) for _ in range(self.size)):
+            if isinstance(image, GeneratedObject):
+                drawn.append(draw_image(image, grid, rng))
+            else:
+                drawn.append(draw_image(image, grid, rng, self.augmentation, fill=rng.uniform(0.77, 0.95)))
+        drawn.sort(key=lambda one: one[0].shape)
+        details = Details(
+            torch.cat([_layers(Space(grid, rng), rng) for _ in drawn]),
+            torch.from_numpy(rng.uniform(0.7, 4.5, (self.size, 1, 1))).float(),
+            torch.cat([_wires(Space(grid, rng), rng) for _ in drawn]) / grid.size[-1],
+        )
+        simulation = Simulation(acquisition, stack_images(drawn), noise)
+        return SpotSimulation(simulation, details, math.exp(rng.normal(0, 0.05)))
 
     def _image(self, grid: Grid, rng: np.random.Generator) -> Image:
         if rng.random() < self.generated:
-            finer = grid.with_shape((*grid.shape[:-2], *(2 * n for n in grid.shape[-2:])))
-            return GeneratedObject(int(rng.integers(2**62)), finer)
+            return GeneratedObject(int(rng.integers(2**62)), grid)
         return self.images[int(rng.integers(len(self.images)))]
 
-    @on_host
-    def _object(self, grid: Grid, rng: np.random.Generator) -> Tensor:
-        """Return attenuation that fills much of the grid and stops a fair share of the photons."""
-        if rng.random() < self.generated:
-            image = to_attenuation(GeneratedObject(int(rng.integers(2**62)), grid).read()[0].hu)
-        else:
-            volume = self.images[int(rng.integers(len(self.images)))].read()[0]
-            image = to_attenuation(augment([volume], rng)[0].hu)
-            source = Grid(image.shape[1:])
-            body = source.part(bounds(image[0] > 0.7 * WATER))
-            pixel = max(body.shape) * rng.uniform(1.05, 1.3) / grid.shape[-1]
-            image = resample(image, source, Grid(grid.shape, pixel, body.center)).clamp_min(0)
-        space = Space(grid, rng)
-        if rng.random() < 0.25:  # layers near the limit of resolution, as in laminates, threads and bone
-            typical = image.square().sum() / image.sum().clamp_min(1e-9)
-            for patch in space.scattered(int(rng.integers(2, 10)), 0.05, 0.15):
-                turn, period = rng.uniform(0, math.pi), space.pixel * rng.uniform(5, 16)
-                phase = (math.cos(turn) * space.x + math.sin(turn) * space.y) / period % 1
-                layers = space.inside(((phase - 0.5).abs() - rng.uniform(0.15, 0.35)) * period)
-                image = image + typical * rng.uniform(0.2, 1.5) * layers * space.inside(patch)
-        path = float(image.sum(-1).amax()) * grid.spacing[-1]
-        image = image * rng.uniform(0.7, 4.5) / max(path, 1e-6)
-        if rng.random() < 0.2:  # wires and electrodes
-            peak = rng.uniform(0.2, 3)
-            for _ in range(rng.integers(1, 8)):
-                (y, x), radius = rng.uniform(-0.5, 0.5, 2), space.pixel * rng.uniform(1, 8)
-                wire = space.inside(torch.hypot(space.y - y, space.x - x) - radius)
-                image = image + wire * peak / (radius * grid.size[-1])
-        return image
+
+def _layers(space: Space, rng: np.random.Generator) -> Tensor:
+    """Return, at times, layers near the limit of resolution, as in laminates, threads and bone."""
+    image = torch.zeros(space.shape)
+    if rng.random() < 0.25:
+        for patch in space.scattered(int(rng.integers(2, 10)), 0.05, 0.15):
+            turn, period = rng.uniform(0, math.pi), space.pixel * rng.uniform(5, 16)
+            phase = (math.cos(turn) * space.x + math.sin(turn) * space.y) / period % 1
+            layers = space.inside(((phase - 0.5).abs() - rng.uniform(0.15, 0.35)) * period)
+            image += rng.uniform(0.2, 1.5) * layers * space.inside(patch)
+    return image
+
+
+def _wires(space: Space, rng: np.random.Generator) -> Tensor:
+    """Return, at times, wires and electrodes, as attenuation for each width of the grid."""
+    image = torch.zeros(space.shape)
+    if rng.random() < 0.2:
+        peak = rng.uniform(0.2, 3)
+        for y, x in rng.uniform(-0.5, 0.5, (rng.integers(1, 8), 2)):
+            radius = space.pixel * rng.uniform(1, 8)
+            image += space.inside(torch.hypot(space.y - y, space.x - x) - radius) * peak / radius
+    return image
 
 
 def _random_acquisition(width: int, rng: np.random.Generator) -> Acquisition:

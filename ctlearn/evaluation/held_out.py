@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
+from ctlearn.data.cache import fingerprints
 from ctlearn.data.measured import MeasuredScans
 from ctlearn.data.patients import Image, Patients
 from ctlearn.data.split import PARTS
@@ -36,11 +37,7 @@ def held_out(
         return images
     trained = {name for method in learned for name in method.training_patients()}
     prints = {p for history in histories for p in history.get("fingerprints", [])}
-    seen = [
-        name
-        for name, own in images.items()
-        if name in trained or any(prints.intersection(image.fingerprints) for image in own)
-    ]
+    seen = [name for name, own in images.items() if name in trained or prints & fingerprints(own)]
     return {name: images[name] for name in _unseen(list(images), seen, part, "patient")}
 
 

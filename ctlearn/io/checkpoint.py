@@ -1,5 +1,6 @@
 """Checkpoints: tensors and plain containers only, so that opening one runs none of its author's code."""
 
+import math
 import pickle
 import typing
 import warnings
@@ -21,6 +22,8 @@ _FORMAT = "ctlearn-checkpoint"
 _VERSION = 1
 _PREFIX = "method."  # of the method's weights in a LightningModule's state
 _COMPILED = "_orig_mod."  # what torch.compile puts into the names of the weights
+_BUILT_IN = ("l1", "l2", "mse", "adam", "muon", "plateau")  # losses, optimisers and schedules
+_GONE = ("AverageWeights", "ModelCheckpoint")  # callbacks whose state earlier releases stored
 
 # Options that the first release lacked, with the values that build its networks.
 _FIRST_OPTIONS: dict[str, Options] = {
@@ -97,13 +100,44 @@ def migrate(checkpoint: dict[str, Any]) -> dict[str, Any]:
     stored = _FIRST_OPTIONS.get(name, {}) | checkpoint["options"]
     options, weights = step(stored, plain_names(checkpoint["weights"]))
     migrated = checkpoint | {"options": options, "weights": weights}
+    if "best" in checkpoint and "validation" not in checkpoint:
+        migrated |= _run_entries(
+            migrated, step(stored, checkpoint["best"].get("weights") or checkpoint["weights"])[1]
+        )
     if "state_dict" in checkpoint and _shapes(weights) != _shapes(plain_names(checkpoint["weights"])):
         # The network has changed, so a run goes on from its weights with a fresh optimiser and average.
         others = {key: x for key, x in checkpoint["state_dict"].items() if not key.startswith(_PREFIX)}
         migrated["state_dict"] = others | {_PREFIX + key: x for key, x in weights.items()}
         migrated["optimizer_states"] = []
-        migrated.pop("current_model_state", None)
+        if "current_model_state" in migrated:
+            migrated["current_model_state"] = migrated["state_dict"]
     return migrated
+
+
+def _run_entries(last: dict[str, Any], best_weights: Weights) -> dict[str, Any]:
+    """Return today's entries for a last.ckpt that holds its best weights and their running mean itself."""
+    best, stage = last["best"], last["stage"]
+    entries: dict[str, Any] = {"best": None, "validation": {"step": best["checked"], "metrics": {}}}
+    # Of a loss or an optimiser that was not built in, only the class's name was stored.
+    built_in = {name: value for name, value in last["recipe"].items() if value in _BUILT_IN}
+    entries["recipe"] = {f"training.{name}": value for name, value in built_in.items()}
+    if "start" in best:
+        entries["history"] = last["history"] | {
+            "stages": last["history"]["stages"] | {stage: {"start": best["start"]}}
+        }
+    if best["loss"] < math.inf:
+        validation = {"step": best.get("step"), "metrics": {"val/loss": best["loss"]}}
+        model = Checkpoint.from_dict(last)._replace(weights=best_weights)
+        entries["best"] = model.to_dict() | {"validation": validation}
+    mean = last["callbacks"].get("AverageWeights", {}).get("mean")
+    entries["callbacks"] = {
+        name: state for name, state in last["callbacks"].items() if not name.startswith(_GONE)
+    }
+    if mean and len(mean) == len(last["state_dict"]):
+        entries["current_model_state"] = last["state_dict"]
+        entries["state_dict"] = dict(zip(last["state_dict"], mean, strict=True))
+        entries["averaging_state"] = {"n_averaged": torch.tensor(last["global_step"])}
+    return entries
 
 
 def plain_names(weights: Weights) -> Weights:

@@ -81,6 +81,19 @@ def uncompiled(network: Any) -> Any:
     return getattr(network, "_orig_mod", network)
 
 
+def compile_networks(module: nn.Module) -> None:
+    """Compile the networks in a method, or in a part of one, in place, so that the weights keep their names.
+
+    The physics around them stays as it is, since it would break the graph again and again.
+    """
+    wrapper = any(cls.__module__.startswith("ctlearn.methods") for cls in type(module).__mro__)
+    if wrapper or isinstance(module, nn.ModuleList | nn.ModuleDict):
+        for child in module.children():
+            compile_networks(child)
+    elif uncompiled(module) is module and next(module.parameters(), None) is not None:
+        module.compile()
+
+
 def load_plugins() -> None:
     """Import the modules that installed packages name under these entry points, which register their own."""
     for group in ("ctlearn.methods", "ctlearn.networks"):

@@ -1,40 +1,73 @@
 """Moves an image from one grid to another."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import grid_sample
+from torch.nn.functional import embedding_bag, grid_sample
 
-from ctlearn.devices import on_host, send
+from ctlearn.devices import is_traced, on_host, send
 from ctlearn.geometry import Grid
 
 _AT_ONCE = 1 << 21  # voxels
 
 
-@on_host
 def resample(image: Tensor, source: Grid, target: Grid) -> Tensor:
     """Return an image on the grid `target`, with zeros outside `source`. Leading axes are kept.
 
     The kernel is Keys's cubic, widened along any axis that gets coarser so that nothing aliases.
     """
-    for axis in range(-1, -source.ndim - 1, -1):
-        old, new = source.positions()[axis].flatten(), target.positions()[axis].flatten()
-        if old.shape == new.shape and torch.allclose(old, new, rtol=0, atol=1e-4 * source.spacing[axis]):
+    return resample_each(image[None], [source], target)[0]
+
+
+@on_host
+def resample_each(images: Tensor, sources: Sequence[Grid], target: Grid) -> Tensor:
+    """Return a batch on the grid `target`, where each entry of its first axis has a grid of its own."""
+    for axis in range(-1, -target.ndim - 1, -1):
+        if all(_coincide(source, target, axis) for source in sources):
             continue
-        step, width = source.spacing[axis], max(source.spacing[axis], target.spacing[axis])
-        reach = math.ceil(2 * width / step)
-        taps = ((new[:, None] - old[0]) / step).round().long() + torch.arange(-reach, reach + 1)
-        held = taps.clamp(0, len(old) - 1)
-        weights = cubic((new[:, None] - old[held]).abs() / width) * (taps == held)
-        # The share of each new voxel that lies inside the old box.
-        inside = (source.size[axis] / 2 - (new - source.center[axis]).abs()) / target.spacing[axis] + 0.5
-        weights *= (inside.clamp(0, 1) / weights.sum(1).clamp_min(1e-6))[:, None]
-        held, weights = send(held, image.device), send(weights, image.device, image.dtype)
-        matrix = image.new_zeros(len(new), len(old)).scatter_add_(1, held, weights)
-        image = (image.movedim(axis, -1) @ matrix.T).movedim(-1, axis)
-    return image.contiguous()
+        taps, weights = _kernel(sources, target, axis, images.device)
+        lines = images.movedim(axis, 1)
+        summed = _weighted_sums(lines.flatten(2), taps, weights.to(images.dtype))
+        images = summed.unflatten(2, lines.shape[2:]).movedim(1, axis)
+    return images.contiguous()
+
+
+def _coincide(source: Grid, target: Grid, axis: int) -> bool:
+    drift = abs(source.size[axis] - target.size[axis]) / 2 + abs(source.center[axis] - target.center[axis])
+    return source.shape[axis] == target.shape[axis] and drift < 1e-4 * source.spacing[axis]
+
+
+def _kernel(sources: Sequence[Grid], target: Grid, axis: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    """Return the old voxels that make each new one along an axis, and their weights: (image, new, tap)."""
+    length = sources[0].shape[axis]
+    in_mm = [[target.spacing[axis], target.origin[axis] - grid.origin[axis]] for grid in sources]
+    table = np.array(in_mm) / [[grid.spacing[axis]] for grid in sources]  # in old voxels
+    reach = math.ceil(2 * max(1, table[:, 0].max()))
+    step, first = send(torch.from_numpy(table), device)[:, :, None, None].unbind(1)
+    positions = first + step * torch.arange(target.shape[axis], device=device)[:, None]
+    taps = positions.round().long() + torch.arange(-reach, reach + 1, device=device)
+    held = taps.clamp(0, length - 1)
+    weights = cubic((positions - held).abs() / step.clamp_min(1)) * (taps == held)
+    # The share of each new voxel that lies inside the old box.
+    inside = (length / 2 - (positions - (length - 1) / 2).abs()) / step + 0.5
+    return held, weights * inside.clamp(0, 1) / weights.sum(2, keepdim=True).clamp_min(1e-6)
+
+
+def _weighted_sums(rows: Tensor, taps: Tensor, weights: Tensor) -> Tensor:
+    """Return the weighted sums of each image's rows, from (image, old, rest) to (image, new, rest)."""
+    images, length, _ = rows.shape
+    if rows.is_cpu and not rows.requires_grad and not is_traced():  # it skips the matrix's zeros
+        taps = taps + length * torch.arange(images)[:, None, None]
+        table = rows.flatten(0, 1).contiguous()
+        sums = embedding_bag(taps.flatten(0, 1), table, mode="sum", per_sample_weights=weights.flatten(0, 1))
+        return sums.unflatten(0, (images, -1))
+    matrix = weights.new_zeros(*taps.shape[:2], length).scatter_add_(2, taps, weights)
+    with torch.autocast(rows.device.type, enabled=False):
+        return matrix @ rows
 
 
 def cubic(distance: Tensor) -> Tensor:

@@ -33,7 +33,9 @@ class TrainingConfig:
         passes: The noise draws that are cached of each image, where a network's input needs a solver.
         augment: Whether each image is flipped, rotated and shifted before it is scanned.
         validation_images: The most images that are validated.
-        workers: The processes that read and augment. "auto" is a few beside a GPU, and none on a CPU.
+        monitor: The logged metric that chooses the best weights and ranks a sweep, such as "val/psnr".
+        mode: Whether it is best at its "min" or its "max". "auto" takes the maximum of PSNR and SSIM.
+        workers: The processes that read the images. "auto" is a few beside a GPU, and none on a CPU.
         shares: Each phase's share of the steps and the time. By default they are the method's own.
         only: The names of the phases to train. By default, all are trained.
         init: The weights to start from: a checkpoint's path, or a method's name for its pretrained weights.
@@ -68,6 +70,8 @@ class TrainingConfig:
     init_rate: float = 1.0
     held_out: float = 0.2
     random_scanners: bool = False
+    monitor: str = "val/loss"
+    mode: str = "auto"
 
     def __post_init__(self) -> None:
         positive("training.learning_rate", self.learning_rate)
@@ -77,29 +81,33 @@ class TrainingConfig:
         flag("training.random_scanners", self.random_scanners)
         positive("training.init_rate", self.init_rate)
         number("training.held_out", self.held_out, 0.01, 0.5)
-        words = {
-            "optimizer": _OPTIMIZERS,
-            "schedule": SCHEDULES,
-            "loss": LOSSES,
-            "interval": ("epoch", "step"),
-        }
-        if self.schedule is None:
-            del words["schedule"]
-        for name, known in words.items():
-            if not callable(value := getattr(self, name)):
+        choice("training.mode", self.mode, ("auto", "min", "max"))
+        choice("training.interval", self.interval, ("epoch", "step"))
+        for name, known in {"optimizer": _OPTIMIZERS, "schedule": SCHEDULES, "loss": LOSSES}.items():
+            value = getattr(self, name)
+            if not callable(value) and (name, value) != ("schedule", None):
                 choice(f"training.{name}", value, known)
-        least = {
-            "batch_size": 1,
-            "patch_size": 1,
-            "images": 1,
-            "reuse": 1,
-            "passes": 0,
-            "validation_images": 1,
-        }
-        if self.patch_size is None:
-            del least["patch_size"]
-        for name, low in least.items():
-            object.__setattr__(self, name, count(f"training.{name}", getattr(self, name), low))
+        for name in ("batch_size", "patch_size", "images", "reuse", "passes", "validation_images"):
+            value = getattr(self, name)
+            if (name, value) != ("patch_size", None):
+                object.__setattr__(self, name, count(f"training.{name}", value, low=int(name != "passes")))
+
+    @property
+    def maximised(self) -> bool:
+        """Whether a higher value of `monitor` is better."""
+        return self.mode == "max" or (self.mode == "auto" and self.monitor.endswith(("psnr", "ssim")))
+
+    @property
+    def ignores(self) -> set[str]:
+        """The options that the others leave without effect."""
+        unused = [] if self.init else ["init_rate"]
+        if not callable(self.schedule):
+            unused.append("interval")
+        if callable(self.optimizer):
+            unused += ["beta1", "weight_decay"]
+            if "lr" in getattr(self.optimizer, "keywords", {}):
+                unused.append("learning_rate")
+        return {f"training.{name}" for name in unused}
 
     def optimizer_for(self, factor: float) -> Callable[..., torch.optim.Optimizer]:
         """Return the optimiser at a multiple of its own learning rate, or else of `learning_rate`."""

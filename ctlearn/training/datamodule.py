@@ -1,53 +1,47 @@
-"""What the datamodules share, and the one that simulates scans of CT volumes on the training device."""
+"""What the datamodules of scans share, and the one that simulates scans of CT volumes."""
 
-import math
+import itertools
 import os
-import sys
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-import pytorch_lightning as pl
-import torch
-from torch.utils.data import DataLoader
-
-from ctlearn.data.augmentation import Anatomy
-from ctlearn.data.patients import Image, Patients, spread
-from ctlearn.data.simulated import Batch, GroundTruth, TrainingDataset, epoch_images, ground_truth
-from ctlearn.data.split import Split
+from ctlearn.data.augmentation import Augmentation
+from ctlearn.data.cache import Image, digest, fingerprints
+from ctlearn.data.patients import Patients, spread
+from ctlearn.data.simulated import Batch, TrainingDataset, centred, epoch_images
+from ctlearn.data.split import Split, check_apart
 from ctlearn.errors import InputError, call, count, flag
 from ctlearn.methods import LearnedMethod
 from ctlearn.physics import Acquisition
+from ctlearn.training.pipeline import Item, Loader, Pipeline
 
-_MOST_WORKERS = 8
 _FINGERPRINTS = 32  # per patient; enough to know a copy, or a good part of one, under another name
+_MEASURED = ("slices", "units", "reference_axes", "mode", "simulated")
 
 
-class ScanDataModule(pl.LightningDataModule):
-    """The base of the datamodules. A subclass gives any training or validation `Batch` by its number."""
+class ScanDataModule(Pipeline):
+    """The base of the datamodules whose batches are a `Batch`. Phases draw from their `items` too."""
 
     acquisition: Acquisition
     parts: Split
     self_supervised = False  # whether batches may lack a truth
 
-    def __init__(self, batch_size: int, validation_images: int, training_seed: int) -> None:
-        super().__init__()
+    def __init__(self, batch_size: int, validation_images: int, workers: int | str, seed: int) -> None:
+        super().__init__(workers)
         self.batch_size = count("batch_size", batch_size)
         self.validation_images = count("validation_images", validation_images)
-        self.seed = count("training_seed", training_seed, 0)
-        self._epochs = 0  # those begun without a Trainer
+        self.seed = count("training_seed", seed, 0)
 
-    def batches(self, indices: Sequence[int], acquisition: Acquisition | None = None) -> Iterator[Batch]:
-        """Yield these training batches. Scans that are simulated may be given another acquisition."""
+    def items(self, size: int, seed: int, acquisition: Acquisition | None = None) -> Any:
+        """Return an endless Dataset of training items of `size` slices, or of one volume, each.
+
+        Its length is that of an epoch. Scans that are simulated may be given another acquisition.
+        """
         raise NotImplementedError
 
-    def validation_batch(self, k: int, acquisition: Acquisition | None = None) -> Batch:
-        raise NotImplementedError
-
-    def record(self, method: LearnedMethod) -> None:
-        """Note on the method what it is trained for and on whom, so that evaluation can leave those out."""
+    def item(self, part: str, k: int, acquisition: Acquisition | None = None) -> Item:
+        """Return one of the images of `validation` or `test`, at the nominal settings."""
         raise NotImplementedError
 
     @property
@@ -55,58 +49,59 @@ class ScanDataModule(pl.LightningDataModule):
         raise NotImplementedError
 
     @property
-    def per_epoch(self) -> int:
-        """The training batches of all ranks in one epoch."""
+    def test(self) -> Sequence[Any]:
         raise NotImplementedError
 
     @property
     def provenance(self) -> dict[str, Any]:
         """What a checkpoint's history says of the data, and a resumed run must not change."""
-        return {"split": self.parts}
+        raise NotImplementedError
+
+    @property
+    def ignores(self) -> set[str]:
+        """The options of `ctlearn-train` that have no effect on this data."""
+        raise NotImplementedError
 
     @property
     def scored_part(self) -> str:
         """The part of the split that a trained model is scored on."""
         return next(part for part in ("test", "val", "train") if self.parts[part])
 
-    def train_dataloader(self) -> Any:
-        return Loader(lambda length: self.batches([*map(self.index, self.steps(length))]), self.epoch_length)
+    def record(self, method: LearnedMethod) -> None:
+        """Note on the method what it is trained for and on whom, so that evaluation can leave those out."""
+        history, provenance = method.history, self.provenance
+        if "split" in history and any(history.get(name, v) != v for name, v in provenance.items()):
+            history = {"init": history}  # an earlier training on other data
+        method.history = history | provenance
+        method.acquisition = self.acquisition
 
-    def val_dataloader(self) -> Any:
-        return Loader(lambda length: map(self.validation_batch, range(length)), len(self.validation))
+    def stream(self, first: int) -> Iterator[Batch]:
+        for item in self.load(self.items(self.batch_size, self.seed), itertools.count(first)):
+            yield item.simulate(self.device)
 
-    def predict_dataloader(self) -> Any:
+    def train_dataloader(self) -> Loader:
+        return self.training_loader(len(self.items(self.batch_size, self.seed)))
+
+    def val_dataloader(self) -> Loader:
+        return self.loader(
+            lambda k: self.item("validation", k).simulate(self.device), range(len(self.validation))
+        )
+
+    def test_dataloader(self) -> Loader:
+        return self.loader(lambda k: self.item("test", k).simulate(self.device), range(len(self.test)))
+
+    def predict_dataloader(self) -> Loader:
         return self.test_dataloader()
 
-    def note(self, method: LearnedMethod, record: dict[str, Any]) -> None:
-        """Add a record to the method's history. An earlier training on other data moves under "init"."""
-        if "split" in method.history and any(method.history.get(k, v) != v for k, v in record.items()):
-            method.history = {"init": method.history}
-        method.acquisition, method.history = self.acquisition, method.history | record
+    def batches(self, indices: Iterable[int]) -> Iterator[Batch]:
+        return (self.items(self.batch_size, self.seed)[k].simulate(self.device) for k in indices)
 
     def steps(self, length: int) -> range:
-        """Return the numbers of the next training batches."""
-        if (trainer := self.trainer) is None or trainer.state.fn != "fit":
-            first, self._epochs = self._epochs * length, self._epochs + 1
-        else:
-            first = 0 if trainer.overfit_batches else trainer.global_step * trainer.accumulate_grad_batches  # type: ignore[attr-defined]
+        first = self.trainer.global_step if self.trainer else 0
         return range(first, first + length)
 
     def index(self, step: int) -> int:
-        """Return this rank's item of the dataset for one step."""
         return step * self.ranks + (self.trainer.global_rank if self.trainer else 0)
-
-    @property
-    def epoch_length(self) -> int:
-        return math.ceil(self.per_epoch / self.ranks)
-
-    @property
-    def ranks(self) -> int:
-        return self.trainer.world_size if self.trainer else 1
-
-    @property
-    def device(self) -> torch.device:
-        return self.trainer.strategy.root_device if self.trainer else torch.device("cpu")
 
 
 class SimulatedDataModule(ScanDataModule):
@@ -122,7 +117,7 @@ class SimulatedDataModule(ScanDataModule):
         batch_size: The slices in a training batch. In 3D, a batch is one volume.
         augment: Whether each training image is flipped, turned and shifted before it is scanned.
         validation_images: At most this many images are validated.
-        workers: The processes that read and augment. "auto" is a few beside a GPU, and none on a CPU.
+        workers: The processes that read the images. "auto" is a few beside a GPU, and none on a CPU.
         training_seed: The seed of the order, the augmentation and the noise.
         options: Those of the `data` config, such as `test=["a", "b"]`, `split`, `seed` and `cache`.
 
@@ -142,22 +137,22 @@ class SimulatedDataModule(ScanDataModule):
         batch_size: int = 4,
         augment: bool = True,
         validation_images: int = 16,
-        workers: int | str = 0,
+        workers: int | str = "auto",
         training_seed: int = 0,
         **options: Any,
     ) -> None:
-        super().__init__(batch_size, validation_images, training_seed)
+        super().__init__(batch_size, validation_images, workers, training_seed)
         if not isinstance(acquisition, Acquisition):
             raise InputError(f"acquisition must be an Acquisition, but is a {type(acquisition).__name__}.")
-        source = (
-            {"root": root and os.fspath(root)}
-            if isinstance(root, str | os.PathLike | None)
-            else {"objects": root}
+        if isinstance(root, str | os.PathLike):
+            options["root"] = os.fspath(root)
+        elif root is not None:
+            options["objects"] = root
+        self.patients: Patients = call("data", Patients, options)
+        self.acquisition = acquisition
+        self.augmentation = Augmentation(
+            flag("augment", augment), self.patients.variety, self.patients.lesions
         )
-        self.patients: Patients = call("data", Patients, options | source)
-        self.acquisition, self.augment = acquisition, flag("augment", augment)
-        self.batch_size = self.batch_size if acquisition.grid.ndim == 2 else 1
-        self.workers = None if workers == "auto" else count("workers, unless auto,", workers, 0)
         self.parts = parts = self.patients.parts
         if not parts["train"] or not (parts["val"] or parts["test"]):
             sizes = ", ".join(f"{len(names)} {part}" for part, names in parts.items())
@@ -166,89 +161,58 @@ class SimulatedDataModule(ScanDataModule):
                 "data.root holds one folder per patient."
             )
 
-    def batches(self, indices: Sequence[int], acquisition: Acquisition | None = None) -> Iterator[Batch]:
-        """Yield these items of the dataset, which workers prepare and the training device scans."""
-        anatomy = Anatomy(self.patients.variety, self.patients.lesions)
-        dataset = TrainingDataset(
-            self._epoch, acquisition or self.acquisition, self.batch_size, self.seed, self.augment, anatomy
+    def items(self, size: int, seed: int, acquisition: Acquisition | None = None) -> TrainingDataset:
+        grid, generated = self.acquisition.grid, self.patients.generated if self.patients.root else 0
+        images = epoch_images(_joined(self.training), grid, generated)
+        size = size if grid.ndim == 2 else 1
+        return TrainingDataset(images, acquisition or self.acquisition, size, seed, self.augmentation)
+
+    def item(self, part: str, k: int, acquisition: Acquisition | None = None) -> Item:
+        return centred([getattr(self, part)[k]], (acquisition or self.acquisition).nominal())._replace(
+            seed=[k]
         )
-        workers = min(self._spare_cores(), len(indices) - 1) if self.workers is None else self.workers
-        loader: Iterable[GroundTruth] = DataLoader(
-            dataset, None, sampler=indices, num_workers=max(workers, 0)
-        )
-        for index, truth in zip(indices, loader, strict=True):
-            yield truth.scan(np.random.default_rng([self.seed, 2, index]), self.device)
-
-    def validation_batch(self, k: int, acquisition: Acquisition | None = None) -> Batch:
-        return self._nominal(self.validation[k], k, acquisition or self.acquisition)
-
-    def test_dataloader(self) -> Any:
-        images = self._images(self.scored_part)
-        return Loader(
-            lambda n: (self._nominal(images[k], k, self.acquisition) for k in range(n)), len(images)
-        )
-
-    def record(self, method: LearnedMethod) -> None:
-        self.note(method, self.provenance | {"fingerprints": self.fingerprints})
-        method.history["phantoms"] = self.patients.root is None
-
-    @property
-    def fingerprints(self) -> list[int]:
-        """Hashes of training slices, by which evaluation knows a training patient under another name."""
-        prints = [sorted(p for image in own for p in image.fingerprints) for own in self.training.values()]
-        return [p for own in prints for p in own[:_FINGERPRINTS]]
-
-    @property
-    def per_epoch(self) -> int:
-        return math.ceil(len(self._epoch) / self.batch_size)
 
     @cached_property
+    def images(self) -> dict[str, dict[str, Sequence[Image]]]:
+        """Each part's images by patient. They are checked here, before any time is spent on training."""
+        grid = self.acquisition.grid
+        found = {part: self.patients.images(names, grid) for part, names in self.parts.items()}
+        check_apart({part: {name: fingerprints(own) for name, own in found[part].items()} for part in found})
+        if self.patients.root and grid.ndim == 2:
+            for own in (own for part in found.values() for own in part.values()):
+                centred(spread(own, 1), self.acquisition.nominal())
+        return found
+
+    @property
     def training(self) -> dict[str, Sequence[Image]]:
         """Each training patient's images."""
-        return self.patients.images(self.patients.parts["train"], self.acquisition.grid)
+        return self.images["train"]
 
     @cached_property
     def validation(self) -> list[Image]:
-        """The validation images. With no validation patient, training images stand in."""
-        return spread(self._images("val" if self.patients.parts["val"] else "train"), self.validation_images)
+        """The validation images. There are none if the split has no validation patient."""
+        return spread(_joined(self.images["val"]), self.validation_images)
 
     @cached_property
-    def _epoch(self) -> list[Image]:
-        images = [image for own in self.training.values() for image in own]
-        return epoch_images(
-            images, self.acquisition.grid, self.patients.generated if self.patients.root else 0
-        )
+    def test(self) -> list[Image]:
+        return _joined(self.images[self.scored_part])
 
-    def _nominal(self, image: Image, seed: int, acquisition: Acquisition) -> Batch:
-        return ground_truth([image], acquisition.nominal()).scan(np.random.default_rng(seed), self.device)
+    @property
+    def provenance(self) -> dict[str, Any]:
+        """The fingerprints let evaluation know a training patient under another name."""
+        prints = {part: [sorted(fingerprints(x)) for x in own.values()] for part, own in self.images.items()}
+        return {
+            "split": self.parts,
+            "phantoms": self.patients.root is None,
+            "fingerprints": [one for own in prints["train"] for one in own[:_FINGERPRINTS]],
+            "images": digest([prints["train"], prints["val"]]),
+        }
 
-    def _spare_cores(self) -> int:
-        """Return the workers that keep a GPU fed. Elsewhere than on Linux, they take seconds to start."""
-        if self.device.type == "cpu" or sys.platform != "linux":
-            return 0
-        cores = len(os.sched_getaffinity(0)) // (self.trainer.num_devices if self.trainer else 1)
-        return min(max(cores - 1, 1), _MOST_WORKERS)
-
-    def _images(self, part: str) -> list[Image]:
-        found = self.patients.images(self.patients.parts[part], self.acquisition.grid)
-        return [image for own in found.values() for image in own]
+    @property
+    def ignores(self) -> set[str]:
+        unused = ["phantoms"] if self.patients.root else ["series", "generated", "exclude"]
+        return {"training.held_out", *(f"data.{name}" for name in (*_MEASURED, *unused))}
 
 
-@dataclass
-class Loader:
-    """An epoch of batches. Unlike a DataLoader, it works on the training device, and gets no sampler."""
-
-    generate: Callable[[int], Iterator[Any]]
-    length: int
-
-    def __len__(self) -> int:
-        return self.length
-
-    def __iter__(self) -> Iterator[Any]:
-        return self.generate(self.length)
-
-    def state_dict(self) -> dict[str, Any]:
-        return {}  # the Trainer's step is its whole state
-
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        pass
+def _joined(images: dict[str, Sequence[Image]]) -> list[Image]:
+    return [image for own in images.values() for image in own]

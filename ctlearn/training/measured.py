@@ -3,28 +3,33 @@
 import math
 import os
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import torch
+from torch.utils.data import Dataset
 
 from ctlearn.data.measured import MeasuredScans, stack
 from ctlearn.data.patients import spread
 from ctlearn.data.public_sets import Sample
-from ctlearn.data.simulated import Batch
+from ctlearn.data.simulated import Batch, TrainingDataset
 from ctlearn.data.views import hold_out, random_views, select_views, subsample, validation_views
+from ctlearn.devices import send
 from ctlearn.errors import InputError, call, count, number, positive
-from ctlearn.methods import LearnedMethod
 from ctlearn.physics import WATER, Acquisition, Scan
 from ctlearn.physics.long_object import Extent
-from ctlearn.physics.noise import estimate_photons, is_truncated
+from ctlearn.physics.noise import is_truncated, with_dose
 from ctlearn.physics.simulation.ranges import parse_range
-from ctlearn.training.datamodule import Loader, ScanDataModule, SimulatedDataModule
+from ctlearn.training.datamodule import ScanDataModule, SimulatedDataModule
+from ctlearn.training.pipeline import Item
 
 _SLAB = 8  # slices of a cone beam's volume that are learned from at a time, where there is no reference
-_BODY, _BODY_SIZES = 400.0, (150.0, 600.0)  # mm: the usual width of a patient's image, and those that will do
+_BODY = 400.0  # mm: the usual width of a patient's image
+_BODY_SIZES = (150.0, 600.0)  # mm: the widths that will do
+_SIMULATED = ("series", "pairs", "phantoms", "generated", "variety", "lesions", "more", "simulated")
 
 
 class MeasuredDataModule(ScanDataModule):
@@ -43,6 +48,7 @@ class MeasuredDataModule(ScanDataModule):
         held_out: Without references, the share of the views that is held out in each training step.
         validation_images: At most this many images are validated.
         training_seed: The seed of the order and of the views that are held out.
+        workers: The processes that read the scans. "auto" is a few beside a GPU, and none on a CPU.
         options: Those of the `data` config, such as `read={"rings": True}`, `slices` and `test=["a", "b"]`.
 
     >>> import ctlearn as ct
@@ -63,14 +69,16 @@ class MeasuredDataModule(ScanDataModule):
         held_out: float = 0.2,
         validation_images: int = 16,
         training_seed: int = 0,
+        workers: int | str = "auto",
         **options: Any,
     ) -> None:
-        super().__init__(batch_size, validation_images, training_seed)
+        super().__init__(batch_size, validation_images, workers, training_seed)
         paths = {"scans": scans and os.fspath(scans), "references": references and os.fspath(references)}
         self.source: MeasuredScans = call("data", MeasuredScans, paths | options)
         self.views = None if views is None else parse_range("views", views, count)
         self.arc = None if arc_degrees is None else parse_range("arc_degrees", arc_degrees, positive)
-        self.self_supervised, self.held_out = references is None, number("held_out", held_out, 0.01, 0.5)
+        self.self_supervised = references is None
+        self.held_out = number("held_out", held_out, 0.01, 0.5)
         self.simulated: SimulatedDataModule | None = None
         self.simulated_share = 0.0
         self.parts = {"train": self.source.names, "val": [], "test": []}
@@ -89,7 +97,8 @@ class MeasuredDataModule(ScanDataModule):
         `options` are SimulatedDataModule's. Its `acquisition` is by default the first scan's, to whose size
         the volumes are scaled, and may be given as a dict of changes to that.
         """
-        if isinstance(acquisition := options.pop("acquisition", {}), Mapping):
+        acquisition = options.pop("acquisition", {})
+        if isinstance(acquisition, Mapping):
             own, width = self.acquisition, max(self.acquisition.grid.size[-2:])
             if not _BODY_SIZES[0] <= width <= _BODY_SIZES[1]:  # as opaque as a patient, whatever the size
                 own = own.replace(slice_width=width, water=WATER * _BODY / width)
@@ -100,118 +109,141 @@ class MeasuredDataModule(ScanDataModule):
     @cached_property
     def acquisition(self) -> Acquisition:  # type: ignore[override]
         """The first scan's. A truncated scan stands for a detector that is twice as wide."""
-        scan = self.nominal(self.training[0].read()).scan
-        photons = estimate_photons(scan) if scan.photons is None else scan.photons
-        own = Acquisition(scan.geometry, scan.grid, photons=float(f"{photons.mean():.3g}"), water=scan.water)
+        scan = with_dose(self._nominal(self.training[0].read().scan))
+        assert scan.photons is not None
+        own = Acquisition(
+            scan.geometry, scan.grid, photons=float(f"{scan.photons.mean():.3g}"), water=scan.water
+        )
         if scan.grid.ndim == 2 and is_truncated(scan).all():
             return own.replace(scanner=scan.geometry.replace(bins=2 * scan.geometry.bins), truncation=0.5)
         return own
 
     @cached_property
     def training(self) -> list[Sample]:
-        return self._samples("train")
+        return self._samples(self.parts["train"])
 
     @cached_property
-    def validation(self) -> list[Sample]:
-        """Those of the validation objects. With none, training's stand in."""
-        names = spread(self.parts["val"] or self.parts["train"], self.validation_images)
-        found = [sample for own in self.source.samples(names).values() for sample in own]
-        slabs = min(found[0].read().scan.grid.shape[0] // (2 * _SLAB), 3) if self._in_slabs else 1
-        return spread([sample for sample in found for _ in range(max(slabs, 1))], self.validation_images)
+    def validation(self) -> list[tuple[Sample, float]]:
+        """Samples, each with the height of its slab. Only without references can training's stand in."""
+        names = self.parts["val"] or self.parts["train"] * self.self_supervised
+        found, slabs = self._samples(spread(names, self.validation_images)), 1
+        if self.self_supervised and self.acquisition.grid.ndim == 3:
+            slabs = int(np.clip(self.acquisition.grid.shape[0] // (2 * _SLAB), 1, 3))
+        return spread(
+            [(one, (k + 1) / (slabs + 1)) for one in found for k in range(slabs)], self.validation_images
+        )
+
+    @cached_property
+    def test(self) -> list[tuple[Sample, float]]:
+        return [(sample, 0.5) for sample in self._samples(self.parts[self.scored_part])]
 
     @property
     def provenance(self) -> dict[str, Any]:
         """An object whose reference was never seen may be scored against it, so the split omits it."""
-        split = {"train": [], "val": [], "test": []} if self.self_supervised else self.parts
-        if self.simulated:
-            split = {
-                part: names + self.simulated.parts[part] * (part == "train" or self.self_supervised)
-                for part, names in split.items()
-            }
-        return {"split": split, "scans": self.parts["train"], "self_supervised": self.self_supervised}
+        split = {part: [] if self.self_supervised else names for part, names in self.parts.items()}
+        simulated = self.simulated.provenance if self.simulated else {"fingerprints": []}
+        for part, names in simulated.get("split", {}).items():
+            split[part] = split[part] + names * (part == "train" or self.self_supervised)
+        own = {"split": split, "scans": self.parts["train"], "self_supervised": self.self_supervised}
+        return simulated | own | {"files": self.source.digest(self.parts["train"] + self.parts["val"])}
 
     @property
-    def per_epoch(self) -> int:
-        return math.ceil(len(self._groups(0)) / (1 - self.simulated_share))
+    def ignores(self) -> set[str]:
+        ignored = {"training.augment", *(f"data.{name}" for name in _SIMULATED)}
+        if self.simulated:
+            ignored &= self.simulated.ignores - {"data.simulated"}
+        ignored |= {"data.units", "data.reference_axes"} if self.self_supervised else {"training.held_out"}
+        if self.source.collection.name:
+            ignored |= {"data.units", "data.reference_axes", "data.slices"}
+        return ignored if self.source.collection.name == "2detect" else ignored | {"data.mode"}
 
-    def record(self, method: LearnedMethod) -> None:
-        prints = self.simulated.fingerprints if self.simulated else []
-        self.note(method, self.provenance | {"fingerprints": prints})
-
-    def batches(self, indices: Sequence[int], acquisition: Acquisition | None = None) -> Iterator[Batch]:
-        for index in indices:
-            rng = np.random.default_rng([self.seed, 6, index])
-            position = math.floor(index * (1 - self.simulated_share))
-            if self.simulated and position == math.floor((index + 1) * (1 - self.simulated_share)):
-                self.simulated.trainer = self.trainer
-                self.simulated.batch_size = min(self.simulated.batch_size, self.batch_size)
-                yield from self.simulated.batches([index - position])
-                continue
-            epoch, group = divmod(position, len(self._groups(0)))
-            batch = stack([sample.read() for sample in self._groups(epoch)[group]]).to(self.device)
-            views, arc = (span and span.draw(rng) for span in (self.views, self.arc))
-            if not self.self_supervised:
-                yield replace(batch, scan=subsample(batch.scan, views, arc))  # type: ignore[arg-type]
-                continue
-            scan = self.nominal(batch).scan
-            scan = self._slab(select_views(scan, ~validation_views(scan)), rng.random())
-            yield (
-                hold_out(scan, random_views(scan, self.held_out, rng)) if self.held_out else Batch(scan, None)
-            )
-
-    def validation_batch(self, k: int, acquisition: Acquisition | None = None) -> Batch:
-        repeats = [n for n, sample in enumerate(self.validation) if sample is self.validation[k]]
-        return self.judged(
-            self.validation[k].read().to(self.device), (repeats.index(k) + 1) / (len(repeats) + 1)
+    def items(self, size: int, seed: int, acquisition: Acquisition | None = None) -> "MeasuredItems":
+        simulated = self.simulated.items(size, seed) if self.simulated else None
+        return MeasuredItems(
+            self, size if self.acquisition.grid.ndim == 2 else 1, seed, self.held_out, simulated
         )
 
-    def test_dataloader(self) -> Any:
-        samples = self._samples(self.scored_part)
-        return Loader(
-            lambda length: (self.judged(one.read().to(self.device)) for one in samples[:length]), len(samples)
-        )
-
-    def nominal(self, batch: Batch) -> Batch:
-        """Return a batch with the nominal views and arc."""
-        views, arc = (span.nominal if span else None for span in (self.views, self.arc))
-        return replace(batch, scan=subsample(batch.scan, views, arc))
-
-    @cached_property
-    def _in_slabs(self) -> bool:
-        return self.self_supervised and self.acquisition.grid.ndim == 3
+    def item(self, part: str, k: int, acquisition: Acquisition | None = None) -> Item:
+        sample, height = getattr(self, part)[k]
+        return Measurement(self.judged(sample.read(), height))
 
     def judged(self, batch: Batch, height: float = 0.5) -> Batch:
         """Return a batch as it is validated. Without a truth, a volume is cut to a slab at that `height`."""
-        batch = self.nominal(batch)
+        scan = self._nominal(batch.scan)
         if not self.self_supervised:
-            return batch
-        held, scan = validation_views(batch.scan), batch.scan
+            return replace(batch, scan=scan)
+        held = validation_views(scan)
         if scan.grid.ndim == 3:
             cover = Extent(scan).cover(_slices(scan, height))
             held, scan = held[cover.views.numpy()], cover.of(scan)
         return hold_out(scan, held)
 
-    def _slab(self, scan: Scan, height: float) -> Scan:
-        """Return the rays through a few slices of a volume, on a grid that holds all of those rays."""
-        return scan if scan.grid.ndim == 2 else Extent(scan).cover(_slices(scan, height)).of(scan)
+    def drawn(self, batch: Batch, held_out: float, rng: np.random.Generator) -> Batch:
+        """Return a batch as it is trained on. Without a truth, it lacks the views of validation."""
+        if not self.self_supervised:
+            views, arc = (span.draw(rng) if span else None for span in (self.views, self.arc))
+            return replace(batch, scan=subsample(batch.scan, views, arc))
+        scan = self._nominal(batch.scan)
+        scan = select_views(scan, ~validation_views(scan))
+        height = rng.random()
+        if scan.grid.ndim == 3:  # the rays through a few slices, on a grid that holds all of those rays
+            scan = Extent(scan).cover(_slices(scan, height)).of(scan)
+        return hold_out(scan, random_views(scan, held_out, rng)) if held_out else Batch(scan, None)
 
-    def _samples(self, part: str) -> list[Sample]:
-        return [sample for own in self.source.samples(self.parts[part]).values() for sample in own]
+    def _nominal(self, scan: Scan) -> Scan:
+        views, arc = (span.nominal if span else None for span in (self.views, self.arc))
+        return subsample(scan, views, arc)
 
-    def _groups(self, epoch: int) -> list[list[Sample]]:
-        """Return an epoch's batches, each of one kind of scan, in an order that the seed decides."""
-        if (key := (self.seed, epoch, self.batch_size)) not in (kept := vars(self).setdefault("_orders", {})):
-            rng, kinds = np.random.default_rng([self.seed, 0, epoch]), defaultdict(list)
-            for k in rng.permutation(len(self.training)):
-                kinds[self.training[k].kind].append(self.training[k])
-            size = self.batch_size if self.acquisition.grid.ndim == 2 else 1
-            groups = [
-                own[first : first + size] for own in kinds.values() for first in range(0, len(own), size)
-            ]
-            for old in [old for old in kept if old[1]]:
-                del kept[old]
-            kept[key] = [groups[k] for k in rng.permutation(len(groups))]
-        return kept[key]  # type: ignore[no-any-return]
+    def _samples(self, names: Sequence[str]) -> list[Sample]:
+        return [sample for own in self.source.samples(names).values() for sample in own]
+
+
+class Measurement(NamedTuple):
+    """The item of measured scans, which need only be sent to the device."""
+
+    batch: Batch
+
+    def pin_memory(self) -> "Measurement":
+        return Measurement(self.batch.map(lambda values: values.contiguous().pin_memory()))
+
+    def simulate(self, device: torch.device | str) -> Batch:
+        return self.batch.map(lambda values: send(values, device))
+
+
+@dataclass
+class MeasuredItems(Dataset[Item]):
+    """An endless series of groups of scans, each of one kind, with any simulated ones evenly among them."""
+
+    data: MeasuredDataModule
+    size: int
+    seed: int
+    held_out: float
+    simulated: TrainingDataset | None
+
+    def __post_init__(self) -> None:
+        self._epoch, self._groups = 0, self._shuffled(0)
+
+    def __len__(self) -> int:
+        return math.ceil(len(self._groups) / (1 - self.data.simulated_share))
+
+    def __getitem__(self, index: int) -> Item:
+        position, following = (math.floor(k * (1 - self.data.simulated_share)) for k in (index, index + 1))
+        if self.simulated and position == following:
+            return self.simulated[index - position]
+        epoch, group = divmod(position, len(self._groups))
+        if epoch != self._epoch:
+            self._epoch, self._groups = epoch, self._shuffled(epoch)
+        batch = stack([sample.read() for sample in self._groups[group]])
+        return Measurement(
+            self.data.drawn(batch, self.held_out, np.random.default_rng([self.seed, 6, index]))
+        )
+
+    def _shuffled(self, epoch: int) -> list[list[Sample]]:
+        rng, kinds = np.random.default_rng([self.seed, 0, epoch]), defaultdict(list)
+        for k in rng.permutation(len(self.data.training)):
+            kinds[self.data.training[k].kind].append(self.data.training[k])
+        groups = [own[k : k + self.size] for own in kinds.values() for k in range(0, len(own), self.size)]
+        return [groups[k] for k in rng.permutation(len(groups))]
 
 
 def _slices(scan: Scan, height: float) -> slice:

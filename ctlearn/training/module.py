@@ -15,7 +15,7 @@ from ctlearn.data.simulated import Batch
 from ctlearn.errors import InputError, choice
 from ctlearn.evaluation.held_out_views import view_errors, view_loss
 from ctlearn.evaluation.metrics import scorable, score
-from ctlearn.io.checkpoint import Checkpoint
+from ctlearn.io.checkpoint import Checkpoint, method_weights, migrate
 from ctlearn.methods import LearnedMethod
 from ctlearn.methods.common.loading import restore, snapshot
 from ctlearn.physics import Reconstruction, Scan
@@ -137,7 +137,8 @@ class ReconstructionModule(pl.LightningModule):
     def configure_optimizers(self) -> Any:
         rate = {} if self.learning_rate is None else {"lr": self.learning_rate}
         optimizer = self.optimizer([p for p in self.parameters() if p.requires_grad], **rate)
-        if (make := self.scheduler) is None:
+        make = self.scheduler
+        if make is None:
             return optimizer
         interval = "step" if isinstance(make, str) else self.interval
         scheduler = schedule(make, optimizer, self.progress) if isinstance(make, str) else make(optimizer)
@@ -152,26 +153,34 @@ class ReconstructionModule(pl.LightningModule):
         steps = self.trainer.estimated_stepping_batches
         used = self.global_step / steps if steps > 0 else 0.0
         for timer in self.trainer.callbacks:  # type: ignore[attr-defined]
-            if isinstance(timer, Timer) and (left := timer.time_remaining()) is not None:
+            left = timer.time_remaining() if isinstance(timer, Timer) else None
+            if left is not None:
                 elapsed = timer.time_elapsed()
                 used = max(used, self.trainer.strategy.broadcast(elapsed / max(elapsed + left, 1e-9)))
         return used
 
     def setup(self, stage: str) -> None:
-        if (precision := self.trainer.precision) in ("64-true", "16-true", "bf16-true"):
+        precision, data = self.trainer.precision, self.trainer.datamodule  # type: ignore[attr-defined]
+        if precision in ("64-true", "16-true", "bf16-true"):
             raise InputError(
                 f"precision={precision} does not suit the projectors, which work in float32. "
                 "Use 32, bf16-mixed or 16-mixed."
             )
         if stage == "fit" and not self.method.training:  # as `ct.load` leaves it
             self.method.train()
-        if stage == "fit" and hasattr(data := self.trainer.datamodule, "record"):  # type: ignore[attr-defined]
+        if stage == "fit" and hasattr(data, "record"):
             data.record(self.method)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint.update(snapshot(self.method).to_dict())
+        # A callback that averages the weights has put its own into the state.
+        weights = {name: x.cpu() for name, x in method_weights(checkpoint["state_dict"]).items()}
+        checkpoint.update(snapshot(self.method)._replace(weights=weights).to_dict())
         if isinstance(self.loss, str):
             checkpoint["loss"] = self.loss
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        if "format" in checkpoint:
+            checkpoint.update(migrate(checkpoint))
 
     @classmethod
     def load_from_checkpoint(cls, checkpoint_path: Any, *args: Any, **kwargs: Any) -> Self:  # type: ignore[override]
@@ -179,7 +188,7 @@ class ReconstructionModule(pl.LightningModule):
 
         A checkpoint holds no code, so give a loss, optimiser, scheduler or unregistered network again.
         """
-        stored = torch.load(checkpoint_path, "cpu", weights_only=True)
+        stored = migrate(torch.load(checkpoint_path, "cpu", weights_only=True))
         kwargs["method"] = restore(Checkpoint.from_dict(stored), {}, kwargs.get("method"))
         if "loss" in stored and "loss" in inspect.signature(cls).parameters:
             kwargs.setdefault("loss", stored["loss"])

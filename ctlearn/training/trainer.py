@@ -1,9 +1,8 @@
 """The Trainer that `ctlearn-train` builds for each phase, and the callbacks that only it adds."""
 
 import inspect
-import math
+import os
 import sys
-import time
 from collections.abc import Mapping
 from datetime import timedelta
 from pathlib import Path
@@ -11,138 +10,98 @@ from typing import Any
 
 import pytorch_lightning as pl
 import torch
-from pytorch_lightning.callbacks import Checkpoint, ProgressBar, Timer, TQDMProgressBar
+from pytorch_lightning.callbacks import ModelCheckpoint, ProgressBar, Timer, TQDMProgressBar, WeightAveraging
 from pytorch_lightning.loggers import CSVLogger
 from pytorch_lightning.plugins import TorchCheckpointIO
-from pytorch_lightning.plugins.environments import SLURMEnvironment
+from pytorch_lightning.plugins.environments import LightningEnvironment, SLURMEnvironment
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 from torch import Tensor
 
 from ctlearn.errors import InputError, choice, count, positive
-from ctlearn.io.checkpoint import write_tensors
+from ctlearn.io.checkpoint import read_tensors, write_tensors
 
-_SAVE_EVERY = 20.0  # seconds
+SAVE_EVERY = timedelta(seconds=20)
 _DIVERGED_PSNR = -10.0  # dB: an error of three times the image's peak
+_VALIDATIONS = 5  # that a phase has at least, if it has that many steps for each
+_NULLABLE = ("check_val_every_n_epoch",)  # for the others, None stands for Lightning's default
 
 
-def make_trainer(options: Mapping[str, Any], share: float, callbacks: list[pl.Callback]) -> pl.Trainer:
-    """Return a Trainer with that share of the run's steps, epochs and time, and with further callbacks."""
-    known = inspect.signature(pl.Trainer).parameters
-    options = {
-        name: value
-        for name, value in options.items()
-        # Where Lightning has no meaning for None, it stands for the default.
-        if "Optional" in str(known[choice("trainer option", name, known)].annotation) or value is not None
-    }
+def make_trainer(
+    options: Mapping[str, Any], share: float, callbacks: list[pl.Callback], before: float = 0
+) -> pl.Trainer:
+    """Return a Trainer with that share of the run's limits, of which earlier phases had `before`."""
+    for name in options:
+        choice("trainer option", name, inspect.signature(pl.Trainer).parameters)
+    options = {name: value for name, value in options.items() if value is not None or name in _NULLABLE}
     for limit in ("max_steps", "max_epochs", "min_steps", "min_epochs"):
-        if options.get(limit) not in (None, -1):
-            options[limit] = math.ceil(count(f"trainer.{limit}", options[limit], low=0) * share)
-        elif limit.startswith("max"):
-            options[limit] = -1
-    if options.get("max_time") is not None:
-        options["max_time"] = _duration(options["max_time"]) * share
+        if options.get(limit, -1) != -1:
+            total = count(f"trainer.{limit}", options[limit], low=0)
+            options[limit] = max(round(total * (before + share)) - round(total * before), min(total, 1))
+    options = {"max_steps": -1, "max_epochs": -1, "enable_model_summary": False, **options}
+    callbacks = [*_listed(options, "callbacks", pl.Callback), *callbacks]
+    if "max_time" in options:  # Lightning would add it last, too late for a validation of the last step
+        callbacks.insert(0, Timer(_duration(options.pop("max_time")) * share))
     elif options["max_steps"] == options["max_epochs"] == -1 and not options.get("fast_dev_run"):
         raise InputError("Training needs an end. Set trainer.max_steps, max_epochs or max_time.")
     if options.get("enable_checkpointing") is False or options.get("barebones"):
         raise InputError(
             "ctlearn-train needs last.ckpt. Leave out trainer.enable_checkpointing and barebones."
         )
-    callbacks = [*_listed(options, "callbacks", pl.Callback), *callbacks]
-    if options.get("max_time") is not None and not any(isinstance(c, Timer) for c in callbacks):
-        # Lightning would add it last, too late for KeepBest to ask for a validation of the last step.
-        callbacks.insert(0, Timer(options.pop("max_time")))
-    if options.get("enable_progress_bar") is not False and not any(
-        isinstance(c, ProgressBar) for c in callbacks
-    ):
+    if options.get("enable_progress_bar", True) and not any(isinstance(c, ProgressBar) for c in callbacks):
         callbacks.append(_Progress())
-    plugins = [*_listed(options, "plugins", object), _SafeFiles()]
-    if SLURMEnvironment.detect():
-        # Its requeueing leaves a checkpoint that every later phase and run in that folder would start from.
-        plugins.append(SLURMEnvironment(auto_requeue=False))
-    options = {"num_sanity_val_steps": 0, "enable_model_summary": False, **options}
+    plugins = [*_listed(options, "plugins", object), _AtomicFiles()]
+    tasks = int(os.environ["SLURM_NTASKS"]) if SLURMEnvironment.detect() else None
+    if tasks:
+        # A job of one task starts its own processes. Requeueing would leave a checkpoint that every later
+        # phase and run in that folder starts from.
+        plugins.append(LightningEnvironment() if tasks == 1 else SLURMEnvironment(auto_requeue=False))
     try:
-        return pl.Trainer(**options, callbacks=callbacks, plugins=plugins)
+        trainer = pl.Trainer(**options, callbacks=callbacks, plugins=plugins)
     except (MisconfigurationException, ImportError, TypeError, ValueError) as error:
         raise InputError(f"trainer: {str(error).strip().splitlines()[0]}") from error
+    wanted = trainer.num_devices * trainer.num_nodes
+    if tasks not in (None, wanted) and (tasks != 1 or trainer.num_nodes > 1):
+        raise InputError(f"SLURM has {tasks} tasks for {wanted} devices. Start one for each, with srun.")
+    return trainer
 
 
-class KeepBest(pl.Callback):
-    """Keeps the weights that validated best in the checkpoint, and sees that the last ones are validated.
+class Validations(pl.Callback):
+    """Sees that the last step is validated, and with `several` that even a short phase is so a few times."""
 
-    With `validate_start`, the validation before training counts, so the starting weights stay unless beaten.
-    """
+    def __init__(self, several: bool) -> None:
+        self.several = several
+        self.usual: tuple[Any, Any] | None = None  # the Trainer's own intervals, while they are set aside
 
-    def __init__(self, validate_start: bool = False) -> None:
-        self.validate_start = validate_start
-        # "checked" is the step of the latest validation, "step" that of the best, and "start" the first loss.
-        self.best: dict[str, Any] = {"loss": math.inf, "weights": None, "checked": -1}
+    def on_train_start(self, trainer: pl.Trainer, module: Any) -> None:
+        steps = trainer.estimated_stepping_batches
+        self.parts = min(_VALIDATIONS, steps // _VALIDATIONS) if steps > 0 else _VALIDATIONS
+        self.done = int(self.parts * module.progress())
 
-    def on_train_batch_end(self, trainer: pl.Trainer, *_: Any) -> None:
+    def on_train_batch_end(self, trainer: pl.Trainer, module: Any, *_: Any) -> None:
+        self.began = module.progress()
         if trainer.global_step == trainer.max_steps:
             trainer.should_stop = True  # unlike max_steps alone, this brings a last validation
-        if trainer.should_stop or trainer.current_epoch + 1 == trainer.max_epochs:
-            trainer.check_val_every_n_epoch = trainer.check_val_every_n_epoch and 1
+        last = trainer.should_stop or (
+            trainer.current_epoch + 1 == trainer.max_epochs and trainer.is_last_batch
+        )
+        if not self.usual and (last or (self.several and int(self.parts * self.began) > self.done)):
+            self.usual = trainer.check_val_every_n_epoch, trainer.val_check_batch
+            trainer.check_val_every_n_epoch, trainer.val_check_batch = None, 1
 
     def on_validation_end(self, trainer: pl.Trainer, module: Any) -> None:
-        if self.validate_start or not trainer.sanity_checking:
-            self.best["checked"] = trainer.global_step
-            if (loss := float(trainer.callback_metrics["val/loss"])) < self.best["loss"]:
-                if trainer.sanity_checking and not trainer.global_step:
-                    self.best["start"] = loss
-                    _log_start(trainer)
-                weights = {name: x.to("cpu", copy=True) for name, x in module.method.state_dict().items()}
-                self.best.update(loss=loss, weights=weights, step=trainer.global_step)
-
-    def on_save_checkpoint(self, trainer: pl.Trainer, module: Any, checkpoint: dict[str, Any]) -> None:
-        checkpoint["best"] = self.best
-
-    def on_load_checkpoint(self, trainer: pl.Trainer, module: Any, checkpoint: dict[str, Any]) -> None:
-        self.best = checkpoint["best"]
+        if self.usual:
+            trainer.check_val_every_n_epoch, trainer.val_check_batch = self.usual
+            self.usual = None
+            # Where time is the limit, training gets three times as long as a slow validation has taken.
+            self.done = int(self.parts * (self.began + 4 * (module.progress() - self.began)))
 
 
-class AverageWeights(pl.Callback):
-    """Validates a running mean of the weights, over about the last eighth of the steps so far.
+class Record(pl.Callback):
+    """Adds `entries` and the latest validation to each checkpoint. A diverged run is ended instead."""
 
-    It comes after `KeepBest` in the list of callbacks, which then keeps that mean. Lightning's own
-    WeightAveraging puts the trained weights back before another callback could copy the mean.
-    """
-
-    def __init__(self) -> None:
-        self.mean: list[Tensor] = []
-
-    @torch.no_grad()
-    def on_train_batch_end(self, trainer: pl.Trainer, module: Any, *_: Any) -> None:
-        weights = list(module.parameters())
-        if not self.mean:
-            self.mean = [weight.clone() for weight in weights]
-        self.mean = [m.to(w.device) for m, w in zip(self.mean, weights, strict=True)]  # as after resuming
-        torch._foreach_lerp_(self.mean, weights, 8 / (trainer.global_step + 8))
-
-    def on_validation_start(self, trainer: pl.Trainer, module: Any) -> None:
-        self._swap(module)
-
-    def on_validation_end(self, trainer: pl.Trainer, module: Any) -> None:
-        self._swap(module)
-
-    @torch.no_grad()
-    def _swap(self, module: Any) -> None:
-        """Exchange the module's weights with the mean, if a step has made one."""
-        for k, (mean, weight) in enumerate(zip(self.mean, module.parameters(), strict=False)):
-            self.mean[k] = weight.clone()
-            weight.copy_(mean)
-
-    def state_dict(self) -> dict[str, Any]:
-        return {"mean": self.mean}
-
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.mean = state["mean"]
-
-
-class SaveLast(Checkpoint):
-    """Keeps `path` current, with further `entries`. A run that has diverged is ended, not saved."""
-
-    def __init__(self, path: Path, entries: dict[str, Any]) -> None:
-        self.path, self.entries, self.saved = path, entries, time.monotonic()
+    def __init__(self, entries: dict[str, Any], monitor: str) -> None:
+        self.entries, self.monitor = entries, monitor
+        self.validation: dict[str, Any] = {"step": -1, "metrics": {}}
         self.first: Tensor | None = None  # the losses stay tensors, since reading one waits for a GPU
         self.latest = torch.zeros(())
 
@@ -150,50 +109,111 @@ class SaveLast(Checkpoint):
         self.latest = outputs["loss"]
         if self.first is None:
             self.first = self.latest
-        if trainer.strategy.broadcast(time.monotonic() - self.saved >= _SAVE_EVERY):
-            self._save(trainer)
+
+    def on_validation_end(self, trainer: pl.Trainer, module: Any) -> None:
+        metrics = {name: float(value) for name, value in trainer.callback_metrics.items()}
+        if not trainer.sanity_checking or "train" not in self.monitor:
+            choice("training.monitor", self.monitor, metrics)
+        if not trainer.sanity_checking or not trainer.global_step:
+            self.validation = {"step": trainer.global_step, "metrics": metrics}
+
+    def on_load_checkpoint(self, trainer: pl.Trainer, module: Any, checkpoint: dict[str, Any]) -> None:
+        self.validation = checkpoint["validation"]
+
+    def on_save_checkpoint(self, trainer: pl.Trainer, module: Any, checkpoint: dict[str, Any]) -> None:
+        loss, psnr = float(self.latest), self.validation["metrics"].get("val/psnr", 0)
+        scale = 1 if self.first is None else max(abs(float(self.first)), 1)
+        finite = all(weight.isfinite().all() for weight in module.parameters())
+        if not trainer.strategy.reduce_boolean_decision(
+            finite and abs(loss) < 1e6 * scale and psnr > _DIVERGED_PSNR
+        ):
+            raise InputError(
+                f"Training has diverged: the loss is {loss:.3g} at step {trainer.global_step}. Lower "
+                "training.learning_rate, and to go on from this run's last.ckpt, give it as training.init."
+            )
+        checkpoint.update(self.entries, validation=self.validation)
+        if module.scheduler in ("cosine", "step"):
+            checkpoint["lr_schedulers"] = []  # they follow the limits of the run that resumes
+
+
+class _OneFile(ModelCheckpoint):
+    """Keeps one file current. It stores no paths, so that the run's folder may be moved."""
+
+    def __init__(self, path: Path, **options: Any) -> None:
+        super().__init__(path.parent, path.stem, enable_version_counter=False, **options)
+        self.path = path
+
+    def state_dict(self) -> dict[str, Any]:
+        return {}
+
+
+class LastWeights(_OneFile):
+    def __init__(self, path: Path) -> None:
+        super().__init__(path, train_time_interval=SAVE_EVERY)
 
     def on_fit_end(self, trainer: pl.Trainer, module: Any) -> None:
         # The run goes on from this file, since other processes may have done the training.
-        self._save(trainer)
-
-    def on_save_checkpoint(self, trainer: pl.Trainer, module: Any, checkpoint: dict[str, Any]) -> None:
-        checkpoint.update(self.entries)
-        if module.scheduler in ("cosine", "step"):
-            checkpoint["lr_schedulers"] = []  # they follow the limits and the rate of the run that resumes
-
-    def _save(self, trainer: pl.Trainer) -> None:
-        loss, psnr = float(self.latest), float(trainer.callback_metrics.get("val/psnr", 0))
-        finite = all(weight.isfinite().all() for weight in trainer.lightning_module.parameters())
-        scale = 1 if self.first is None else max(abs(float(self.first)), 1)
-        sound = finite and abs(loss) < 1e6 * scale and psnr > _DIVERGED_PSNR
-        if not trainer.strategy.reduce_boolean_decision(sound):
-            raise InputError(
-                f"Training has diverged: the loss is {loss:.3g} at step {trainer.global_step}. "
-                "Lower training.learning_rate."
-            )
         if not trainer.fast_dev_run:  # type: ignore[attr-defined]
             trainer.save_checkpoint(self.path)
-        self.saved = time.monotonic()
 
 
-def _log_start(trainer: pl.Trainer) -> None:
-    """Log the validation before training, which Lightning leaves out, so that the curves begin with it."""
-    for logger in trainer.loggers:
-        if isinstance(logger, CSVLogger):
-            logger.log_metrics({**trainer.callback_metrics}, step=-1)  # the first update is step 0
+class BestWeights(_OneFile):
+    """With `from_start`, the validation before training counts, so the first weights stay unless beaten."""
+
+    def __init__(self, path: Path, monitor: str, maximised: bool, from_start: bool) -> None:
+        super().__init__(
+            path, monitor=monitor, mode="max" if maximised else "min", save_on_train_epoch_end=False
+        )
+        self.from_start = from_start
+
+    def on_sanity_check_end(self, trainer: pl.Trainer, module: Any) -> None:
+        if self.from_start and not trainer.global_step and "val/loss" in trainer.callback_metrics:
+            module.method.history["stages"][module.name] = {
+                "start": float(trainer.callback_metrics["val/loss"])
+            }
+            trainer.save_checkpoint(self.path)
+            for logger in trainer.loggers:
+                if isinstance(logger, CSVLogger):  # so that the curves begin with it
+                    logger.log_metrics({**trainer.callback_metrics}, step=-1)  # the first update is step 0
+
+    def on_train_start(self, trainer: pl.Trainer, module: Any) -> None:
+        """Take the score to beat from the file, which may be newer than the checkpoint that was resumed."""
+        if self.path.exists():
+            score = read_tensors(self.path)["validation"]["metrics"].get(self.monitor)
+            if score is not None:
+                self.kth_best_model_path = self.format_checkpoint_name({})
+                self.best_k_models = {self.kth_best_model_path: torch.tensor(score, device=module.device)}
+
+
+class AveragedWeights(WeightAveraging):
+    """Validates and keeps a running mean of the weights, over about the last eighth of the steps so far."""
+
+    def __init__(self) -> None:
+        super().__init__(multi_avg_fn=_follow, use_buffers=False)
+
+    def setup(self, trainer: pl.Trainer, module: pl.LightningModule, stage: str) -> None:
+        super().setup(
+            trainer, module.to(trainer.strategy.root_device), stage
+        )  # the mean stays where it is made
+
+    def should_update(self, step_idx: int | None = None, epoch_idx: int | None = None) -> bool:
+        # An update waits for a GPU, and neighbouring steps are much alike.
+        return step_idx is not None and (step_idx < 100 or step_idx % 10 == 9)
+
+
+def _follow(means: Any, weights: Any, updates: Any) -> None:
+    torch._foreach_lerp_(means, weights, 8 / (int(updates) + 9))
 
 
 def _listed(options: dict[str, Any], name: str, kind: type) -> list[Any]:
     """Take an option that is one object, a list of them, or a mapping of any names to them."""
     given = options.pop(name, None) or []
-    items = (
-        list(given.values()) if isinstance(given, Mapping) else given if isinstance(given, list) else [given]
-    )
-    if wrong := [
-        item for item in items if isinstance(item, str | Mapping) or not isinstance(item, kind | None)
-    ]:
-        raise InputError(f"trainer.{name} lists {{_target_: module.Class, …}}, but holds {wrong[0]!r}.")
+    if isinstance(given, Mapping):
+        given = list(given.values())
+    items = given if isinstance(given, list) else [given]
+    for item in items:
+        if isinstance(item, str | Mapping) or not isinstance(item, kind | None):
+            raise InputError(f"trainer.{name} lists {{_target_: module.Class, …}}, but holds {item!r}.")
     return [item for item in items if item is not None]
 
 
@@ -209,14 +229,11 @@ def _duration(value: Any) -> timedelta:
     return timedelta(seconds=positive("trainer.max_time", seconds))
 
 
-class _SafeFiles(TorchCheckpointIO):
-    """Checkpoints are written whole or not at all, and opening one runs no code."""
+class _AtomicFiles(TorchCheckpointIO):
+    """Lightning's own writes through the system's temporary folder, and so not always whole or not at all."""
 
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
         write_tensors(checkpoint, Path(path))
-
-    def load_checkpoint(self, path: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
-        return dict(torch.load(path, "cpu", weights_only=True))
 
 
 class _Progress(TQDMProgressBar):

@@ -90,22 +90,29 @@ def test_inference_loads_no_training_library_and_keeps_the_users_warning_filters
     )
 
 
-def test_simulate_refuses_to_overwrite_and_warns_of_cropping(tmp_path):
+def test_simulate_replaces_neither_a_result_nor_its_input(tmp_path):
     write_patient(tmp_path / "ct.nii", 0)
     arguments = [f"input={tmp_path}/ct.nii", "acquisition=tiny", f"output={tmp_path}/scan.h5"]
-    with pytest.warns(UserWarning, match="outside the acquisition's grid"):
-        run("simulate", *arguments, "acquisition.grid.spacing=5")
+    run("simulate", *arguments)
     assert "overwrite=true" in failure("simulate", *arguments)
     assert "Give a value for input" in failure("simulate", arguments[-1])
+    assert "is an input" in failure("simulate", *arguments, f"input={tmp_path}/scan.h5", "overwrite=true")
 
 
-@pytest.mark.parametrize(("spacing", "width", "cropped"), [(5, 160, False), (11, 900, True)])
-def test_simulate_judges_cropping_after_it_has_scaled_the_slices(tmp_path, recwarn, spacing, width, cropped):
+@pytest.mark.parametrize(("spacing", "width"), [(5, 352), (5, 160), (11, 500)])
+def test_a_patient_who_is_wider_than_the_grid_is_scanned_whole(tmp_path, spacing, width):
     """The disc spans 22 of the slice's 32 pixels, and the grid is 32 times the spacing wide."""
     write_patient(tmp_path / "ct.nii", 0)
     scaled = ["acquisition=tiny", f"acquisition.grid.spacing={spacing}", f"acquisition.slice_width={width}"]
-    run("simulate", f"input={tmp_path}/ct.nii", f"output={tmp_path}/scan.h5", *scaled)
-    assert any("outside the acquisition's grid" in str(w.message) for w in recwarn) == cropped
+    run(
+        "simulate",
+        f"input={tmp_path}/ct.nii",
+        f"output={tmp_path}/scan.h5",
+        *scaled,
+        "acquisition.photons=null",
+    )
+    chords = ct.read_scan(tmp_path / "scan.h5").sinogram[..., 27:29] / 0.0192
+    assert chords.mean().item() == pytest.approx(width * 22 / 32, rel=0.02)
 
 
 def test_a_real_series_comes_back_on_top_of_itself(tmp_path, real_data):

@@ -97,15 +97,20 @@ def test_wandb_gets_one_run_per_job_and_continues_it(tmp_path, monkeypatch):
     for name, value in {"MODE": "offline", "ERROR_REPORTING": "false", "CACHE_DIR": tmp_path / "w"}.items():
         monkeypatch.setenv(f"WANDB_{name}", str(value))
     monkeypatch.setenv("WANDB_DATA_DIR", str(tmp_path / "w"))
-    options = [*UNET, "logger=wandb", "trainer.log_every_n_steps=1"]
+    options = [*UNET, "logger=wandb", "data.test=[phantom-001]", "trainer.log_every_n_steps=1"]
     run("train", "-m", *options, "seed=1,2", f"out={tmp_path / 'my-sweep'}")
     logs = sorted(tmp_path.glob("my-sweep/*/wandb/offline-run-*/*.wandb"))
     assert len({log.name for log in logs}) == 2
-    for logged in (b"my-sweep", b"learning_rate", b"unet/train", b"unet/val", b"results", b"example 0"):
+    for logged in (b"my-sweep", b"learning_rate", b"unet/train", b"unet/val", b"results"):
         assert logged in logs[0].read_bytes()
+    assert b"example 0" not in logs[0].read_bytes()
+    assert not [
+        file for file in logs[0].parent.rglob("*") if file.is_file() and b"phantom-0" in file.read_bytes()
+    ]
     job = logs[0].parents[2]
     seed = json.loads((job / "metrics.json").read_text())["seed"]
-    run("train", *options, f"seed={seed}", "trainer.max_steps=6", "logger.name=again", f"out={job}")
+    run("train", *options, f"seed={seed}", "trainer.max_steps=6", "logger.images=true", f"out={job}")
+    assert any(b"example 0" in log.read_bytes() for log in job.glob("wandb/offline-run-*/*.wandb"))
     assert [log.name for log in job.glob("wandb/offline-run-*/*.wandb")] == [logs[0].name] * 2
 
 

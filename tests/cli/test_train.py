@@ -1,6 +1,7 @@
 import json
 import signal
 import time
+from datetime import timedelta
 
 import pytest
 import torch
@@ -62,7 +63,7 @@ def test_an_interrupted_run_ends_with_the_weights_of_an_unbroken_one(
         return original(self, *arguments)
 
     with monkeypatch.context() as patch:
-        patch.setattr(trainer, "_SAVE_EVERY", 0)
+        patch.setattr(trainer, "SAVE_EVERY", timedelta(microseconds=1))
         patch.setattr(Phase, "training_step", interrupted)
         with pytest.raises(SystemExit):
             train(tmp_path / "broken", "trainer.max_steps=20", method=method)
@@ -109,12 +110,12 @@ def test_a_later_stage_leaves_an_earlier_network_s_statistics_alone(tmp_path):
 
 def test_another_run_is_neither_resumed_nor_overwritten(tmp_path):
     train(tmp_path)
-    before = {path: path.read_bytes() for path in tmp_path.glob("*.*")}
+    before = {path: path.read_bytes() for path in tmp_path.glob("[!.]*.*")}
     arguments = ["experiment=tiny", f"out={tmp_path}", *SMALL["unet"]]
     assert "differs in its acquisition" in failure("train", *arguments, "acquisition.views=8")
     assert "differs in its training.loss" in failure("train", *arguments, "training.loss=mse")
     assert "differs in its training.optimizer" in failure("train", *arguments, "training.optimizer=adam")
-    assert before == {path: path.read_bytes() for path in tmp_path.glob("*.*")}
+    assert before == {path: path.read_bytes() for path in tmp_path.glob("[!.]*.*")}
     assert train(tmp_path, "trainer.max_steps=6").history["stages"]["unet"]["steps"] == 6
     (tmp_path / "last.ckpt").unlink()
     assert "model.ckpt exists" in failure("train", *arguments)

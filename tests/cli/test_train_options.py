@@ -146,8 +146,7 @@ def test_a_plugin_s_network_is_known_to_the_commands(module, tmp_path):
 
 def test_initial_weights_are_not_ignored_in_silence_when_a_run_resumes():
     run("train", *SMALL)
-    with pytest.warns(UserWarning, match="training.init is not used"):
-        run("train", *SMALL, "training.init=run/model.ckpt")
+    assert "training.init" in failure("train", *SMALL, "training.init=run/model.ckpt")
 
 
 def test_the_curves_of_an_adaptation_begin_with_the_starting_weights():
@@ -195,12 +194,6 @@ def test_a_diverged_run_fails_and_leaves_no_model(tmp_path, options):
     assert "diverged" in failure("train", *SMALL, "training.learning_rate=100", *options)
     assert not (tmp_path / "run/model.ckpt").exists()
     assert all(weight.abs().max() < 10 for weight in ct.load("run/last.ckpt").parameters())
-
-
-def test_a_resumed_run_takes_a_new_learning_rate(tmp_path):
-    run("train", *SMALL)
-    run("train", *SMALL, "training.learning_rate=1e-7", "trainer.max_steps=8")
-    assert torch.load("run/last.ckpt")["optimizer_states"][0]["param_groups"][0]["lr"] == pytest.approx(1e-9)
 
 
 @pytest.mark.parametrize(

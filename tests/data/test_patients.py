@@ -34,7 +34,7 @@ def test_aapm_folders_give_their_full_dose_series_or_their_pairs(tmp_path, layou
     assert sizes(tmp_path, series="QUARTER") == {"L067": 4, "L506": 4}
     with pytest.warns(UserWarning, match="no pair"):
         paired = Patients(str(tmp_path), pairs=True).images(["L067"], FLAT)["L067"]
-    _, scanned, truth = ground_truth(paired, TINY.replace(grid=ct.Grid((4, 4), 2.0)))
+    _, scanned, truth = ground_truth(paired, TINY.replace(grid=ct.Grid((12, 16), (1.5, 2.0))))
     assert (scanned.mean() - truth.mean()) * 1000 / 0.0192 == pytest.approx(10, abs=0.1)
 
 
@@ -54,7 +54,7 @@ def test_a_lone_low_dose_series_is_ordinary_data(tmp_path):
 def test_lone_slices_serve_2d_methods_only(tmp_path):
     ct_series(tmp_path / "lone", [0, 70])
     ct_series(tmp_path / "mixed/one", [0, 2, 4, 6])
-    ct_series(tmp_path / "mixed/two", [50], SeriesInstanceUID="1.2.9")
+    ct_series(tmp_path / "mixed/two", [-50], SeriesInstanceUID="1.2.9")
     assert sizes(tmp_path) == {"lone": 2, "mixed": 5}
     with pytest.warns(UserWarning, match="no contiguous .* in lone"):
         assert sizes(tmp_path, DEEP) == {"mixed": 1}
@@ -81,11 +81,12 @@ def test_the_cache_decodes_once_and_notices_a_changed_source(tmp_path, monkeypat
     np.testing.assert_array_equal(read(), first)
     np.testing.assert_array_equal(read(), first)
     assert len(decoded) == 1
+    running = Patients(str(tmp_path / "root"), cache=str(tmp_path / "cache")).images(["a"], FLAT)["a"][0]
     before = file.stat()
     second = write_patient(file, 1)
     os.utime(file, ns=(before.st_atime_ns, before.st_mtime_ns))  # as `cp -p` leaves it
     np.testing.assert_array_equal(read(), second)
-    assert len(list((tmp_path / "cache").glob("*/voxels"))) == 1
+    np.testing.assert_array_equal(running.read()[0].hu, first[:1])  # another run still reads the older entry
 
 
 @given(st.sets(st.text(min_size=1, max_size=4), min_size=3, max_size=40), st.integers(0, 999))

@@ -1,10 +1,13 @@
+import multiprocessing
+
 import numpy as np
 import pytest
 import torch
-from torch.utils.data import DataLoader
 
+import ctlearn as ct
+from ctlearn.data.augmentation import Augmentation
 from ctlearn.data.patients import Patients
-from ctlearn.data.simulated import TrainingDataset, ground_truth
+from ctlearn.data.simulated import TrainingDataset, draw_simulation, ground_truth
 from tests.studies import TINY, write_study
 
 
@@ -15,13 +18,14 @@ def images(tmp_path):
 
 
 def test_an_epoch_draws_every_image(images):
-    dataset = TrainingDataset(images, TINY, size=5, seed=0, augment=False)
-    drawn = torch.cat([dataset[k].truth for k in range(dataset.per_epoch)])
+    dataset = TrainingDataset(images, TINY, size=5, seed=0)
+    drawn = torch.cat([dataset[k].simulate().truth for k in range(len(dataset))])
     assert len(drawn.unique(dim=0)) == len(images) == 15
 
 
 def test_augmentation_moves_the_truth_with_what_is_scanned_and_keeps_its_hu(images):
-    still, moved = ground_truth(images, TINY), ground_truth(images, TINY, np.random.default_rng(0))
+    still = ground_truth(images, TINY)
+    moved = draw_simulation(images, TINY, np.random.default_rng(0), Augmentation(pose=True)).ground_truth()
     assert (moved.truth - still.truth).norm() > 0.05 * still.truth.norm()
     assert float(moved.truth[:, 11:21, 11:21].mean()) == pytest.approx(0.0192, rel=0.002)
     scanned = torch.nn.functional.avg_pool2d(moved.fine, 2)
@@ -29,9 +33,16 @@ def test_augmentation_moves_the_truth_with_what_is_scanned_and_keeps_its_hu(imag
 
 
 @pytest.mark.filterwarnings("ignore:.*fork", "ignore:This DataLoader will create")
-def test_workers_draw_what_the_main_process_draws(images):
-    dataset = TrainingDataset(images, TINY, size=2, seed=0)
-    loader = DataLoader(dataset, None, sampler=[0, 1], num_workers=2, multiprocessing_context="fork")
-    for k, truth in enumerate(loader):
-        torch.testing.assert_close(truth.truth, dataset[k].truth)
-    assert k == 1
+def test_workers_draw_what_the_main_process_draws_and_outlast_an_epoch(tmp_path):
+    others = set(multiprocessing.active_children())
+    alone, fed = (
+        ct.training.SimulatedDataModule(write_study(tmp_path), TINY, workers=n).train_dataloader()
+        for n in (0, 2)
+    )
+    workers = []
+    for _ in range(2):
+        for ours, theirs in zip(alone, fed, strict=True):
+            assert torch.equal(ours.scan.sinogram, theirs.scan.sinogram)
+        workers.append(set(multiprocessing.active_children()) - others)
+    assert len(workers[0]) == 2
+    assert workers[0] == workers[1]

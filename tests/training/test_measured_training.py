@@ -1,3 +1,4 @@
+import itertools
 import json
 import math
 
@@ -43,6 +44,10 @@ def train(experiment, method, *more, steps=2):
     return metrics, {row["method"]: row for row in metrics["results"]}
 
 
+def batches(data, count):
+    return list(itertools.islice(data.stream(0), count))
+
+
 def write_noisy(slices=4, views=80):
     beam = BEAM.replace(angles=torch.arange(views) * math.tau / views)
     y, truth = map(np.stack, zip(*(measure(k, beam, photons=300) for k in range(slices)), strict=True))
@@ -55,7 +60,7 @@ def test_training_never_sees_a_validation_view():
     data = ct.training.MeasuredDataModule("scan.h5")
     validated = {a for batch in data.val_dataloader() for a in batch.reference.geometry.angles.tolist()}
     seen = set()
-    for batch in data.batches(range(40)):
+    for batch in batches(data, 40):
         given, held = (set(part.geometry.angles.tolist()) for part in (batch.scan, batch.reference))
         assert held
         assert not given & held
@@ -141,7 +146,7 @@ def test_a_cone_beam_is_learned_from_in_slabs(method):
     volume = torch.from_numpy(measure(0, grid=GRID.with_shape((16, 16)))[1]).expand(20, 16, 16)
     grid = ct.Grid((20, 16, 16), (2.0, 4.0, 4.0))
     ct.write_scan(ct.Scan(ct.Projector(beam, grid)(volume), beam, grid, photons=1e5), "scan.h5")
-    assert next(ct.training.MeasuredDataModule("scan.h5").batches([0])).scan.grid.shape[0] < 20
+    assert batches(ct.training.MeasuredDataModule("scan.h5"), 1)[0].scan.grid.shape[0] < 20
     _, rows = train("self_supervised", method, "data.scans=scan.h5")
     assert rows["tv"]["view_error"] < 5
     assert rows[method]["view_error"] < 50
@@ -151,7 +156,7 @@ def test_simulated_pairs_take_their_share_beside_the_scans(tmp_path):
     write_noisy(2)
     data = ct.training.MeasuredDataModule("scan.h5")
     data.mix(write_study(tmp_path / "patients"), share=0.25)
-    simulated = [batch for batch in data.batches(range(12)) if batch.truth is not None]
+    simulated = [batch for batch in batches(data, 12) if batch.truth is not None]
     assert len(simulated) == 3
     assert simulated[0].scan.geometry == data.acquisition.scanner
     assert float(simulated[0].scan.sinogram[..., 22:26].mean()) == pytest.approx(

@@ -83,9 +83,8 @@ def restore(checkpoint: Checkpoint, options: dict[str, Any], method: Method | No
         method = registry.create(checkpoint.method, **checkpoint.options | options)
     if not isinstance(method, LearnedMethod):
         raise InputError(f"It holds weights for {checkpoint.method}, which has none.")
-    own_names = dict(zip(plain_names(method.state_dict()), method.state_dict(), strict=True))
     try:
-        method.load_state_dict({own_names.get(name, name): x for name, x in checkpoint.weights.items()})
+        load_weights(method, checkpoint.weights)
     except RuntimeError as error:
         cause = (
             f"the options {', '.join(options)}, which change the network" if options else "its own options"
@@ -94,6 +93,12 @@ def restore(checkpoint: Checkpoint, options: dict[str, Any], method: Method | No
     method.acquisition = Acquisition.from_dict(checkpoint.acquisition) if checkpoint.acquisition else None
     method.history = checkpoint.history
     return method.eval()
+
+
+def load_weights(method: LearnedMethod, weights: Mapping[str, Tensor]) -> None:
+    """Fill a method with stored weights, whether or not its networks are compiled."""
+    own_names = dict(zip(plain_names(method.state_dict()), method.state_dict(), strict=True))
+    method.load_state_dict({own_names.get(name, name): values for name, values in weights.items()})
 
 
 def snapshot(method: LearnedMethod) -> Checkpoint:

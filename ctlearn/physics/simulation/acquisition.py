@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ctlearn.devices import send
 from ctlearn.errors import InputError, call, count, dims, number, positive
 from ctlearn.geometry import Beam, ConeBeam, Grid, beam_from_dict, beam_to_dict, grid_from_dict, grid_to_dict
 from ctlearn.geometry.grid import bounds
@@ -27,9 +28,10 @@ from ctlearn.physics.simulation.polychromatic import Polychromatic
 from ctlearn.physics.simulation.ranges import ParameterRange, fixed, parse_range
 from ctlearn.physics.spectral.materials import tissues
 from ctlearn.physics.spectral.phantom import Phantom
-from ctlearn.physics.units import WATER, to_attenuation, to_hu
+from ctlearn.physics.units import BODY_HU, WATER, to_attenuation, to_hu
 from ctlearn.physics.volume import Volume, grid_affine
 
+MOST_CUT = 0.01  # the share of a body that may lie outside the grid, as the edges of a table do
 _CHECKS: dict[str, Callable[[str, Any], float]] = {
     "views": count,
     "photons": positive,
@@ -153,6 +155,11 @@ class Acquisition:
         cut = min(round(bins * self.truncation.nominal / 2), (bins - 1) // 2)
         return self.geometry.replace(bins=bins - 2 * cut)
 
+    @property
+    def fine_grid(self) -> Grid:
+        """The grid that is projected. Its pixels are half as wide, so no method inverts its own model."""
+        return self.grid.with_shape((*self.grid.shape[:-2], *(2 * n for n in self.grid.shape[-2:])))
+
     def replace(self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)
 
@@ -176,15 +183,19 @@ class Acquisition:
         The volume's own grid is taken if `pixel_size` allows. A helix is as long as the volume needs, and no
         3D grid is longer than the volume.
         """
-        grid, ndim = self.grid, self.grid.ndim
         own = self._grid_of(volume)
+        fitted = self
         if self.pixel_size and all(self.pixel_size.holds(step) for step in own.spacing[-2:]):
-            grid = own
-        if ndim == 2:
-            return self.replace(grid=grid)
-        beam, length = self.scanner, len(volume.hu) * volume.spacing[0]
+            fitted = self.replace(grid=own)
+        if self.grid.ndim == 2:
+            return fitted
+        return fitted.along(len(volume.hu) * volume.spacing[0], self.grid.size[0])
+
+    def along(self, length: float, longest: float) -> Self:
+        """Return a 3D acquisition for an object of that length in mm. Only a helix goes beyond `longest`."""
+        beam, grid = self.scanner, self.grid
         helix = _helix_over(beam, grid.center[0], length) if isinstance(beam, ConeBeam) else None
-        slices = max(1, round((length if helix else min(length, self.grid.size[0])) / grid.spacing[0]))
+        slices = max(1, round((length if helix else min(length, longest)) / grid.spacing[0]))
         grid = Grid((slices, *grid.shape[1:]), grid.spacing, grid.center)
         if helix is None or self.arc_degrees:
             return self.replace(grid=grid)
@@ -196,7 +207,7 @@ class Acquisition:
 
         In 2D, z stays as it is.
         """
-        target = self._fine_grid() if fine else self.grid
+        target = self.fine_grid if fine else self.grid
         return resample(to_attenuation(volume.hu, self.water), self._grid_of(volume), target).clamp_min(0)
 
     def placement(self, volume: Volume) -> Tensor:
@@ -220,16 +231,17 @@ class Acquisition:
     def simulate(self, volume: Volume, seed: int = 0) -> Scan:
         """Return the nominal scan of a volume, with noise that is drawn from `seed`.
 
-        The volume is projected on a grid of half the pixel size, which avoids the inverse crime.
+        The volume is projected on a grid of half the pixel size, which avoids the inverse crime. A body that
+        is wider than the grid is scanned whole, as a real scanner would.
         """
         fitted, rng = self.nominal().fit(volume), np.random.default_rng(count("seed", seed, low=0))
         fitted.check_memory(len(volume.hu) if self.grid.ndim == 2 else 1)
+        project = partial(_project, fitted._grid_of(volume), fitted._holding(volume))
         if self.spectral:
             body = Layer(Phantom.of(volume).materials, fitted._grid_of(volume))
-            scan = fitted._measure_materials(body, partial(fitted._project, volume), rng)
+            scan = fitted._measure_materials(body, project, rng)
         else:
-            image = to_attenuation(volume.hu, self.water)
-            scan = fitted._measure(partial(fitted._project, volume, image, low=0), rng)
+            scan = fitted._measure(partial(project, to_attenuation(volume.hu, self.water), low=0), rng)
         return scan.replace(placement=fitted.placement(volume), source=volume.source)
 
     def check_memory(self, images: int) -> None:
@@ -243,15 +255,11 @@ class Acquisition:
         """Return plain containers and tensors, from which `from_dict` rebuilds an equal acquisition."""
         values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         values = {name: list(v) if isinstance(v, ParameterRange) else v for name, v in values.items()}
-        values = {name: v for name, v in values.items() if name not in _FLAWS or any(v)}
-        if self.spot_samples == 1:
-            del values["spot_samples"]
-        if inserts := values.pop("inserts"):
-            values["inserts"] = [insert.to_dict() for insert in inserts]
+        values["inserts"] = [insert.to_dict() for insert in self.inserts]
         if self.views:
             values["views"] = [round(v) for v in self.views]
-        if spectral := values.pop("spectral"):
-            values["spectral"] = spectral.to_dict()
+        if self.spectral:
+            values["spectral"] = self.spectral.to_dict()
         return values | {"scanner": beam_to_dict(self.scanner), "grid": grid_to_dict(self.grid)}
 
     @classmethod
@@ -280,17 +288,17 @@ class Acquisition:
         grid = Grid(self.grid.shape, k * np.array(self.grid.spacing), k * np.array(self.grid.center))
         return self.replace(scanner=self.scanner.scaled(k), grid=grid)
 
-    def _project(self, volume: Volume, image: Tensor, beam: Beam, low: float = -math.inf) -> Tensor:
-        """Return the line integrals of a map on the volume's voxels, once resampled and clamped at `low`."""
-        fine, parts = self._fine_grid(), []
-        # A few slices at a time, since the finer grid takes four times the memory.
-        for slab in image.split(SLICE_BATCH) if fine.ndim == 2 else [image]:
-            slab, grid = _trimmed(resample(slab, self._grid_of(volume), fine).clamp_min(low), fine)
-            parts.append(Projector(beam, grid)(slab))
-        return torch.cat(parts)
-
-    def _fine_grid(self) -> Grid:
-        return self.grid.with_shape((*self.grid.shape[:-2], *(2 * n for n in self.grid.shape[-2:])))
+    def _holding(self, volume: Volume) -> Grid:
+        """Return the fine grid, or one as wide as the volume if the body would be cut off."""
+        fine, own = self.fine_grid, self._grid_of(volume)
+        y, x = Grid(own.shape[-2:], own.spacing[-2:]).positions()
+        beyond = (y.abs() > fine.size[-2] / 2) | (x.abs() > fine.size[-1] / 2)
+        body = (volume.hu > BODY_HU).sum(0).cpu()
+        if body[beyond].sum() <= MOST_CUT * body.sum():
+            return fine
+        spacing = np.maximum(fine.spacing[-2:], np.array(own.spacing[-2:]) / 2)
+        shape = np.ceil(np.array(own.size[-2:]) / spacing)
+        return Grid((*fine.shape[:-2], *shape), (*fine.spacing[:-2], *spacing), fine.center)
 
     def _measure(self, project: Callable[[Beam], Tensor], rng: np.random.Generator) -> Scan:
         integrals = through_spot(project, self.measured, self.focal_spot, self.spot_samples)
@@ -301,7 +309,7 @@ class Acquisition:
     ) -> Scan:
         """Return the polychromatic scan of a body, whose shares `project` integrates, and of the inserts."""
         pitch = 2 * self.scanner.field_radius / self.scanner.bins
-        layers = insert_layers(self.inserts, body, self._fine_grid(), pitch)
+        layers = insert_layers(self.inserts, body, self.fine_grid, pitch)
 
         def paths(beam: Beam) -> dict[str, Tensor]:
             found = {name: project(share, beam) for name, share in body.shares.items()}
@@ -326,10 +334,9 @@ class Acquisition:
         photons, noise, ndim = None, 0.0, self.grid.ndim
         if self.photons:
             leading = () if self.photons.low == self.photons.high else (*integrals.shape[:-ndim], *[1] * ndim)
-            doses = [
-                integrals.new_full((), self.photons.draw(rng, log=True)) for _ in range(math.prod(leading))
-            ]
-            photons, noise = torch.stack(doses).reshape(leading), self.electronic_noise.draw(rng)
+            doses = np.array([self.photons.draw(rng, log=True) for _ in range(math.prod(leading))])
+            photons = send(torch.from_numpy(doses).reshape(leading), integrals.device, integrals.dtype)
+            noise = self.electronic_noise.draw(rng)
             integrals = add_noise(integrals, photons, noise, int(rng.integers(2**62)))
         integrals = self._add_flaws(integrals, photons, rng)
         return Scan(
@@ -354,6 +361,16 @@ class Acquisition:
         ndim, (z, y, x) = self.grid.ndim, volume.spacing
         zoom = self.slice_width / (x * volume.hu.shape[-1]) if self.slice_width else 1.0
         return Grid(volume.hu.shape[-ndim:], (z, zoom * y, zoom * x)[-ndim:], self.grid.center)
+
+
+def _project(source: Grid, fine: Grid, image: Tensor, beam: Beam, low: float = -math.inf) -> Tensor:
+    """Return the line integrals of an image on the grid `source`, once resampled and clamped at `low`."""
+    parts = []
+    # A few slices at a time, since the finer grid takes four times the memory.
+    for slab in image.split(SLICE_BATCH) if fine.ndim == 2 else [image]:
+        slab, grid = _trimmed(resample(slab, source, fine).clamp_min(low), fine)
+        parts.append(Projector(beam, grid)(slab))
+    return torch.cat(parts)
 
 
 def _trimmed(image: Tensor, grid: Grid) -> tuple[Tensor, Grid]:

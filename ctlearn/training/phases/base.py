@@ -1,27 +1,34 @@
 """A phase of training: one part of a method learns, on batches cheaper than whole reconstructions."""
 
 import functools
+import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pytorch_lightning as pl
 import torch
+from pytorch_lightning.utilities import move_data_to_device
 from torch import Tensor, nn
+from torch.utils.data import Dataset
 
 from ctlearn.data.channels import channels_as_images
+from ctlearn.data.patches import Examples, PatchBuffer, patch_indices
 from ctlearn.data.simulated import Batch
-from ctlearn.devices import send
 from ctlearn.io.checkpoint import write_tensors
 from ctlearn.methods import LearnedMethod, Refiner
+from ctlearn.nets.registry import compile_networks
 from ctlearn.physics import Acquisition, Scan
 from ctlearn.training.config import TrainingConfig
-from ctlearn.training.datamodule import Loader, ScanDataModule
+from ctlearn.training.datamodule import ScanDataModule
 from ctlearn.training.module import ReconstructionModule
+from ctlearn.training.pipeline import Item, Loader, Pipeline
 
 Tensors = dict[str, Any]
+_ITEMS_PER_STEP = 1 << 16  # more than any step takes, so that a resumed buffer meets no item again
 
 
 class Phase(ReconstructionModule):
@@ -50,6 +57,7 @@ class Phase(ReconstructionModule):
     # Where the data cannot give that, the method is trained end to end instead.
     needs = "pairs"
     averaged = False  # whether `ctlearn-train` keeps a running mean of the weights
+    compiled = False  # whether the networks that learn go through torch.compile
 
     def __init__(
         self,
@@ -71,11 +79,36 @@ class Phase(ReconstructionModule):
         self.scheduler, self.interval = config.schedule, config.interval
 
     def datamodule(self, data: ScanDataModule, folder: Path | None) -> pl.LightningDataModule:
-        """Return the fastest source of this phase's batches. Preprocessed scans may be stored in `folder`."""
-        if type(self).preprocess is Phase.preprocess and type(self).prepare is Phase.prepare:
-            data.batch_size = min(data.batch_size, self.config.batch_size)
-            return data
+        """Return the source of this phase's batches. Preprocessed scans may be stored in `folder`."""
         return PhaseDataModule(data, self, folder)
+
+    @property
+    def end_to_end(self) -> bool:
+        """Whether its batches are the scans themselves, each of which is then used once."""
+        return type(self).preprocess is Phase.preprocess and type(self).prepare is Phase.prepare
+
+    def ignores(self, data: ScanDataModule) -> set[str]:
+        """Return the options that have no effect on this phase. `ctlearn-train` refuses them."""
+        if type(self).datamodule is not Phase.datamodule:  # of whose batches nothing is known
+            return self.config.ignores
+        ignored = data.ignores | self.config.ignores | {"training.random_scanners"}
+        if self.cached:
+            ignored.discard("training.augment")
+        else:
+            ignored.add("training.passes")
+        if self.end_to_end:
+            ignored |= {"training.patch_size", "training.reuse"}
+        if data.acquisition.grid.ndim == 3:  # one volume is scanned at a time
+            ignored |= {"training.images", "training.batch_size"} if self.end_to_end else {"training.images"}
+        return ignored
+
+    def items(self, data: ScanDataModule, seed: int) -> Any:
+        """Return the Dataset from which workers draw what this phase learns from."""
+        size = min(data.batch_size, self.config.batch_size) if self.end_to_end else data.batch_size
+        return data.items(size, seed, self.acquisition())
+
+    def validation_items(self, data: ScanDataModule) -> Sequence[Item]:
+        return [data.item("validation", k, self.acquisition()) for k in range(len(data.validation))]
 
     def acquisition(self) -> Acquisition:
         """Return how the images are scanned for `preprocess`."""
@@ -83,9 +116,11 @@ class Phase(ReconstructionModule):
 
     def prepare(self, batch: Batch) -> Any:
         """Return what `preprocess` makes of a batch. Override this instead to use its `reference`."""
-        if type(self).preprocess is Phase.preprocess:
-            return batch
-        return self.preprocess(*channels_as_images(*batch))
+        return (
+            batch
+            if type(self).preprocess is Phase.preprocess
+            else self.preprocess(*channels_as_images(*batch))
+        )
 
     def preprocess(self, scan: Scan, truth: Tensor) -> Any:
         """Return what `losses` needs of a few whole scans. No gradient passes through here."""
@@ -99,6 +134,10 @@ class Phase(ReconstructionModule):
         """Return all of them as one batch."""
         return preprocessed
 
+    def validation(self, batch: Batch, rng: np.random.Generator) -> Any:
+        """Return what `losses` takes of a validation image."""
+        return self.validation_batch(self.prepare(batch), rng)
+
     def augment(self, batch: Tensors, rng: np.random.Generator) -> Tensors:
         """Flip and turn cached patches, which come round again, except those of limited-angle scans."""
         if not self.cached or not self.config.augment or self.method.acquisition.arc_degrees:
@@ -110,13 +149,23 @@ class Phase(ReconstructionModule):
         super().setup(stage)
         self.method.requires_grad_(False).eval()
         self._trained[0].requires_grad_(True).train()
+        if self.compiled:
+            compile_networks(self._trained[0])
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
-        return super().training_step(self._prepared(batch, self.sample, self.global_step), batch_idx)
+        if isinstance(batch, Batch) and not self.end_to_end:  # from another datamodule than its own
+            with torch.no_grad():
+                batch = self.sample(self.prepare(batch), np.random.default_rng(self.global_step))
+        return super().training_step(batch, batch_idx)
 
     def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0, part: str = "val") -> None:
-        self.log_losses(part, self.losses(self._prepared(batch, self.validation_batch, batch_idx)))
-        self.log_quality(part, batch.whole if isinstance(batch, _Validation) else batch)
+        if isinstance(batch, Batch):
+            batch = _Validation(batch, self.validation(batch, np.random.default_rng(batch_idx)))
+        # Compiling for whole images would take longer than it saves.
+        with torch.compiler.set_stance("force_eager") if self.compiled else nullcontext():
+            self.log_losses(part, self.losses(batch.prepared))
+            if isinstance(batch.whole, Batch):
+                self.log_quality(part, batch.whole)
 
     def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
         self.validation_step(batch, batch_idx, part="test")
@@ -128,70 +177,131 @@ class Phase(ReconstructionModule):
         self.log_dict({f"{self.name}/{part}": loss, **own}, batch_size=size, sync_dist=part != "train")
         return loss
 
-    def _prepared(self, batch: Any, choose: Callable[..., Any], seed: int) -> Any:
-        """Return what `losses` takes, whether the batch comes from `datamodule` or from any other."""
-        if not isinstance(batch, Batch):
-            return batch.prepared if isinstance(batch, _Validation) else batch
-        with torch.no_grad():
-            return choose(self.prepare(batch), np.random.default_rng(seed))
+
+class BufferedPhase(Phase):
+    """A phase whose `prepare` gives `Examples` of any sizes, whose patches come from a replay buffer."""
+
+    epoch = 500  # batches
+
+    def buffer(self) -> PatchBuffer:
+        """Return an empty buffer. A resumed run fills it anew."""
+        raise NotImplementedError
+
+    def patches(self, buffer: PatchBuffer, rng: np.random.Generator) -> Any:
+        """Return one training batch."""
+        return buffer.cut(self.config.batch_size, self.config.patch_size, rng)
+
+    def sample(self, preprocessed: Iterable[Examples], rng: np.random.Generator) -> Any:
+        held = list(preprocessed)
+        buffer = PatchBuffer(sum(examples.channels[:, 0].numel() for examples in held))
+        for examples in held:
+            buffer.add(examples)
+        return self.patches(buffer, rng)
+
+    def ignores(self, data: ScanDataModule) -> set[str]:
+        return super().ignores(data) - {"training.images", "training.augment"}
 
 
 class _Validation(NamedTuple):
-    whole: Batch
+    whole: Any
     prepared: Any
 
 
-class PhaseDataModule(pl.LightningDataModule):
-    """Preprocesses each of `data`'s scans once, and samples `config.reuse` batches from it."""
+class _Stored(Dataset[Any]):
+    """A phase's items, or in their place what `prepare` has stored of them. Both come with their file."""
+
+    def __init__(self, items: Dataset[Item], folder: Path) -> None:
+        self.items, self.folder = items, folder
+
+    def __getitem__(self, index: int) -> tuple[Path, Item | None, Any]:
+        file = self.folder / f"{index}.pt"
+        if file.exists():
+            return file, None, torch.load(file, "cpu", weights_only=True)
+        return file, self.items[index], None
+
+
+class PhaseDataModule(Pipeline):
+    """Prepares each of a phase's items once, on the training device, and samples many batches from it."""
 
     def __init__(self, data: ScanDataModule, phase: Phase, folder: Path | None) -> None:
-        super().__init__()
+        super().__init__(data.workers)
         self.data, self.phase, self.record = data, phase, data.record
-        self.acquisition = phase.acquisition()
+        self.items = phase.items(data, data.seed)
         self.folder = folder if phase.cached and phase.config.passes else None
+        self.reuse = 1 if phase.end_to_end else phase.config.reuse
 
-    def setup(self, stage: str) -> None:
-        self.data.trainer = self.trainer
+    def train_dataloader(self) -> Loader:
+        if isinstance(self.phase, BufferedPhase):
+            return self.training_loader(self.ranks, self.phase.epoch)
+        return self.training_loader(len(self.items), self.reuse)
 
-    def train_dataloader(self) -> Any:
-        return Loader(self._training, self.data.epoch_length * self.phase.config.reuse)
+    def val_dataloader(self) -> Loader:
+        items = self.phase.validation_items(self.data)
 
-    def val_dataloader(self) -> Any:
         @functools.cache
         @torch.no_grad()
         def batch(k: int) -> _Validation:
-            own = whole = self.data.validation_batch(k)
-            if self.acquisition is not self.data.acquisition:
-                own = self.data.validation_batch(k, self.acquisition)
-            prepared = self.phase.validation_batch(self.phase.prepare(own), np.random.default_rng(k))
-            return _Validation(whole, prepared)
+            whole = own = items[k].simulate(self.device)
+            if self.phase.acquisition() is not self.data.acquisition:
+                whole = self.data.item("validation", k).simulate(self.device)
+            return _Validation(whole, self.phase.validation(own, np.random.default_rng(k)))
 
-        return Loader(lambda length: map(batch, range(length)), len(self.data.validation))
+        return self.loader(batch, range(len(items)))
 
     def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
         return batch  # it was made there
 
-    def _training(self, length: int) -> Iterator[Any]:
-        data, config, steps = self.data, self.phase.config, self.data.steps(length)
-        indices = [data.index(step // config.reuse) for step in steps]
-        if self.folder:  # a multiple of the ranks, so that each makes and reads its own files
-            stored = math.ceil(math.ceil(config.passes * self.phase.cached) * data.per_epoch / data.ranks)
-            indices = [index % (stored * data.ranks) for index in indices]
-        files = {index: self.folder and self.folder / f"{index}.pt" for index in indices}
-        scans = data.batches(
-            [k for k, file in files.items() if not (file and file.exists())], self.acquisition
-        )
-        current = preprocessed = None
-        for step, index in zip(steps, indices, strict=True):
-            if index != current and (file := files[index]) and file.exists():
-                preprocessed = torch.load(file, data.device, weights_only=True)
-            elif index != current:
-                with torch.no_grad():
-                    preprocessed = self.phase.prepare(next(scans))
-                if file:
-                    write_tensors(preprocessed, file)
-            current = index
-            yield self.phase.sample(preprocessed, np.random.default_rng([data.seed, 3, step, index]))
+    def stream(self, first: int) -> Iterator[Any]:
+        if isinstance(self.phase, BufferedPhase):
+            yield from self._replayed(self.phase, first)
+            return
+        groups = itertools.count(first // self.reuse)
+        if self.folder:
+            prepared = self._stored(self.folder, groups)
+        else:
+            prepared = map(self._prepare, self.load(self.items, groups))
+        for step in itertools.count(first):
+            if step == first or step % self.reuse == 0:
+                current = next(prepared)
+            yield self.phase.sample(current, self._rng(step))
+
+    def _replayed(self, phase: BufferedPhase, first: int) -> Iterator[Any]:
+        buffer, items = phase.buffer(), self.load(self.items, itertools.count(first * _ITEMS_PER_STEP))
+        for step in itertools.count(first):
+            while buffer.hungry:
+                self._prepare(next(items), buffer)
+            yield phase.patches(buffer, self._rng(step))
+
+    def _stored(self, folder: Path, groups: Iterable[int]) -> Iterator[Any]:
+        """Yield what is prepared of each group. After a few epochs they come round again, from files."""
+        epochs = math.ceil(self.phase.config.passes * self.phase.cached)
+        distinct = math.ceil(epochs * len(self.items) / self.ranks)
+        for file, item, stored in self.load(_Stored(self.items, folder), (k % distinct for k in groups)):
+            if item is None:
+                yield move_data_to_device(stored, self.device)
+            elif file.exists():  # since the worker looked
+                yield torch.load(file, self.device, weights_only=True)
+            else:
+                prepared = self._prepare(item)
+                write_tensors(prepared, file)
+                yield prepared
+
+    def _prepare(self, item: Item, buffer: PatchBuffer | None = None) -> Any:
+        """Scan an item in float32, and prepare it in the Trainer's precision."""
+        batch = item.simulate(self.device)
+        with (
+            torch.no_grad(),
+            self.trainer.precision_plugin.forward_context() if self.trainer else nullcontext(),
+        ):
+            prepared = self.phase.prepare(batch)
+            if buffer is not None:
+                for examples in prepared:
+                    buffer.add(examples)
+        return prepared
+
+    def _rng(self, step: int) -> np.random.Generator:
+        rank = self.trainer.global_rank if self.trainer else 0
+        return np.random.default_rng([self.data.seed, 3, step, step // self.reuse * self.ranks + rank])
 
 
 class ImagePhase(Phase):
@@ -226,6 +336,9 @@ class ImagePhase(Phase):
         super().__init__(method, name, refiner, **options)
         self.correct, self.hints, self.source = refiner.correct, refiner.hints, source
 
+    def ignores(self, data: ScanDataModule) -> set[str]:
+        return super().ignores(data) | (set() if self.config.patch_size else {"training.batch_size"})
+
     def preprocess(self, scan: Scan, truth: Tensor) -> Tensors:
         return self._slices(self.source(scan), scan, truth)
 
@@ -237,7 +350,8 @@ class ImagePhase(Phase):
         return {name: image.flatten(0, -3) for name, image in images.items()}
 
     def sample(self, preprocessed: Tensors, rng: np.random.Generator) -> Tensors:
-        if (side := self.config.patch_size) is None:
+        side = self.config.patch_size
+        if side is None:
             return preprocessed
         index = patch_indices(preprocessed, (1, side, side), self.config.batch_size, rng)
         return self.augment({name: x[index][:, 0] for name, x in preprocessed.items()}, rng)
@@ -246,26 +360,3 @@ class ImagePhase(Phase):
         hints = {name: x for name, x in batch.items() if name not in ("input", "target", "field")}
         image = self.correct(batch["input"], **hints)
         return {"image": self.image_loss(image, batch["target"], batch["field"])}
-
-
-def patch_indices(
-    images: Tensors, sizes: Sequence[int], patches: int, rng: np.random.Generator
-) -> tuple[Tensor, ...]:
-    """Return the index that cuts (patch, *sizes), or as much as fits, from a `field` and `target` of 3 axes.
-
-    The patches are centred in the field of view, and five times as often on the body as on air. They are
-    chosen on the images' device, so that a GPU is not waited for.
-    """
-    field, target = images["field"], images["target"]
-    odds = field[:, ::4, ::4] * (1 + 4 * (target[:, ::4, ::4] > 0.1)) * 2**20 + 1
-    drawn = np.column_stack([rng.random(patches), np.zeros(patches), rng.integers(4, size=(patches, 2))])
-    shares, *jitters = send(torch.from_numpy(drawn), field.device).unbind(1)
-    totals = odds.flatten().cumsum(0)
-    chosen = torch.searchsorted(totals[:-1], (shares * totals[-1]).long(), right=True)
-    index = []
-    for axis, (jitter, size, n) in enumerate(zip(jitters, sizes, field.shape, strict=True)):
-        cell, size = chosen // math.prod(odds.shape[axis + 1 :]) % odds.shape[axis], min(size, n)
-        corner = ((4 if axis else 1) * cell + jitter.long() - size // 2).clamp(0, n - size)
-        along = corner[:, None] + torch.arange(size, device=field.device)
-        index.append(along.reshape(patches, *(size if k == axis else 1 for k in range(3))))
-    return tuple(index)

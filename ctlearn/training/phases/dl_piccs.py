@@ -12,6 +12,7 @@ from ctlearn.methods.common.informed import InformedRefiner
 from ctlearn.methods.dl_piccs import DLPICCS
 from ctlearn.physics import Scan
 from ctlearn.training.config import TrainingConfig
+from ctlearn.training.datamodule import ScanDataModule
 from ctlearn.training.phases.base import ImagePhase, Phase, Tensors
 
 _AFTER_PICCS = 1 / 3  # of the passes, since the chain up to there costs three times the initial estimate
@@ -71,6 +72,9 @@ class UnrolledPhase(Phase):
     """
 
     method: DLPICCS
+
+    def ignores(self, data: ScanDataModule) -> set[str]:
+        return super().ignores(data) | {"training.patch_size", "training.batch_size"}
 
     def preprocess(self, scan: Scan, truth: Tensor) -> Tensors:
         """Return tensors and plain containers, which can be stored."""

@@ -20,6 +20,7 @@ from ctlearn.operators import FBP
 from ctlearn.physics import Acquisition, Scan
 from ctlearn.physics.resample import resample
 from ctlearn.training.config import TrainingConfig
+from ctlearn.training.datamodule import ScanDataModule
 from ctlearn.training.phases.base import Phase, Tensors
 
 _FIRST, _NOISE = 0.25, 0.05  # the weights of the losses before the last, where training is end to end
@@ -40,6 +41,9 @@ class InteriorPhase(Phase):
 
     def inputs(self, scans: list[Scan], grid: Grid) -> Tensors:
         raise NotImplementedError
+
+    def ignores(self, data: ScanDataModule) -> set[str]:
+        return super().ignores(data) | {"training.patch_size"}
 
     def acquisition(self) -> Acquisition:
         if self.method.acquisition.grid.ndim != 2:

@@ -1,17 +1,18 @@
 """The training of Noise2Inverse, which looks at no truth."""
 
-from pathlib import Path
+from dataclasses import replace
 from typing import Any
 
-import pytorch_lightning as pl
+import numpy as np
 from torch import Tensor
 
+from ctlearn.data.simulated import Batch
 from ctlearn.methods.fbp import fbp_image
 from ctlearn.methods.noise2inverse import Noise2Inverse
 from ctlearn.physics import Scan
 from ctlearn.training.config import TrainingConfig
 from ctlearn.training.datamodule import ScanDataModule
-from ctlearn.training.measured import MeasuredDataModule
+from ctlearn.training.measured import MeasuredItems
 from ctlearn.training.phases.base import ImagePhase, Phase, Tensors
 
 
@@ -24,16 +25,19 @@ class Noise2InversePhase(ImagePhase):
     def __init__(self, method: Noise2Inverse, config: TrainingConfig) -> None:
         super().__init__(method, "noise2inverse", method.refiner, fbp_image, config=config)
 
-    def datamodule(self, data: ScanDataModule, folder: Path | None) -> pl.LightningDataModule:
-        if isinstance(data, MeasuredDataModule):
-            data.held_out = 0  # it splits the views itself
-        return super().datamodule(data, folder)
+    def ignores(self, data: ScanDataModule) -> set[str]:
+        return super().ignores(data) | {"training.held_out"}
 
-    def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0, part: str = "val") -> None:
+    def items(self, data: ScanDataModule, seed: int) -> Any:
+        items = super().items(data, seed)  # no views are held out, since it splits them itself
+        return replace(items, held_out=0) if isinstance(items, MeasuredItems) else items
+
+    def validation(self, batch: Batch, rng: np.random.Generator) -> Batch:
         """Judge the method by the truth or by the validation views, since its own loss is mostly noise."""
-        whole = getattr(batch, "whole", batch)
-        self.log_losses(part, Phase.losses(self, whole))
-        self.log_quality(part, whole)
+        return batch
+
+    def losses(self, batch: Any) -> dict[str, Tensor]:
+        return Phase.losses(self, batch) if isinstance(batch, Batch) else super().losses(batch)
 
     def preprocess(self, scan: Scan, truth: Tensor | None) -> Tensors:
         inputs, targets = self.method.pairs(scan)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, max_pool2d
 
+from ctlearn.data.patches import patch_indices
 from ctlearn.devices import send
 from ctlearn.errors import InputError
 from ctlearn.geometry import ConeBeam
@@ -20,7 +21,7 @@ from ctlearn.physics import Acquisition, Scan
 from ctlearn.physics.noise import add_noise
 from ctlearn.physics.noise_power import radial_power
 from ctlearn.training.config import TrainingConfig
-from ctlearn.training.phases.base import Phase, Tensors, patch_indices
+from ctlearn.training.phases.base import Phase, Tensors
 
 _DEPTH = 3  # a patch is this many times as wide as it is deep
 _RATES = (1.0, 0.7)  # of the rounds
