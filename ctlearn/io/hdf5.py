@@ -88,7 +88,8 @@ def read_dataset(dataset: h5py.Dataset, index: tuple[slice, ...] = ()) -> np.nda
         dataset = h5py.Dataset(h5py.h5d.open(file.id, name.encode(), access))
     values = np.asarray(dataset[index])
     for key in dataset.attrs.keys() & {"_FillValue", "missing_value"}:
-        if (marked := np.isin(values, dataset.attrs[key])).any():
+        marked = np.isin(values, dataset.attrs[key])
+        if marked.any():
             values = np.where(marked, np.float32("nan"), values)
     return values if gaps is None else np.where(gaps, np.float32("nan"), values)
 
@@ -108,7 +109,9 @@ def _check(dataset: h5py.Dataset, wanted: Coordinates, depth: int) -> np.ndarray
     _check_filters(dataset)
     if dataset.external:
         _check_raw_files(dataset)
-    elif (hole := _first_unwritten(dataset, wanted)) is not None:
+        return None
+    hole = _first_unwritten(dataset, wanted)
+    if hole is not None:
         where = f" in {Path(dataset.file.filename).name}" * (depth > 0)
         advice = "Its writer may have been stopped: copy or export it again."
         raise _absent(dataset.name, f"was never written at index {list(hole)}{where}", advice)
@@ -157,11 +160,13 @@ def _check_virtual(dataset: h5py.Dataset, wanted: Coordinates, depth: int) -> np
     gaps = np.ones([len(k) for k in wanted], bool)
     for boxes, file_name, name, source_space in _mappings(dataset):
         hits = [[np.isin(k, mapped) for k, mapped in zip(wanted, box, strict=True)] for box in boxes]
-        if not (hits := [hit for hit in hits if all(axis.any() for axis in hit)]):
+        hits = [hit for hit in hits if all(axis.any() for axis in hit)]
+        if not hits:
             continue
         for hit in hits:
             gaps[_outer_index(hit)] = False
-        if (path := _locate(dataset, file_name)) is None:
+        path = _locate(dataset, file_name)
+        if path is None:
             raise _absent(dataset.name, f"takes values from {file_name}, which is missing")
         with h5py.File(path) as file:
             source = file.get(name)

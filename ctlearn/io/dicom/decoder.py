@@ -62,7 +62,8 @@ class _Decoder:
                 raise
 
     def _stop(self) -> None:
-        if process := self._process:
+        process = self._process
+        if process:
             self._process = None
             with suppress(OSError), process:
                 process.kill()

@@ -85,7 +85,8 @@ def read_frames(path: Path, spacing: tuple[float, ...] | None = None) -> list[Fr
     """
     with decoding(path, "DICOM"):
         header = open_dicom(path, pixels=False)
-        if not (other := _other_content(header)) or (other == CAPTURE and spacing):
+        other = _other_content(header)
+        if not other or (other == CAPTURE and spacing):
             if header is None or not header.get("Rows") or not header.get("Columns"):
                 raise EOFError
             count = int(header.get("NumberOfFrames") or 1)
@@ -121,7 +122,8 @@ def read_images(frames: Iterable[Frame]) -> Iterator[np.ndarray]:
                 slope, intercept = frame.rescale or (1.0, 0.0)
                 hu = (stored * slope + intercept).astype(np.float32)
             _clear_padding(hu, stored, dataset)
-        if (cleared := clear_bright_padding(hu[None])) and not warned:
+        cleared = clear_bright_padding(hu[None])
+        if cleared and not warned:
             notice(frame.path, cleared)
             warned = True
         yield hu
@@ -159,7 +161,8 @@ def _frame(path: Path, index: int | None, places: list[Dataset], given: tuple[fl
     doubts: list[str] = []
 
     def find(keyword: str) -> list[Any]:
-        return [value for place in places if (value := value_of(place, keyword)) is not None]
+        values = (value_of(place, keyword) for place in places)
+        return [value for value in values if value is not None]
 
     def numbers(keyword: str, count: int) -> np.ndarray | None:
         found = [as_numbers(value, count) for value in find(keyword)]
@@ -175,7 +178,8 @@ def _frame(path: Path, index: int | None, places: list[Dataset], given: tuple[fl
         return found[0] if found else None
 
     def optional(keyword: str) -> float | None:
-        return next((v.item() for value in find(keyword) if (v := as_numbers(value, 1)) is not None), None)
+        values = (as_numbers(value, 1) for value in find(keyword))
+        return next((value.item() for value in values if value is not None), None)
 
     shape = int(places[-1].Rows), int(places[-1].Columns)
     location, number, between = map(optional, _ORDINALS)
@@ -183,9 +187,12 @@ def _frame(path: Path, index: int | None, places: list[Dataset], given: tuple[fl
     step = given[0] if given else abs(between or 0) or thickness
     origin, turn = numbers("ImagePositionPatient", 3), numbers("ImageOrientationPatient", 6)
     directions = np.eye(3)[:2] if turn is None else turn.reshape(2, 3)
-    if not (sized := (spacing := numbers("PixelSpacing", 2)) is not None) and given:
+    spacing = numbers("PixelSpacing", 2)
+    sized = spacing is not None
+    diameter = optional("ReconstructionDiameter")
+    if not sized and given:
         spacing = np.array(given[1:])
-    elif spacing is None and (diameter := optional("ReconstructionDiameter")):
+    elif not sized and diameter:
         spacing = np.full(2, diameter / shape[1])
         doubts.append(
             f"Its PixelSpacing is missing, so {spacing[0]:.4g} mm follows from its ReconstructionDiameter."
@@ -201,6 +208,10 @@ def _frame(path: Path, index: int | None, places: list[Dataset], given: tuple[fl
     slope, intercept = (numbers(keyword, 1) for keyword in ("RescaleSlope", "RescaleIntercept"))
     steps = directions / np.linalg.norm(directions, axis=1, keepdims=True) * spacing[::-1, None]
     depth = step * (number or 0) if location is None else location  # where a position was removed
+    rescale = None
+    if slope is not None or intercept is not None:
+        rescale = (float(np.sum(slope or 1)), float(np.sum(intercept or 0)))
+    texts = {key: as_text(next(iter(find(key)), None)) for key in (*STUDY, *PASSES, *_LABELS)}
     return Frame(
         path,
         index,
@@ -209,12 +220,8 @@ def _frame(path: Path, index: int | None, places: list[Dataset], given: tuple[fl
         steps=steps,
         placed=origin is not None and turn is not None,
         thickness=thickness,
-        rescale=None
-        if intercept is None and slope is None
-        else (float(np.sum(slope or 1)), float(np.sum(intercept or 0))),
-        tags={
-            key: text for key in (*STUDY, *PASSES, *_LABELS) if (text := as_text(next(iter(find(key)), None)))
-        },
+        rescale=rescale,
+        tags={key: text for key, text in texts.items() if text},
         ordinals=(location, number, step),
         doubts=tuple(dict.fromkeys(doubts)),
         sized=sized,
@@ -225,7 +232,8 @@ def _spread(frames: list[Frame], header: Dataset) -> list[Frame]:
     """Place the frames of an older multi-frame file, which gives one position for all."""
     first, doubts = frames[0], frames[0].doubts
     for keyword in ("GridFrameOffsetVector", "SliceLocationVector"):
-        if (depths := as_numbers(value_of(header, keyword), len(frames))) is not None:
+        depths = as_numbers(value_of(header, keyword), len(frames))
+        if depths is not None:
             break
     else:
         backward = (as_numbers(value_of(header, "SpacingBetweenSlices"), 1) or 0) < 0
@@ -248,7 +256,8 @@ def _stored(dataset: Dataset, frame: Frame) -> np.ndarray:
         raise InputError(
             f"It claims {count} frames but holds {len(dataset.PixelData) // size}. Copy it again."
         )
-    if (stored := decode(dataset, frame.index or 0)) is None:
+    stored = decode(dataset, frame.index or 0)
+    if stored is None:
         raise InputError(
             f"Its pixels, stored as {syntax.name}, are damaged or need a decoder that is not installed. "
             "Copy it again, or export it uncompressed."
@@ -265,6 +274,9 @@ def _clear_padding(hu: np.ndarray, stored: np.ndarray, dataset: Dataset) -> None
     ends = [dataset.get(key) for key in ("PixelPaddingValue", "PixelPaddingRangeLimit")]
     # Writers mix up signed and unsigned here, so the same bits are read as the pixels are.
     values = np.array([end for end in ends if isinstance(end, int)], int).astype(stored.dtype)
-    if len(values) and (padding := (stored >= values.min()) & (stored <= values.max()) & (hu > AIR)).any():
+    if not len(values):
+        return
+    padding = (stored >= values.min()) & (stored <= values.max()) & (hu > AIR)
+    if padding.any():
         # Tissue may have the same value by chance, but does not reach a corner.
         hu[reaching_a_corner(padding)] = AIR

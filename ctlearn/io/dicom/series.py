@@ -176,7 +176,7 @@ def _rejoined(groups: list[list[Frame]]) -> list[list[Frame]]:
             )
             stacks |= {frame: [] for frame in part}
             stacks[part[0]] = [replace(frame, doubts=(*frame.doubts, doubt)) for frame in part]
-    return [joined for group in groups if (joined := stacks.get(group[0], group))]
+    return list(filter(None, (stacks.get(group[0], group) for group in groups)))
 
 
 def _is_stack(frames: list[Frame]) -> bool:

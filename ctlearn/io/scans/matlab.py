@@ -29,7 +29,8 @@ def mat_arrays(path: Path) -> Iterator[tuple[str, Stored]]:
         return np.asarray(values.reshape(shape)[index])
 
     data = np.memmap(path, np.uint8, "r").data
-    if order := {b"IM": "<", b"MI": ">"}.get(bytes(data[126:128])):  # version 4 has no such mark
+    order = {b"IM": "<", b"MI": ">"}.get(bytes(data[126:128]))
+    if order:  # version 4 has no such mark
         _check_tags(data[128:], order)
     try:
         variables = scipy.io.whosmat(path)
@@ -43,7 +44,8 @@ def mat_arrays(path: Path) -> Iterator[tuple[str, Stored]]:
     for name, shape, kind in large:
         shape = tuple(n for n in shape if n != 1)
         yield name, Stored(path, shape, np.dtype(kind), partial(fetch, name, shape), packed=True)
-    if rest := [variable for variable in dense if variable not in large]:
+    rest = [variable for variable in dense if variable not in large]
+    if rest:
         check_size([sum(math.prod(shape) for _, shape, _ in rest)])
         names = [name for name, _, _ in rest]
         yield from _fields(path, "", scipy.io.loadmat(path, variable_names=names, simplify_cells=True))

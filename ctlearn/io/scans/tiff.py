@@ -29,11 +29,12 @@ def open_tiff(path: Path, alone: bool = False) -> Stored:
         if offset is not None:
             return calibrate(fetch_mapped(lambda: np.memmap(path, layout, "r", offset or 0, shape), index))
         with tifffile.TiffFile(path, **flags) as file:
-            if len(shape) == 3 and len(pages := _pages(file)) == shape[0]:
+            pages = _pages(file)
+            if len(shape) == 3 and len(pages) == shape[0]:
                 images = (_grey(_decode(page), samples).reshape(shape[1:]) for page in pages[index[0]])
                 return calibrate(np.stack([image[index[1:]].copy() for image in images]))
             check_size(shape)
-            images = (_grey(_decode(page), samples) for page in _pages(file))
+            images = (_grey(_decode(page), samples) for page in pages)
             return calibrate(np.stack(list(images)).reshape(shape)[index])
 
     check_link(path)
@@ -96,7 +97,8 @@ def join_tiffs(path: Path, files: list[Path]) -> Stored:
 
     def fetch(index: Index) -> np.ndarray:
         wanted, images = np.arange(starts[-1])[index[0]], []
-        for k in np.unique(owners := np.searchsorted(starts, wanted, "right") - 1).tolist():
+        owners = np.searchsorted(starts, wanted, "right") - 1
+        for k in np.unique(owners).tolist():
             if len(part(k).shape) == 2:
                 images.append(part(k).read(index[1:], first.unpacked_type)[None])
             else:
@@ -117,7 +119,8 @@ def _pages(file: tifffile.TiffFile) -> list[Any]:
 
 def _decode(page: Any) -> np.ndarray:
     """Return a page's pixels, with NaN where GDAL's tag marks them as absent."""
-    if closed := page.parent.filehandle.closed:  # another file of an OME set
+    closed = page.parent.filehandle.closed
+    if closed:  # another file of an OME set
         page.parent.filehandle.open()
     try:
         image: np.ndarray = page.asarray()
@@ -156,7 +159,8 @@ def _colour_axis(page: Any) -> int:
     # tifffile stores a stack of three or four images as the planes of one colour picture.
     if page.axes.startswith("S") and page.shape[0] in (3, 4) and page.dtype.kind == "u":
         check_size(page.shape)
-        return -3 if ((planes := page.asarray())[1:3] == planes[0]).all() else 0
+        planes = page.asarray()
+        return -3 if (planes[1:3] == planes[0]).all() else 0
     return 0
 
 
@@ -172,7 +176,8 @@ def _grey(image: np.ndarray, axis: int) -> np.ndarray:
 def _calibration(file: tifffile.TiffFile) -> Callable[[np.ndarray], np.ndarray]:
     """Return ImageJ's function from stored to true values. It stores signed ones with 32768 added."""
     header = file.imagej_metadata or {}
-    if (function := header.get("cf", _UNCALIBRATED)) == _UNCALIBRATED:
+    function = header.get("cf", _UNCALIBRATED)
+    if function == _UNCALIBRATED:
         return np.asarray
     if function not in _POLYNOMIALS:
         raise InputError("Its ImageJ calibration is no polynomial. Convert it to 32-bit there, and save it.")
