@@ -1,5 +1,7 @@
 """Cropping and binning move no ray: the result has the exact chords of its own geometry."""
 
+import shutil
+
 import numpy as np
 import pytest
 import torch
@@ -11,6 +13,7 @@ from ctlearn import InputError
 from ctlearn.io.scans import open_scan
 from ctlearn.io.scans.options import collect
 from tests.exact import Ball, rays
+from tests.io.scans import save_images
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -96,3 +99,19 @@ def test_adjacent_rows_know_their_distance(tmp_path, shape, options, spacing):
         slab = file.read(range(1, 2))
         assert slab.slice_spacing == spacing
         assert slab.affine()[2, 2:].tolist() == [spacing, spacing]
+
+
+@pytest.mark.parametrize("direction", ["row", "-row"])
+def test_a_folder_is_copied_once_and_only_around_its_crop(tmp_path, direction):
+    views = np.random.default_rng(0).integers(500, 600, (4, 200, 16), np.uint16)
+    save_images(tmp_path / "views", "{}.tif", views)
+    options = {"flats": 1000, "axes": ["view", direction, "bin"], "crop": {"rows": [10, 19]}}
+    file = open_scan(tmp_path / "views", collect(CONE.replace(rows=200), options))
+    file.prepare(tmp_path / "scratch.npy")
+    assert np.load(tmp_path / "scratch.npy").nbytes == file.scratch_bytes < views.nbytes / 2
+    shutil.rmtree(tmp_path / "views")
+    kept = views[:, 10:20] if direction == "row" else views[:, 19:9:-1]
+    for row in (0, 9):
+        np.testing.assert_allclose(
+            file.read(range(row, row + 1)).sinogram[:, 0], -np.log(kept[:, row] / 1000), 1e-5
+        )

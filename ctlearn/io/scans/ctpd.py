@@ -22,6 +22,7 @@ from ctlearn.geometry import ConeBeam, Grid
 from ctlearn.io.checks import decoding, notice
 from ctlearn.io.dicom.frames import STUDY
 from ctlearn.io.dicom.header import DICOM_SUFFIXES
+from ctlearn.io.scans.names import TIFF
 from ctlearn.memory import check_memory
 from ctlearn.physics import WATER, Scan
 from ctlearn.preprocessing.source import InMemory
@@ -38,12 +39,9 @@ _WIDEST_SPOT = 0.02  # a deflection below this is an angle in radians, and one a
 
 def projection_files(folder: Path) -> list[Path]:
     """Return the DICOM files directly in a folder."""
-    files = (file for file in sorted(folder.iterdir()) if file.is_file() and not file.name.startswith("."))
-    return [
-        file
-        for file in files
-        if file.suffix.lower() in DICOM_SUFFIXES or (file.name != "DICOMDIR" and is_dicom(file))
-    ]
+    files = [file for file in sorted(folder.iterdir()) if file.suffix.lower() not in TIFF and file.is_file()]
+    files = [file for file in files if file.name[0] != "." and file.name != "DICOMDIR"]
+    return [file for file in files if file.suffix.lower() in DICOM_SUFFIXES or is_dicom(file)]
 
 
 def read_ctpd(folder: Path, files: list[Path], z_range: Any = None, rotation_axis: object = None) -> InMemory:

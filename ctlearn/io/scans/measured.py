@@ -17,8 +17,10 @@ from ctlearn.io.scans.stored import Stored, check_size, unpacked
 from ctlearn.physics import Scan
 from ctlearn.preprocessing.shifts import sign_of_shifts, undo_shifts
 from ctlearn.preprocessing.source import Source
+from ctlearn.preprocessing.window import Window
 
-_FEW_ROWS = 16
+_FEW_ROWS = 16  # that show the direction of a sample's shifts
+_MARGIN = 64  # rows around a crop that corrections may read
 
 
 @dataclass(frozen=True)
@@ -73,7 +75,12 @@ class Measured(Source):
         if axes.adjacent_slices:
             self.slice_spacing = geometry.default_grid().spacing[-1]
         if axes.row_place and data.packed:
-            self.scratch_bytes = math.prod(data.shape) * data.unpacked_type.itemsize
+            kept = Window(self, options).rows
+            self._copied = range(max(0, kept.start - _MARGIN), min(self.rows, kept.stop + _MARGIN))
+            if "row" in self.reversed:
+                self._copied = range(self.rows - self._copied.stop, self.rows - self._copied.start)
+            row_bytes = math.prod(data.shape) // self.rows * data.unpacked_type.itemsize
+            self.scratch_bytes = len(self._copied) * row_bytes
         self.counts = self._counts(layout.saturation)
         self.photons: np.ndarray | None = None  # of each pixel
         if isinstance(options.get("photons"), Stored):
@@ -90,8 +97,8 @@ class Measured(Source):
         return undo_shifts(scan, self._shifts if views is None else self._shifts[views])
 
     def unpack(self, scratch: Path) -> None:
-        if self.scratch_bytes:
-            self._data = unpacked(self._data, scratch)
+        if self._axes.row_place and self._data.packed:
+            self._data = unpacked(self._data, scratch, self._axes.row_place, self._copied)
 
     def _counts(self, saturation: float | None) -> Counts | None:
         options = self.options

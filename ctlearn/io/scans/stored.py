@@ -21,6 +21,7 @@ from ctlearn.memory import check_memory
 
 _COPIES = 3  # of the float32 values, while they are reordered and corrected
 _MAPPED = 1 << 27  # bytes of a file at a time
+_COPIED = 1 << 23  # values at a time
 
 Index = tuple[slice, ...]
 
@@ -131,18 +132,31 @@ def fetch_mapped(mapped: Callable[[], np.ndarray], index: Index) -> np.ndarray:
     return part
 
 
-def unpacked(stored: Stored, scratch: Path) -> Stored:
-    """Return the same array, read from an uncompressed copy. Processes that ask at once share one."""
+def unpacked(stored: Stored, scratch: Path, axis: int, kept: range) -> Stored:
+    """Return the same array, with a stretch along an axis read from an uncompressed copy.
+
+    Processes that ask at once share one copy.
+    """
+    index = [slice(None)] * len(stored.shape)
+    index[axis] = slice(kept.start, kept.stop)
+    shape = (*stored.shape[:axis], len(kept), *stored.shape[axis + 1 :])
     with FileLock(scratch.with_suffix(".lock")):
         if not scratch.exists():
-            step = max(1, _MAPPED // 4 // math.prod(stored.shape[1:]))
-            rest = [slice(None)] * len(stored.shape[1:])
-            starts = tqdm(range(0, stored.shape[0], step), "Unpacking", delay=2, leave=False, disable=None)
-            dtype = stored.unpacked_type
-            slabs = (stored.read((slice(first, first + step), *rest), dtype) for first in starts)
+            step = max(1, _COPIED // math.prod(shape[1:]))
+            starts = tqdm(range(0, shape[0], step), "Unpacking", delay=2, leave=False, disable=None)
+            slabs = (stored.read((slice(k, k + step), *index[1:]), stored.unpacked_type) for k in starts)
             with atomic(scratch) as temporary:
-                write_npy_slabs(temporary, slabs, stored.shape, dtype)
-    return stored._replace(fetch=open_npy(scratch).fetch, packed=False)
+                write_npy_slabs(temporary, slabs, shape, stored.unpacked_type)
+    copy = open_npy(scratch)
+
+    def fetch(index: Index) -> np.ndarray:
+        wanted = range(stored.shape[axis])[index[axis]]
+        if wanted[0] not in kept or wanted[-1] not in kept:
+            return stored.fetch(index)
+        within = slice(wanted[0] - kept.start, wanted[-1] + 1 - kept.start, wanted.step)
+        return copy.fetch((*index[:axis], within, *index[axis + 1 :]))
+
+    return stored._replace(fetch=fetch, packed=False)
 
 
 def check_size(shape: Sequence[int]) -> None:

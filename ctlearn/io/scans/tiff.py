@@ -26,6 +26,11 @@ def open_tiff(path: Path, alone: bool = False) -> Stored:
     flags: dict[str, Any] = {"is_ome": False, "is_mmstack": False} if alone else {}
 
     def fetch(index: Index) -> np.ndarray:
+        if offset is not None and len(shape) == 2:  # to map a small file costs more than to read it
+            rows = range(shape[0])[index[0]]
+            start = offset + rows[0] * shape[1] * layout.itemsize
+            values = np.fromfile(path, layout, (rows[-1] + 1 - rows[0]) * shape[1], offset=start)
+            return calibrate(values.reshape(-1, shape[1])[:: rows.step, index[1]])
         if offset is not None:
             return calibrate(fetch_mapped(lambda: np.memmap(path, layout, "r", offset or 0, shape), index))
         with tifffile.TiffFile(path, **flags) as file:
@@ -44,7 +49,7 @@ def open_tiff(path: Path, alone: bool = False) -> Stored:
         if any(series.shape != first.shape for series in others):
             raise InputError("Its pages are of several sizes, but the views of a scan are of one.")
         if first.keyframe.compression not in tifffile.TIFF.DECOMPRESSORS:
-            raise InputError("Its compression needs one more package: pip install imagecodecs.")
+            raise InputError("Its compression cannot be decoded. Export it uncompressed.")
         for page in _pages(file):
             _check_page(page)
         samples = _colour_axis(first.keyframe)
@@ -96,15 +101,16 @@ def join_tiffs(path: Path, files: list[Path]) -> Stored:
         return stored
 
     def fetch(index: Index) -> np.ndarray:
-        wanted, images = np.arange(starts[-1])[index[0]], []
+        wanted = np.arange(starts[-1])[index[0]]
         owners = np.searchsorted(starts, wanted, "right") - 1
+        size = [len(range(n)[kept]) for n, kept in zip(first.shape[-2:], index[1:], strict=True)]
+        images = np.empty((len(wanted), *size), first.unpacked_type)
         for k in np.unique(owners).tolist():
-            if len(part(k).shape) == 2:
-                images.append(part(k).read(index[1:], first.unpacked_type)[None])
-            else:
-                own = wanted[owners == k] - starts[k]
-                images.append(part(k).read((slice(own[0], own[-1] + 1, index[0].step), *index[1:])))
-        return np.concatenate(images)
+            own = wanted[owners == k] - starts[k]
+            pages = (slice(own[0], own[-1] + 1, index[0].step),) * (len(part(k).shape) - 2)
+            with decoding(files[k], "TIFF"):
+                images[owners == k] = part(k).fetch((*pages, *index[1:]))
+        return images
 
     first = open_tiff(files[0], alone=True)
     stacks = len(first.shape) > 2
