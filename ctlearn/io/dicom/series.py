@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ctlearn.errors import InputError, about, dims
+from ctlearn.errors import InputError, about, dims, listing
 from ctlearn.io.checks import notice
 from ctlearn.io.dicom.frames import PASSES, STUDY, Frame, read_images
 from ctlearn.io.hounsfield import check_hu
@@ -88,7 +88,7 @@ class DicomSeries(Series):
                     )
                 copies.append(f"{other} repeats {first}")
         if copies:
-            notice(self._where, f"Duplicate slices were left out: {_some(copies)}.")
+            notice(self._where, f"Duplicate slices were left out: {listing(copies)}.")
 
     def _choose_step(self, frames: list[Frame]) -> float:
         """Return the volume's slice spacing, and warn if the images do not fill its slices one for one."""
@@ -107,11 +107,11 @@ class DicomSeries(Series):
         whole = np.abs(gaps / single - spans).max() < 0.2 and len({frame.thickness for frame in frames}) == 1
         if whole and len(gaps) < spans.sum() < 2 * len(frames):
             holes = [f"{span - 1:.0f} {text}" for span, text in zip(spans, between, strict=True) if span > 1]
-            raise InputError(f"Slices are missing: {_some(holes)}. Copy the whole series.")
+            raise InputError(f"Slices are missing: {listing(holes)}. Copy the whole series.")
         if gaps[gaps > far].sum() > gaps.sum() / 2:
             holes = [between[k] for k in np.flatnonzero(gaps > far)]
             raise InputError(
-                f"Most slices are missing: {_some(holes)}. Copy the whole series, or name one file."
+                f"Most slices are missing: {listing(holes)}. Copy the whole series, or name one file."
             )
         # The finest step loses nothing, but one close pair must not multiply the volume's size.
         step = gaps.sum() / round(gaps.sum() / max(gaps.min(), gaps.mean() / 4))
@@ -133,7 +133,7 @@ class DicomSeries(Series):
         unscaled = [str(frame) for frame in self._frames if not frame.rescale]
         if unscaled and any(frame.rescale not in (None, (1, 0)) for frame in self._frames):
             raise InputError(
-                f"Unlike the others, these have no rescale to HU: {_some(unscaled)}. Export them again."
+                f"Unlike the others, these have no rescale to HU: {listing(unscaled)}. Export them again."
             )
         unit = self._frames[0].tags.get("RescaleType", "HU")
         # Some scanners write US, "unspecified", on ordinary images. Only multi-frame files mean it.
@@ -245,7 +245,3 @@ def _group(frames: Iterable[Frame], key: Callable[[Frame], Hashable]) -> list[li
     for frame in frames:
         groups[key(frame)].append(frame)
     return list(groups.values())
-
-
-def _some(items: list[str]) -> str:
-    return "; ".join(items[:3]) + (f"; and {len(items) - 3} more" if len(items) > 3 else "")

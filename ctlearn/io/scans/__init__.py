@@ -32,9 +32,31 @@ def read_scan(path: str | os.PathLike[str], geometry: Any = None, **options: Any
             folder of TIFF or DICOM-CT-PD files; or a pattern of TIFF files with *.
         geometry: For a file that has none: a scanner's name, a YAML file, a dict like it, a beam or an
             Acquisition.
-        options: Any keys of that YAML file, which they override: the beam's arguments in mm, `angles` and
-            `angle_unit`, `flats` and `darks` for raw counts, `rotation_axis`, `grid`, and the corrections
-            `rings`, `zingers`, `tilt` and `hardening`. docs/formats.md lists them all.
+        options: Any keys of that YAML file, which they override: the beam's arguments in mm, and those below.
+
+    Keyword Args:
+        angles: A list, an array or a text file. Even steps are `arc_degrees`, from `start_degrees`.
+        angle_unit: "degrees" or "radians", unless the file says which.
+        dataset: The array to read. By default it is the one named sinogram, or the only one with two axes.
+        axes: The stored order, from channel, slice, view, row and bin, with a minus before a reversed axis.
+            By default it is a Scan's, and [view, row, bin] for TIFF. To a 2D beam, each row is a slice.
+        flats: For raw counts: a file, a TIFF folder or pattern, an array's name in the scan's own file,
+            FILE:NAME, or one number. Transmissions take 1. Without flats, the values are line integrals.
+        darks: Likewise.
+        slices: [first, last] of a stack of 2D scans.
+        slice_spacing: Their distance in mm, by default the pixel's size at the axis.
+        crop: `rows` and `bins`, each [first, last] of the stored detector.
+        binning: So many pixels are joined each way.
+        z_range: [low, high] of a DICOM-CT-PD series, in mm.
+        grid: `shape`, `spacing` and `center`. With a shape or a spacing alone, it fills the same box. One or
+            two numbers are meant for y and x.
+        photons: As in Scan, like `electronic_noise` and `water`. Flats do not set it: counts are not photons.
+        spectrum: A Spectrum, or a table of keV and of each channel's weights.
+        rotation_axis: The stored bin on which the axis falls, counted from 0, or "auto". It replaces the
+            beam's `offset`.
+
+    What was found and done is logged to the logger "ctlearn", at the level INFO. docs/measured-scans.md
+    explains the corrections.
 
     >>> import numpy as np
     >>> import ctlearn as ct
@@ -72,7 +94,7 @@ def open_scan(path: Path, given: Options) -> ScanFile:
 
 def _open_complete(path: Path, source: Source, given: Options) -> ScanFile:
     """Open line integrals that have their geometry. Options may repeat that, but not change it."""
-    own = collect(source.geometry, {})
+    own = {"offset": 0} | collect(source.geometry, {})
     differing = [
         name for name in given.keys() - ANY_SCAN if not np.array_equal(given[name], own.get(name, ()))
     ]

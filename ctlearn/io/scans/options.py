@@ -130,12 +130,15 @@ def named_files(options: Options) -> set[Path]:
 
 def _described(geometry: Any) -> Options:
     if isinstance(geometry, Acquisition):
-        return _described(geometry.measured) | {"grid": grid_to_dict(geometry.grid), "water": geometry.water}
+        own = {"offset": getattr(geometry.measured, "offset", None), "water": geometry.water}
+        return _described(geometry.measured) | _checked(own) | {"grid": grid_to_dict(geometry.grid)}
     if isinstance(geometry, Beam):
-        return {
-            name: Radians(tuple(v.tolist())) if name == "angles" else v
-            for name, v in beam_to_dict(geometry).items()
-        }
+        options = beam_to_dict(geometry)
+        if "angles" in options:
+            options["angles"] = Radians(tuple(options["angles"].tolist()))
+        if not options.get("offset"):  # the constructor's default says nothing of the axis
+            options.pop("offset", None)
+        return options
     if geometry is None or isinstance(geometry, Mapping):
         return _checked(geometry or {})
     if not isinstance(geometry, str | os.PathLike):
