@@ -1,6 +1,7 @@
 """From what a user types to Hydra's override grammar."""
 
 import os
+import re
 from collections.abc import Collection
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
@@ -11,6 +12,8 @@ from hydra.errors import HydraException
 _OPEN_GROUPS = ("acquisition.", "data.", "logger.", "method.", "trainer.", "training.")
 # Lists of names or paths, in which 007 is no number.
 _LISTS = ("methods", "data.train", "data.val", "data.test", "data.exclude")
+# Options that take a file's name, or else a number, a flag, a list or a mapping.
+_MIXED = ("report", "geometry", "angles", "photons", "series", "method.support", "data.series", "data.read.")
 
 
 def to_overrides(arguments: list[str], paths: Collection[str]) -> list[str]:
@@ -29,14 +32,28 @@ def _override(argument: str, paths: Collection[str], sweeping: bool) -> str:
         return argument
     if name.startswith(_OPEN_GROUPS) or (name == "logger" and value.startswith("{")):
         key = f"++{name}"
-    quoted = len(value) > 1 and value[0] == value[-1] and value[0] in "'\""
-    if value == "null" or quoted or (sweeping and "," in value and not os.path.lexists(value)):
+    if value == "null":
         return f"{key}={value}"
-    if name in _LISTS and not (set(value) & set("{'\"") and _parses(value)):
-        value = f"[{','.join(map(_quote, _items(value)))}]"
-    elif name in paths or not _parses(value):
+    is_text = name in paths or name in _LISTS or name.startswith(_MIXED)
+    quoted = len(value) > 1 and value[0] == value[-1] and value[0] in "'\""
+    if quoted or (sweeping and "," in value and not os.path.lexists(value)):
+        return f"{key}={_literal(value) if quoted and is_text else value}"
+    if name in _LISTS:
+        if not (re.search(r"(?<!\$)\{|['\"]", value) and _parses(_literal(value))):
+            return f"{key}=[{','.join(map(_quote, _items(value)))}]"
+        return f"{key}={_literal(value)}"
+    if name in paths or not _parses(value) or (is_text and _is_name(name, value)):
         value = _quote(value)
     return f"{key}={value}"
+
+
+def _is_name(key: str, value: str) -> bool:
+    """Return whether the value of one of the `_MIXED` options is a name that Hydra would change."""
+    if value.startswith(("[", "{")):
+        return False
+    return (
+        "${" in value or value.startswith("~") or (key in ("geometry", "angles") and os.path.lexists(value))
+    )
 
 
 def _items(value: str) -> list[str]:
@@ -58,7 +75,11 @@ def _parses(value: str) -> bool:
         return False
 
 
+def _literal(text: str) -> str:
+    """Escape what OmegaConf would take for an interpolation, with any backslashes before it."""
+    return re.sub(r"(\\*)\$\{", r"\1\1\\${", text)
+
+
 def _quote(text: str) -> str:
-    text = text.replace("${", "\\${") if os.path.lexists(text) else text  # a name, not an interpolation
     # A shell leaves the tilde alone after "key=".
-    return QuotedString(os.path.expanduser(text), Quote.single).with_quotes()  # noqa: PTH111
+    return QuotedString(_literal(os.path.expanduser(text)), Quote.single).with_quotes()  # noqa: PTH111
