@@ -10,19 +10,20 @@ def main() -> None:
 def check(config: Config) -> None:
     import torch
 
-    from ctlearn.cli.devices import choose_device
     from ctlearn.errors import InputError
-    from ctlearn.evaluation.self_check import describe, self_check
+    from ctlearn.evaluation.self_check import HEADING, describe, self_check
+    from ctlearn.inference.processes import choose_device
 
     name = str(config["device"])
     device = choose_device("mps" if name == "auto" and torch.backends.mps.is_available() else name)
     print(*describe(device), sep="\n")
     times = "".join(f"{f'{place} ms':>10}" for place in dict.fromkeys([device.type, "cpu"]))
-    print(f"\n{'':46}{'backend':9}{'difference':>11}{times}")
+    print(f"\n{HEADING}{times}")
     failed = []
     for row in self_check(device):
         print(row, flush=True)  # so that a crash of the driver leaves the rows before it
-        failed += [row.name] * (row.fault is not None)
+        if row.fault is not None:
+            failed.append(row.name)
     if failed:
         raise InputError(f"These failed on {device}: {', '.join(failed)}. Please report all of this output.")
     print("\nAll passed.")

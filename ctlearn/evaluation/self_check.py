@@ -31,15 +31,21 @@ _FUNCTIONS = {
     "A.T": "project_transpose",
     "FBP": "backproject",
     "FBP.T": "backproject_transpose",
+    "angles": "project_gradient",
 }
 _WIDTHS = {"parallel": 512, "fan": 512, "cone": 128, "helix": 96}  # of the grids that are timed
 _SMALL = 16  # the width at which the torch backend, the definition, is quick enough to compare with
 # Relative to the norm. A GPU's convolutions round to TF32, and an iterative model carries that along.
 _OPERATOR_TOLERANCE, _MODEL_TOLERANCE = 2e-4, 5e-3
+_CALLS = 10  # in a row on a GPU, so that the time is that of its work and not of waiting for it
+HEADING = f"{'':48}{'backend':9}{'difference':>11}{'G/s':>9}"
 
 
 class Row(NamedTuple):
-    """One check. `seconds` are those on the device, and then on the CPU if that is another."""
+    """One check. `seconds` are those on the device, and then on the CPU if that is another.
+
+    `rate` is that of the device, in billions of voxels times views a second.
+    """
 
     name: str
     size: str = ""
@@ -47,12 +53,16 @@ class Row(NamedTuple):
     difference: float | None = None
     seconds: tuple[float, ...] = ()
     fault: str | None = None
+    rate: float | None = None
 
     def __str__(self) -> str:
         difference = "" if self.difference is None else f"{self.difference:.1e}"
-        times = "".join(f"{1000 * seconds:10.1f}" for seconds in self.seconds)
-        figures = f"{self.size:30}{self.backend:9}{difference:>11}{times}" if self.size else ""
-        return f"{self.name:16}{figures}{f'  FAILED: {self.fault}' if self.fault else ''}"
+        times = "".join(f"{1000 * seconds:10.2f}" for seconds in self.seconds)
+        rate = "" if self.rate is None else f"{self.rate:.1f}"
+        line = f"{self.name:18}"
+        if self.size:
+            line += f"{self.size:30}{self.backend:9}{difference:>11}{rate:>9}{times}"
+        return f"{line}  FAILED: {self.fault}" if self.fault else line
 
 
 def describe(device: torch.device) -> list[str]:
@@ -86,19 +96,35 @@ def self_check(device: torch.device) -> Iterator[Row]:
 
 def _operator_row(kind: str, name: str, device: torch.device) -> Row:
     """The difference is the larger of two: from the definition on a small problem, and from the CPU."""
-    small, (beam, grid) = _problem(kind, _SMALL), _problem(kind, _WIDTHS[kind])
+    small = _problem(kind, _SMALL)
     data = _input(name, *small)
-    expected, run = _operator(name, *small, "torch")(data), _operator(name, *small)
+    expected = _operator(name, *small, "torch")(data)
+    run = _operator(name, *small)
     differences = [_difference(run(data.to(place)), expected) for place in {device, data.device}]
-    data, run = _input(name, beam, grid), _operator(name, beam, grid)
+
+    beam, grid = _problem(kind, _WIDTHS[kind])
+    data = _input(name, beam, grid)
+    run = _operator(name, beam, grid)
     expected, seconds = _timed(partial(run, data))
     if device.type != "cpu":
-        found, on_device = _fastest(partial(run, data := data.to(device)))
-        differences, seconds = [*differences, _difference(found, expected)], on_device + seconds
-    plan = plan_rays(beam, grid) if name.startswith("A") else FBP(beam, grid)._recipe.views
+        data = data.to(device)
+        found, on_device = _fastest(partial(run, data), _CALLS)
+        differences.append(_difference(found, expected))
+        seconds = on_device + seconds
+
+    plan = FBP(beam, grid)._recipe.views if name.startswith("FBP") else plan_rays(beam, grid)
+    backend = choose("auto", _FUNCTIONS[name], data, plan)
     size = f"{dims((len(data), *grid.shape)).removeprefix('1 × ')}, {len(beam)} views"
-    row = Row(name, size, choose("auto", _FUNCTIONS[name], data, plan), max(differences), seconds)
-    return _judged(row, _OPERATOR_TOLERANCE)
+    rate = len(data) * _voxel_views(beam, grid) / seconds[0] / 1e9
+    return _judged(Row(name, size, backend, max(differences), seconds, rate=rate), _OPERATOR_TOLERANCE)
+
+
+def _voxel_views(beam: Beam, grid: Grid) -> float:
+    """Return the work of one projection. A view of a helix counts for the slices that its rows cover."""
+    work = float(math.prod(grid.shape) * len(beam))
+    if isinstance(beam, ConeBeam):
+        work *= min(1, beam.rows * beam.row_size / beam.fan.magnification / grid.size[0])
+    return work
 
 
 def _model_row(name: str, device: torch.device) -> Row:
@@ -111,7 +137,7 @@ def _model_row(name: str, device: torch.device) -> Row:
     if device.type == "cpu":
         return row if expected.isfinite().all() else row._replace(fault="its image is not finite")
     method.to(device)
-    found, on_device = _fastest(lambda: method.reconstruct(scan).image, repeats=1)
+    found, on_device = _fastest(lambda: method.reconstruct(scan).image, calls=1)
     row = row._replace(difference=_difference(found, expected), seconds=on_device + seconds)
     return _judged(row, _MODEL_TOLERANCE)
 
@@ -132,32 +158,46 @@ def _problem(kind: str, width: int) -> tuple[Beam, Grid]:
 
 def _operator(name: str, beam: Beam, grid: Grid, backend: str | None = None) -> Callable[[Tensor], Tensor]:
     """Return an operator by its name. FBP.T is FBP and its gradient, as training runs them."""
-    A, fbp = Projector(beam, grid, backend), FBP(beam, grid, backend=backend)
+    A = Projector(beam, grid, backend)
+    fbp = FBP(beam, grid, backend=backend)
 
     def transposed(image: Tensor) -> Tensor:
         sinogram = image.new_zeros(len(image), *beam.shape, requires_grad=True)
         return torch.autograd.grad(fbp(sinogram), sinogram, image)[0]
 
-    return {"A": A, "A.T": A.T, "FBP": fbp, "FBP.T": transposed}[name]  # type: ignore[return-value]
+    def by_angles(image: Tensor) -> Tensor:
+        assert isinstance(beam, ParallelBeam | FanBeam | ConeBeam)
+        angles = beam.angles.clone().requires_grad_()
+        sinogram = Projector(beam.replace(angles=angles), grid, backend)(image)
+        moment = sinogram * torch.linspace(-1, 1, beam.bins, device=image.device)
+        return torch.autograd.grad(moment.sum(), angles)[0]
+
+    operators: dict[str, Callable[[Tensor], Tensor]]
+    operators = {"A": A, "A.T": A.T, "FBP": fbp, "FBP.T": transposed, "angles": by_angles}
+    return operators[name]
 
 
 def _input(name: str, beam: Beam, grid: Grid) -> Tensor:
+    batch = SLICE_BATCH if grid.ndim == 2 else 1
+    if name == "angles":  # smooth, since rounding decides on which side of a voxel a slope is taken
+        squares = [(p / size - 0.1) ** 2 for p, size in zip(grid.positions(), grid.size, strict=True)]
+        return (-60 * sum(squares[1:], squares[0])).exp().float().expand(batch, *grid.shape)
     shape = grid.shape if name in ("A", "FBP.T") else beam.shape
-    return torch.rand(
-        SLICE_BATCH if grid.ndim == 2 else 1, *shape, generator=torch.Generator().manual_seed(0)
-    )
+    return torch.rand(batch, *shape, generator=torch.Generator().manual_seed(0))
 
 
-def _timed(run: Callable[[], Tensor]) -> tuple[Tensor, tuple[float, ...]]:
+def _timed(run: Callable[[], Tensor], calls: int = 1) -> tuple[Tensor, tuple[float, ...]]:
     start = time.perf_counter()
-    synchronize(result := run())
-    return result, (time.perf_counter() - start,)
+    for _ in range(calls):
+        result = run()
+    synchronize(result)
+    return result, ((time.perf_counter() - start) / calls,)
 
 
-def _fastest(run: Callable[[], Tensor], repeats: int = 3) -> tuple[Tensor, tuple[float, ...]]:
-    """Return the result and the best time, after a first call that may compile kernels."""
-    synchronize(result := run())
-    return result, min(_timed(run)[1] for _ in range(repeats))
+def _fastest(run: Callable[[], Tensor], calls: int) -> tuple[Tensor, tuple[float, ...]]:
+    """Return the result and the better of two times, after a first call that may compile kernels."""
+    result, _ = _timed(run)
+    return result, min(_timed(run, calls)[1] for _ in range(2))
 
 
 def _difference(found: Tensor, expected: Tensor) -> float:
@@ -166,11 +206,9 @@ def _difference(found: Tensor, expected: Tensor) -> float:
 
 def _judged(row: Row, tolerance: float) -> Row:
     assert row.difference is not None
-    return (
-        row
-        if row.difference <= tolerance
-        else row._replace(fault=f"it may differ by {tolerance:.0e} at most")
-    )
+    if row.difference <= tolerance:
+        return row
+    return row._replace(fault=f"it may differ by {tolerance:.0e} at most")
 
 
 def _version(package: str) -> str:

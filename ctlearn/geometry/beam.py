@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ctlearn.devices import on_host
-from ctlearn.errors import InputError, dims
+from ctlearn.errors import InputError, dims, number, positive
 from ctlearn.geometry.coverage import view_gaps
 from ctlearn.geometry.grid import Grid
 
@@ -48,11 +48,24 @@ class Beam(ABC):
     """A beam describes a scan's geometry. This is the base class of the four kinds.
 
     Beams are immutable. `len(beam)` is the number of views, and `beam[::8]` keeps every eighth.
+
+    Any length, offset, angle or pose may be given as a tensor that requires a gradient, which a `Projector`
+    then passes back to it. The beam copies its values, so build a new one after each step of an optimiser.
+
+    >>> import torch
+    >>> import ctlearn as ct
+    >>> offset = torch.tensor(0.25, requires_grad=True)
+    >>> beam = ct.ParallelBeam([0.0], bins=1, bin_size=1.0, offset=offset)
+    >>> ct.Projector(beam, ct.Grid((1, 2)))(torch.tensor([[1.0, 4.0]])).sum().backward()
+    >>> beam.offset, offset.grad
+    (0.25, tensor(3.))
     """
 
     __dataclass_fields__: ClassVar[dict[str, Any]]
     ndim: ClassVar[int]
     bins: int
+    # The scalars that were given as tensors. Their fields hold plain numbers all the same.
+    _scalars: Mapping[str, Tensor] = {}
 
     @abstractmethod
     def vectors(self) -> Vectors:
@@ -93,9 +106,23 @@ class Beam(ABC):
         """The source's distance from the axis in mm, or infinity where it follows no orbit."""
         return float(self._values().get("source_to_center", math.inf))
 
+    @property
+    def requires_grad(self) -> bool:
+        """Whether any of the beam's numbers takes a gradient."""
+        return any(isinstance(value, Tensor) and value.requires_grad for value in self._arguments().values())
+
+    def detach(self) -> Self:
+        """Return the same beam as constants."""
+        values = self._values().items()
+        return self.replace(**{name: v.detach() if isinstance(v, Tensor) else v for name, v in values})
+
+    def scalar(self, name: str) -> Any:
+        """Return a scalar field, as a tensor that passes gradients back if it was given as one."""
+        return self._scalars.get(name, getattr(self, name))
+
     def replace(self, **changes: Any) -> Self:
         """Return a copy with other values for some of the constructor's arguments."""
-        return dataclasses.replace(self, **changes)
+        return dataclasses.replace(self, **{**self._scalars, **changes})
 
     def __len__(self) -> int:
         return len(next(v for v in self._values().values() if isinstance(v, Tensor)))
@@ -124,6 +151,9 @@ class Beam(ABC):
     def _values(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
+    def _arguments(self) -> dict[str, Any]:
+        return {**self._values(), **self._scalars}
+
     def _key(self) -> tuple[Any, ...]:
         values = self._values().values()
         return type(self), *(tuple(v.flatten().tolist()) if isinstance(v, Tensor) else v for v in values)
@@ -131,7 +161,13 @@ class Beam(ABC):
     def _check(self, **checks: Callable[[str, Any], Any]) -> None:
         """Replace each named field by its checked and converted value."""
         for name, check in checks.items():
-            object.__setattr__(self, name, check(name, getattr(self, name)))
+            value = getattr(self, name)
+            if check in (number, positive) and isinstance(value, Tensor) and value.numel() == 1:
+                value = value.reshape(())
+                if value.is_floating_point():
+                    scalars = {**self._scalars, name: value.cpu().to(torch.float64, copy=True)}
+                    object.__setattr__(self, "_scalars", scalars)
+            object.__setattr__(self, name, check(name, value))
 
 
 def per_view(name: str, values: Any, *tail: int) -> Tensor:
@@ -143,8 +179,9 @@ def per_view(name: str, values: Any, *tail: int) -> Tensor:
         raise InputError(f"{name} must be an array of numbers: {error}") from error
     if values.ndim != 1 + len(tail) or values.shape[1:] != tail or len(values) == 0:
         wanted = " × ".join(["views", *map(str, tail)])
+        hint = " For a batch, give the Projector a list of beams." * (values.ndim == 2 + len(tail))
         raise InputError(
-            f"{name} must have the shape ({wanted}), with a view or more, but is {dims(values.shape)}."
+            f"{name} must have the shape ({wanted}), with a view or more, but is {dims(values.shape)}.{hint}"
         )
     if not values.isfinite().all():
         raise InputError(f"{name} holds NaN or infinite values.")
@@ -152,7 +189,7 @@ def per_view(name: str, values: Any, *tail: int) -> Tensor:
 
 
 @on_host
-def bin_positions(bins: int, bin_size: float, offset: float) -> Tensor:
+def bin_positions(bins: int, bin_size: float | Tensor, offset: float | Tensor) -> Tensor:
     """Return where each bin lies along the detector, measured from the central ray."""
     return (torch.arange(bins, dtype=torch.float64) - (bins - 1) / 2 + offset) * bin_size
 

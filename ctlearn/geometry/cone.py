@@ -1,7 +1,7 @@
 """A point source and a panel of detectors, on a circle or a helix about the z axis."""
 
 import math
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, fields
 
 import numpy as np
 import torch
@@ -13,6 +13,8 @@ from ctlearn.geometry.beam import Beam, Vectors, per_view
 from ctlearn.geometry.coverage import Orbit
 from ctlearn.geometry.fan import FanBeam
 from ctlearn.geometry.grid import Grid
+
+_LENGTHS = ("row_size", "bin_size", "source_to_center", "source_to_detector", "feed", "start_z")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -66,12 +68,14 @@ class ConeBeam(Beam):
     ndim = 3
 
     def __post_init__(self) -> None:
-        for name, value in self.fan._values().items():
+        fan = self.fan
+        for name, value in {**fan._values(), "_scalars": fan._scalars}.items():
             object.__setattr__(self, name, value)
         self._check(rows=count, row_size=positive, row_offset=number, feed=number, start_z=number)
         for name, tail in (("table", ()), ("source_shift", (3,))):
             if getattr(self, name) is not None:
-                object.__setattr__(self, name, values := per_view(name, getattr(self, name), *tail))
+                values = per_view(name, getattr(self, name), *tail)
+                object.__setattr__(self, name, values)
                 if len(values) != len(self):
                     raise InputError(f"{name} has {len(values)} entries, but there are {len(self)} angles.")
 
@@ -82,26 +86,17 @@ class ConeBeam(Beam):
     @property
     def fan(self) -> FanBeam:
         """The same scanner seen along z."""
-        distances = self.source_to_center, self.source_to_detector
-        return FanBeam(self.angles, self.bins, self.bin_size, *distances, self.detector, self.offset)
+        return FanBeam(*(self.scalar(field.name) for field in fields(FanBeam)))
 
     def scaled(self, factor: float) -> "ConeBeam":
         """Return the beam with every length multiplied by a factor."""
-        lengths = (
-            "row_size",
-            "bin_size",
-            "source_to_center",
-            "source_to_detector",
-            "feed",
-            "start_z",
-            "table",
-            "source_shift",
-        )
-        return self.replace(**{k: factor * v for k in lengths if (v := getattr(self, k)) is not None})
+        lengths = {name: self.scalar(name) for name in _LENGTHS}
+        lengths |= {"table": self.table, "source_shift": self.source_shift}
+        return self.replace(**{name: factor * value for name, value in lengths.items() if value is not None})
 
     def heights(self) -> Tensor:
         """Return the gantry's z in each view."""
-        z = self.start_z + self.feed * self.angles / math.tau
+        z = self.scalar("start_z") + self.scalar("feed") * self.angles / math.tau
         return z if self.table is None else z + self.table
 
     def unwrapped_angles(self) -> Tensor:
@@ -115,12 +110,12 @@ class ConeBeam(Beam):
         source, center, across, outward = (pad(v, (0, 1)) for v in plane[:4])
         z = source.new_tensor([0, 0, 1]).expand_as(source)
         lift = self.heights()[:, None] * z
-        if (shift := self.source_shift) is not None:
+        shift = self.source_shift
+        if shift is not None:
             source = source + shift[:, :1] * across + shift[:, 1:2] * outward + shift[:, 2:] * z
-        up = self.row_size * z
-        return Vectors(
-            source + lift, center + lift + self.row_offset * up, across, outward, up, plane.cells, self.rows
-        )
+        up = self.scalar("row_size") * z
+        center = center + lift + self.scalar("row_offset") * up
+        return Vectors(source + lift, center, across, outward, up, plane.cells, self.rows)
 
     @property
     def field_radius(self) -> float:

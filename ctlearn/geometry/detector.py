@@ -22,8 +22,8 @@ def detector_part(beam: Beam, axis: str, part: range, binning: int = 1) -> Beam:
         center = beam.detector_center + shift * step
         return beam.replace(**changes, detector_center=center, **{f"{axis}_step": binning * step})
     offset = "row_offset" if axis == "row" and isinstance(beam, ConeBeam) else "offset"
-    sizes = {offset: (getattr(beam, offset) + shift) / binning}
-    return beam.replace(**changes, **sizes, **{f"{axis}_size": binning * getattr(beam, f"{axis}_size")})
+    sizes = {offset: (beam.scalar(offset) + shift) / binning}
+    return beam.replace(**changes, **sizes, **{f"{axis}_size": binning * beam.scalar(f"{axis}_size")})
 
 
 def source_row(beam: Beam, rows: int) -> float:

@@ -74,11 +74,15 @@ class FanBeam(Beam):
 
     def vectors(self) -> Vectors:
         across, outward = turning_axes(self.angles)
-        fan = self.fan_angles()
-        unit = [fan.sin(), fan.cos() - 1] if self.detector == "arc" else [fan.tan(), 0 * fan]
-        source = -self.source_to_center * outward
-        center = source + self.source_to_detector * outward
-        cells = self.source_to_detector * torch.stack(unit, -1)
+        distance = self.scalar("source_to_detector")
+        position = bin_positions(self.bins, self.scalar("bin_size"), self.scalar("offset"))
+        if self.detector == "arc":
+            fan = position / distance
+            cells = distance * torch.stack([fan.sin(), fan.cos() - 1], -1)
+        else:
+            cells = torch.stack([position, 0 * position], -1)
+        source = -self.scalar("source_to_center") * outward
+        center = source + distance * outward
         return Vectors(source, center, across, outward, torch.zeros_like(across), cells)
 
     @property

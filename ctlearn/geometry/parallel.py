@@ -43,7 +43,7 @@ class ParallelBeam(Beam):
 
     def vectors(self) -> Vectors:
         across, outward = turning_axes(self.angles)
-        u = bin_positions(self.bins, self.bin_size, self.offset)
+        u = bin_positions(self.bins, self.scalar("bin_size"), self.scalar("offset"))
         zero = torch.zeros_like(across)
         return Vectors(-outward, zero, across, outward, zero, torch.stack([u, 0 * u], -1), parallel=True)
 

@@ -23,8 +23,6 @@ _STEADY = 0.95  # the mean cosine between a side of the panel and an axis that i
 class PoseBeam(Beam):
     """A free-pose geometry places a point source and a flat panel anew in every view, as a robot arm does.
 
-    Poses that require gradients get them from a `Projector` that is built on this beam.
-
     Args:
         source: The source's position as (x, y, z) in mm, of shape (view, 3).
         detector_center: The position of the panel's middle, likewise.
@@ -54,7 +52,8 @@ class PoseBeam(Beam):
             found = ", ".join(f"{name} has {len(getattr(self, name))}" for name in _POSES)
             raise InputError(f"Every pose needs one entry per view, but {found}.")
         normal = cross(self.row_step, self.bin_step)
-        if (flat := ((self.detector_center - self.source) * normal).sum(-1) == 0).any():
+        flat = vecdot(self.detector_center - self.source, normal) == 0
+        if flat.any():
             raise InputError(
                 f"In view {int(flat.nonzero()[0])} the source lies in the detector's plane, or bin_step and "
                 "row_step do not span one."
@@ -94,7 +93,8 @@ class PoseBeam(Beam):
 
     @property
     def field_radius(self) -> float:
-        source, center, across, up = (beam := self.upright())._poses()
+        beam = self.upright()
+        source, center, across, up = beam._poses()
         edges = (center + side * beam.bins / 2 * across - source for side in (-1, 1))
         left, right = (vecdot(normalize(cross(edge, up)), self.isocenter() - source).abs() for edge in edges)
         return float(left.maximum(right).mean())
@@ -112,7 +112,8 @@ class PoseBeam(Beam):
         axes, orbit = self.upright()._orbit()
         if orbit is not None:
             a, b, height = (measure(direction, self.isocenter()) for direction in axes)
-            return ((distance := a.hypot(b)) <= self.field_radius) & orbit.covers(height, distance)
+            distance = a.hypot(b)
+            return (distance <= self.field_radius) & orbit.covers(height, distance)
         some = self[:: max(1, len(self) // 16)]
         hits = torch.zeros(grid.shape, dtype=torch.uint8)
         for source, center, bin_step, row_step in zip(*some._poses(), strict=True):
@@ -124,7 +125,8 @@ class PoseBeam(Beam):
     def default_grid(self) -> Grid:
         """Return the box around the cylinder that the panel sweeps."""
         beam = self.upright()
-        spacing = min(beam._cell_at_isocenter(beam.bin_step), row := beam._cell_at_isocenter(beam.row_step))
+        row = beam._cell_at_isocenter(beam.row_step)
+        spacing = min(beam._cell_at_isocenter(beam.bin_step), row)
         (*_, axis), orbit = beam._orbit()
         middle, length = (0.0, beam.rows * row) if orbit is None else orbit.extent()
         size = length * axis.abs() + 2 * self.field_radius * (1 - axis**2).clamp_min(0).sqrt()

@@ -1,7 +1,8 @@
 """The kernels as `torch.library` operators, which gives them autograd, `torch.compile` and the meta device.
 
 Each operator is linear and carries a `transpose` flag, so its gradient is itself with the flag flipped.
-`torch.library` has no forward mode, so forward mode and `torch.func` go through an autograd Function instead.
+`torch.library` has no forward mode, so forward mode, `torch.func` and gradients by the geometry go through an
+autograd Function instead. A call that needs none of this skips both, which take longer than a small kernel.
 """
 
 import math
@@ -16,6 +17,7 @@ from torch import Tensor
 from torch._C._functorch import TransformType, get_interpreter_stack
 from torch.autograd import forward_ad
 
+from ctlearn.devices import is_traced
 from ctlearn.errors import InputError, dims
 from ctlearn.operators.backends import reference
 from ctlearn.operators.backends.selection import select
@@ -40,9 +42,8 @@ def _register(name: str, plan_type: Any) -> None:
     )
 
     def run(data: Tensor, backend: str, transpose: bool, *fields: Any) -> Tensor:
-        function, plan = f"{name}_transpose" if transpose else name, plan_type(*fields)
-        with torch.autocast(data.device.type, enabled=False):
-            return select(backend, function, data, plan)(data.detach().contiguous(), plan)
+        # Autograd would forbid changing the result in place if it were a view of a kernel's buffer.
+        return _kernel(data.detach(), backend, transpose, plan_type(*fields)).detach()
 
     def fake(data: Tensor, backend: str, transpose: bool, *fields: Any) -> Tensor:
         return data.new_empty(data.shape[0], *_shapes(plan_type(*fields), transpose)[1])
@@ -64,7 +65,7 @@ def _register(name: str, plan_type: Any) -> None:
 
 
 def _shapes(plan: Rays | Views, transpose: bool) -> tuple[list[int], list[int]]:
-    """The shapes that go in and come out, without the batch."""
+    """Return the shapes that go in and come out, without the batch."""
     from_image = isinstance(plan, Rays) != transpose
     return (plan.shape, sinogram_shape(plan)) if from_image else (sinogram_shape(plan), plan.shape)
 
@@ -77,18 +78,43 @@ def apply(plan: Rays | Views, data: Tensor, backend: str, transpose: bool = Fals
     """Run a plan's operator over the leading dimensions of checked data."""
     shape_in, shape_out = _shapes(plan, transpose)
     leading = data.shape[: -len(shape_in)]
-    result = _call(data.reshape(math.prod(leading), *shape_in), backend, transpose, plan)
+    call = _kernel if _is_plain(data, plan) else _call
+    if len(leading) == 1:
+        return call(data, backend, transpose, plan)
+    result = call(data.reshape(math.prod(leading), *shape_in), backend, transpose, plan)
     return torch.reshape(result, (*leading, *shape_out))
+
+
+def _kernel(data: Tensor, backend: str, transpose: bool, plan: Rays | Views) -> Tensor:
+    name = "project" if isinstance(plan, Rays) else "backproject"
+    function = select(backend, f"{name}_transpose" if transpose else name, data, plan)
+    data = data.contiguous()
+    if not torch._C._is_any_autocast_enabled():
+        return function(data, plan)  # type: ignore[no-any-return]
+    with torch.autocast(data.device.type, enabled=False):
+        return function(data, plan)  # type: ignore[no-any-return]
+
+
+def _is_plain(data: Tensor, plan: Rays | Views) -> bool:
+    """Return whether nothing records, differentiates or intercepts a call."""
+    if is_traced() or forward_ad._current_level >= 0 or torch.jit.is_tracing():
+        return False
+    if type(data) is not Tensor or data.is_meta or data.requires_grad or _is_learned(plan):
+        return False
+    return not (torch.overrides.has_torch_function_unary(data) or torch._C._len_torch_dispatch_stack())
+
+
+def _is_learned(plan: Rays | Views) -> bool:
+    return isinstance(plan, Rays) and (plan.frames.requires_grad or plan.cells.requires_grad)
 
 
 def _call(data: Tensor, backend: str, transpose: bool, plan: Rays | Views) -> Tensor:
     """Run the operator on a batch, in the way that the derivatives being taken call for."""
-    if forward_ad._current_level >= 0 or torch._C._are_functorch_transforms_active():
+    transformed = forward_ad._current_level >= 0 or torch._C._are_functorch_transforms_active()
+    if transformed or (_is_learned(plan) and torch.is_grad_enabled()):
         # torch.compile would inline the Function's forward, and lose its tangent.
         run = torch.compiler.disable(_transformed) if torch.compiler.is_compiling() else _transformed
         return run(data, backend, transpose, plan)  # type: ignore[no-any-return]
-    if isinstance(plan, Rays) and plan.frames.requires_grad and torch.is_grad_enabled():
-        return _reference(data, transpose, plan, plan.frames)
     return _operator(data, backend, transpose, plan)
 
 
@@ -96,20 +122,31 @@ def _transformed(data: Tensor, backend: str, transpose: bool, plan: Rays | Views
     kinds = {level.key() for level in get_interpreter_stack() or ()}
     if TransformType.Functionalize in kinds and not kinds & {TransformType.Grad, TransformType.Jvp}:
         return _operator(data, backend, transpose, plan)  # torch cannot functionalize a Function
-    frames = plan.frames if isinstance(plan, Rays) else None
-    return _Linear.apply(data, frames, backend, transpose, plan)  # type: ignore[no-any-return]
+    tables = (plan.frames, plan.cells) if isinstance(plan, Rays) else (None, None)
+    return _Linear.apply(data, *tables, backend, transpose, plan)  # type: ignore[no-any-return]
 
 
 def _operator(data: Tensor, backend: str, transpose: bool, plan: Rays | Views) -> Tensor:
-    table, *others = plan
-    operator = torch.ops.ctlearn.project if isinstance(plan, Rays) else torch.ops.ctlearn.backproject
-    return operator(data, backend, transpose, table.detach(), *others)  # type: ignore[no-any-return,attr-defined]
+    if isinstance(plan, Views):
+        return torch.ops.ctlearn.backproject(data, backend, transpose, *plan)  # type: ignore[no-any-return,attr-defined]
+    frames, cells, *others = plan
+    return torch.ops.ctlearn.project(data, backend, transpose, frames.detach(), cells.detach(), *others)  # type: ignore[no-any-return,attr-defined]
 
 
-def _reference(data: Tensor, transpose: bool, rays: Rays, frames: Tensor) -> Tensor:
-    """Only the reference is written in tensor operations, which autograd can follow to the poses."""
+def _reference(data: Tensor, transpose: bool, rays: Rays, frames: Tensor, cells: Tensor) -> Tensor:
+    """Only the reference is written in tensor operations, whose derivatives have derivatives in turn."""
     function = reference.project_transpose if transpose else reference.project
-    return function(data, rays._replace(frames=frames))
+    return function(data, rays._replace(frames=frames, cells=cells))
+
+
+def _by_geometry(data: Tensor, grad: Tensor, backend: str, transpose: bool, rays: Rays) -> tuple[Tensor, ...]:
+    """Return the gradients by a plan's frames and cells."""
+    differentiated_again = torch.is_grad_enabled() or is_traced() or forward_ad._current_level >= 0
+    if differentiated_again or not torch._C._has_storage(grad) or not len(data):
+        return torch.func.vjp(partial(_reference, data, transpose, rays), rays.frames, rays.cells)[1](grad)  # type: ignore[no-any-return]
+    images, sinograms = (grad, data) if transpose else (data, grad)
+    function = select(backend, "project_gradient", images, rays)
+    return function(images.detach().contiguous(), sinograms.detach().contiguous(), rays)  # type: ignore[no-any-return]
 
 
 def _in_one_batch(function: Callable[[Tensor], Tensor], data: Tensor, axis: int) -> tuple[Tensor, int]:
@@ -119,39 +156,46 @@ def _in_one_batch(function: Callable[[Tensor], Tensor], data: Tensor, axis: int)
 
 
 class _Linear(torch.autograd.Function):
-    """The operator with every derivative. `frames` are a projection's own, which may vary with the poses."""
+    """The operator with every derivative. `frames` and `cells` are a projection's own, or else None."""
 
     @staticmethod
-    def forward(data: Tensor, frames: Tensor | None, backend: str, transpose: bool, plan: Any) -> Tensor:
+    def forward(
+        data: Tensor, frames: Tensor | None, cells: Tensor | None, backend: str, transpose: bool, plan: Any
+    ) -> Tensor:
         return _operator(data, backend, transpose, plan)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        data, frames, ctx.backend, ctx.transpose, ctx.plan = inputs
+        data, frames, cells, ctx.backend, ctx.transpose, ctx.plan = inputs
         ctx.set_materialize_grads(False)
-        ctx.save_for_backward(data if ctx.needs_input_grad[1] else None, frames)
-        ctx.save_for_forward(data, frames)
+        ctx.save_for_backward(data if any(ctx.needs_input_grad[1:3]) else None, frames, cells)
+        ctx.save_for_forward(data, frames, cells)
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor | None) -> tuple[Tensor | None, ...]:
-        data, frames = ctx.saved_tensors
-        by_data = by_frames = None
+        data, frames, cells = ctx.saved_tensors
+        by_data = by_frames = by_cells = None
         if grad is not None and ctx.needs_input_grad[0]:
-            by_data = _Linear.apply(grad, frames, ctx.backend, not ctx.transpose, ctx.plan)
-        if grad is not None and ctx.needs_input_grad[1]:
-            (by_frames,) = torch.func.vjp(partial(_reference, data, ctx.transpose, ctx.plan), frames)[1](grad)
-        return by_data, by_frames, None, None, None
+            by_data = _Linear.apply(grad, frames, cells, ctx.backend, not ctx.transpose, ctx.plan)
+        if grad is not None and any(ctx.needs_input_grad[1:3]):
+            rays = ctx.plan._replace(frames=frames, cells=cells)
+            by_frames, by_cells = _by_geometry(data, grad, ctx.backend, ctx.transpose, rays)
+        return by_data, by_frames, by_cells, None, None, None
 
     @staticmethod
-    def jvp(ctx: Any, of_data: Tensor | None, of_frames: Tensor | None, *_: None) -> Tensor:
-        data, frames = ctx.saved_tensors
+    def jvp(
+        ctx: Any, of_data: Tensor | None, of_frames: Tensor | None, of_cells: Tensor | None, *_: None
+    ) -> Tensor:
+        data, frames, cells = ctx.saved_tensors
         of_data = torch.zeros_like(data) if of_data is None else of_data
-        tangent: Tensor = _Linear.apply(of_data, frames, ctx.backend, ctx.transpose, ctx.plan)
-        if of_frames is None:
+        tangent: Tensor = _Linear.apply(of_data, frames, cells, ctx.backend, ctx.transpose, ctx.plan)
+        if of_frames is None and of_cells is None:
             return tangent
+        of_frames = torch.zeros_like(frames) if of_frames is None else of_frames
+        of_cells = torch.zeros_like(cells) if of_cells is None else of_cells
         # Forward mode does not nest, but the transpose of the reverse mode is the same thing.
-        result, pull = torch.func.vjp(partial(_reference, data, ctx.transpose, ctx.plan), frames)[:2]
-        return tangent + torch.func.vjp(pull, torch.zeros_like(result))[1]((of_frames,))[0]
+        result, pull = torch.func.vjp(partial(_reference, data, ctx.transpose, ctx.plan), frames, cells)[:2]
+        return tangent + torch.func.vjp(pull, torch.zeros_like(result))[1]((of_frames, of_cells))[0]
 
     @staticmethod
     def vmap(info: Any, in_dims: tuple[Any, ...], data: Tensor, *others: Any) -> tuple[Tensor, int]:
@@ -159,7 +203,7 @@ class _Linear(torch.autograd.Function):
 
 
 def as_tensor(data: Any) -> Tensor:
-    """A float64 tensor for float64 input, else a float32 one: sums need more than half precision."""
+    """Return a float64 tensor for float64 input, else a float32 one: sums need more than half precision."""
     if not isinstance(data, Tensor):
         array = np.asarray(data)
         if array.dtype.kind not in "biuf":

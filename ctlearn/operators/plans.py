@@ -1,11 +1,13 @@
 """What the kernels are told about a geometry and a grid. Points are voxel indices, in array order."""
 
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
-from ctlearn.devices import on_host
+from ctlearn.devices import is_traced, on_host, resident
 from ctlearn.errors import InputError
 from ctlearn.geometry import Beam, Grid
 
@@ -99,6 +101,21 @@ def sinogram_shape(plan: Rays | Views) -> list[int]:
     return [views, *[plan.rows] * (len(plan.shape) - 2), bins]
 
 
+def plan_gradient(pulls: Tensor, rays: Rays) -> tuple[Tensor, Tensor]:
+    """Return the gradients by a plan's frames and cells, on the CPU, from those by the ends of its rays.
+
+    `pulls` is (view, bin, 3, ndim), in float64. It holds three sums over the rows: of the gradient by a ray's
+    start, of that by its end, and of the latter times the row's place from the middle.
+    """
+    on_start, on_end, on_up = pulls.unbind(2)
+    side, bend = resident(rays.cells, pulls.device).T[..., None]
+    across, outward = resident(rays.frames, pulls.device)[:, 2:4, None].unbind(1)
+    on_across = on_end + on_start if rays.parallel else on_end
+    by_frames = [term.sum(1) for term in (on_start, on_end, side * on_across, bend * on_end, on_up)]
+    by_cells = [(across * on_across).sum((0, 2)), (outward * on_end).sum((0, 2))]
+    return torch.stack(by_frames, 1).cpu(), torch.stack(by_cells, 1).cpu()
+
+
 def check_pair(geometry: Beam, grid: Grid) -> None:
     if not isinstance(geometry, Beam) or not isinstance(grid, Grid):
         found = f"{type(geometry).__name__} and {type(grid).__name__}"
@@ -110,9 +127,29 @@ def check_pair(geometry: Beam, grid: Grid) -> None:
         )
 
 
-@on_host
+_PLANS: WeakKeyDictionary[Beam, dict[Grid, Rays]] = WeakKeyDictionary()
+_MOST_BEAMS, _MOST_GRIDS = 64, 4  # whose plans are kept, with the tables that a GPU has made of them
+
+
 def plan_rays(geometry: Beam, grid: Grid) -> Rays:
+    """Return the plan of a projection. Projectors of equal geometries share one, while their beam lives."""
     check_pair(geometry, grid)
+    if is_traced() or forward_ad._current_level >= 0 or geometry.requires_grad:
+        return _plan_rays(geometry, grid)
+    if len(_PLANS) > _MOST_BEAMS:
+        _PLANS.clear()
+    plans = _PLANS.setdefault(geometry, {})
+    rays = plans.get(grid)
+    if rays is None:
+        if len(plans) == _MOST_GRIDS:
+            plans.clear()
+        with torch.inference_mode(False):  # or training could not use what validation has planned
+            rays = plans[grid] = _plan_rays(geometry, grid)
+    return rays
+
+
+@on_host
+def _plan_rays(geometry: Beam, grid: Grid) -> Rays:
     v = geometry.vectors()
     source, center = v.source, v.center
     if v.parallel:

@@ -53,7 +53,7 @@ def test_check_names_the_device_and_the_backend(gpu, capsys):
     lines = capsys.readouterr().out.splitlines()
     assert f"torch {torch.__version__}" in lines[1]
     assert lines[3].startswith(f"Device: {gpu.kind}")
-    assert sum({"cuda": " triton ", "mps": " numba "}[gpu.kind] in line for line in lines[4:]) == 4
+    assert sum({"cuda": " triton ", "mps": " numba "}[gpu.kind] in line for line in lines[4:]) == 5
     assert lines[-3].startswith("unet")
     assert lines[-1] == "All passed."
 

@@ -83,6 +83,14 @@ def test_inference_mode_and_training_mix(backend):
     assert relative_error(*(torch.autograd.grad(t.sum(), x)[0] for t in (model(x), expected))) < 1e-5
 
 
+@every_backend
+def test_a_result_may_be_changed_in_place(backend):
+    A = Projector(GEOMETRY, GRID, backend.name)
+    x = torch.rand(1, *GRID.shape, device=backend.device, requires_grad=True)
+    A.T(A(x).mul_(2)).mul_(3).sum().backward()
+    assert relative_error(x.grad, 6 * A.T(A(torch.ones_like(x)))) < 1e-5
+
+
 def test_copies_give_the_same_result_and_store_no_state():
     model, x = RoundTrip(), torch.randn(GRID.shape)
     expected = model(x)

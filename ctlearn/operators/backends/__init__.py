@@ -1,7 +1,10 @@
-"""The kernels. Each backend is a module of four functions of a contiguous batch and a plan:
+"""The kernels. Each backend is a module of these functions of contiguous batches and a plan:
 
 project(images, Rays)           project_transpose(sinograms, Rays)
 backproject(sinograms, Views)   backproject_transpose(images, Views)
+
+project_gradient(images, sinograms, Rays), which is that of ⟨project(images), sinograms⟩ by the plan's frames
+and cells.
 """
 
 import importlib
@@ -10,6 +13,7 @@ from types import ModuleType
 from ctlearn.errors import InputError, choice
 
 _MODULES = {"torch": "reference", "numba": "cpu", "triton": "gpu", "torch_radon": "torch_radon"}
+_INTERNAL = {"fourier": "fourier"}  # which FBP chooses itself
 
 
 def check(name: str | None) -> str:
@@ -23,4 +27,4 @@ def check(name: str | None) -> str:
 
 
 def load(name: str) -> ModuleType:
-    return importlib.import_module(f"{__name__}.{_MODULES[name]}")
+    return importlib.import_module(f"{__name__}.{_MODULES.get(name) or _INTERNAL[name]}")

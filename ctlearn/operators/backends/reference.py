@@ -9,7 +9,6 @@ from collections.abc import Iterator
 
 import torch
 from torch import Tensor
-from torch.utils.checkpoint import checkpoint
 
 from ctlearn.devices import send
 from ctlearn.operators.plans import LEAST_TRUST, MAJOR_MARGIN, Rays, Views
@@ -21,17 +20,28 @@ Piece = tuple[Tensor, Tensor, Tensor]
 
 
 def project(images: Tensor, rays: Rays) -> Tensor:
-    if len(parts := _posed_parts(rays, images)) > 1:
-        return torch.cat([checkpoint(project, images, part, use_reentrant=False) for part in parts], 1)
     return _gather(images, _joseph(rays, images), rays.sinogram_shape)
 
 
 def project_transpose(sinograms: Tensor, rays: Rays) -> Tensor:
-    if len(parts := _posed_parts(rays, sinograms)) > 1:
-        pairs = zip(sinograms.split(len(parts[0].frames), 1), parts, strict=True)
-        images = (checkpoint(project_transpose, *pair, use_reentrant=False) for pair in pairs)
-        return sum(images, sinograms.new_zeros(()))
     return _scatter(sinograms, _joseph(rays, sinograms), rays.shape)
+
+
+@torch.enable_grad()
+def project_gradient(images: Tensor, sinograms: Tensor, rays: Rays) -> tuple[Tensor, Tensor]:
+    """Autograd keeps the matrix in memory, so it gets a few views at a time."""
+    each = max(1, len(images)) * rays.rows * len(rays.cells) * max(rays.shape) << (len(rays.shape) - 1)
+    step = max(1, _ENTRIES // each)
+    frames = rays.frames.detach().clone().requires_grad_()
+    cells = rays.cells.detach().clone().requires_grad_()
+    by_frames, by_cells = torch.zeros_like(frames), torch.zeros_like(cells)
+    for first in range(0, len(frames), step):
+        views = slice(first, first + step)
+        part = project(images, rays._replace(frames=frames[views], cells=cells))
+        gradients = torch.autograd.grad(part, (frames, cells), sinograms[:, views])
+        by_frames += gradients[0]
+        by_cells += gradients[1]
+    return by_frames, by_cells
 
 
 def backproject(sinograms: Tensor, views: Views) -> Tensor:
@@ -40,16 +50,6 @@ def backproject(sinograms: Tensor, views: Views) -> Tensor:
 
 def backproject_transpose(images: Tensor, views: Views) -> Tensor:
     return _scatter(images, _voxel_driven(views, images), views.sinogram_shape)
-
-
-def _posed_parts(rays: Rays, data: Tensor) -> list[Rays]:
-    """Pose gradients need the matrix again. Rather than kept, it is listed anew, a few views at a time."""
-    if not (rays.frames.requires_grad and torch.is_grad_enabled()):
-        return [rays]
-    if torch._C._are_functorch_transforms_active():  # torch.func does not allow checkpoints
-        return [rays]
-    each = max(1, len(data)) * rays.rows * len(rays.cells) * max(rays.shape) << (len(rays.shape) - 1)
-    return [rays._replace(frames=frames) for frames in rays.frames.split(max(1, _ENTRIES // each))]
 
 
 def _gather(data: Tensor, pieces: Iterator[Piece], shape: list[int]) -> Tensor:

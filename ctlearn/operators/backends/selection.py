@@ -14,13 +14,15 @@ from ctlearn.operators.backends import first_use, load
 from ctlearn.operators.plans import Rays, Views
 
 
-def select(name: str, function: str, data: Tensor, plan: Rays | Views) -> Callable[[Tensor, Any], Tensor]:
+def select(name: str, function: str, data: Tensor, plan: Rays | Views) -> Callable[..., Any]:
     """Return the function that runs `data`: that of the backend asked for, if it can."""
     name = choose(name, function, data, plan)
-    kernel: Callable[[Tensor, Any], Tensor] = getattr(load(name), function)
-    if name == "numba" and not data.is_cpu:
-        return lambda values, plan: kernel(values.cpu(), plan).to(values.device)
-    return kernel
+    kernel: Callable[..., Any] = getattr(load(name), function)
+    if name != "numba" or data.is_cpu:
+        return kernel
+    if function == "project_gradient":  # whose results belong on the CPU
+        return lambda images, sinograms, rays: kernel(images.cpu(), sinograms.cpu(), rays)
+    return lambda values, plan: kernel(values.cpu(), plan).to(values.device)
 
 
 def choose(name: str, function: str, data: Tensor, plan: Rays | Views) -> str:
@@ -29,9 +31,9 @@ def choose(name: str, function: str, data: Tensor, plan: Rays | Views) -> str:
     Where no GPU kernel can run, numba stands in. Its two copies cost less than the torch backend would: that
     lists every entry of the matrix in memory, with thousands of launches and waits for one projection.
     """
-    if name in ("numba", "torch"):
+    if name in ("numba", "torch", "fourier"):
         return name
-    if name == "auto" or (name == "torch_radon" and isinstance(plan, Views)):
+    if name == "auto" or (name == "torch_radon" and function not in ("project", "project_transpose")):
         if not data.is_cuda:  # ROCm is "cuda" too
             return "numba" if data.is_cpu else _fall_back(data.device, "there are no kernels for that device")
         name = "triton"

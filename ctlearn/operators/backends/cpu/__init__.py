@@ -3,7 +3,10 @@
 from torch import Tensor
 
 from ctlearn.operators.backends.cpu import backproject2d, backproject3d, joseph2d, joseph3d
+from ctlearn.operators.backends.cpu.derivatives import project_gradient
 from ctlearn.operators.plans import Rays, Views
+
+__all__ = ["backproject", "backproject_transpose", "project", "project_gradient", "project_transpose"]
 
 
 def project(images: Tensor, rays: Rays) -> Tensor:
