@@ -89,8 +89,8 @@ def samples(tmp_path_factory):
     for k in range(1, 4):
         write_patient(folder / f"data/patient-{k}/ct.nii", k)
     scan = ct.data.example_scan(photons=1e5)
-    for name in ("scan.h5", "scans/a.h5", "scans/b.h5"):
-        ct.write_scan(scan, folder / name)
+    for k, name in enumerate(("scan.h5", "scans/a.h5", "scans/b.h5")):
+        ct.write_scan(ct.data.example_scan(photons=1e5 + k), folder / name)
     ct.write_volume(ct.load("fbp").reconstruct(scan).volume(), folder / "head.nii.gz")
     np.save(folder / "sinogram.npy", scan.sinogram[0])
     tifffile.imwrite(

@@ -88,7 +88,8 @@ class MeasuredDataModule(ScanDataModule):
             sizes = ", ".join(f"{len(names)} {part}" for part, names in self.parts.items())
             raise InputError(
                 f"Training needs an object to learn from and one to hold out, but the split has {sizes}. "
-                "Each scan or subfolder is one object. For a single scan, use experiment=self_supervised."
+                "Each scan or subfolder is one object, and so are its copies. For a single scan, use "
+                "experiment=self_supervised."
             )
 
     def mix(self, root: str | os.PathLike[str], share: float = 0.5, **options: Any) -> None:

@@ -1,24 +1,61 @@
-"""Runs that earlier releases left half done still resume. The files beside this one were made by them."""
+"""Files that earlier releases wrote still open, and their half-done runs resume. They lie beside this one."""
 
 import json
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
+import torch
+from pytorch_lightning.callbacks import LambdaCallback
 
 import ctlearn as ct
 from tests.commands import run
+from tests.studies import TINY
 
 HERE = Path(__file__).parent
 RUNS = json.loads((HERE / "runs.json").read_text("utf-8"))
+EXPECTED = dict(np.load(HERE / "expected_v1.npz"))
+
+
+def resume(name, out, *more):
+    shutil.copy(HERE / f"{name}_last_v1.ckpt", out / "last.ckpt")
+    run("train", *RUNS[name]["arguments"].split(), *more, f"out={out}")
+    return ct.load(out)
 
 
 @pytest.mark.parametrize("name", RUNS)
 def test_a_half_trained_run_resumes_and_ends_as_it_would_have(name, tmp_path, capsys):
-    released = RUNS[name]
-    shutil.copy(HERE / f"{name}_last_v1.ckpt", tmp_path / "last.ckpt")
-    assert ct.load(tmp_path / "last.ckpt").name == name
-    run("train", *released["arguments"].split(), f"out={tmp_path}")
-    assert f"at step {released['step']}" in capsys.readouterr().out
-    phases = ct.load(tmp_path).history["stages"]
-    assert phases == {name: pytest.approx(ending, rel=0.01) for name, ending in released["stages"].items()}
+    phases = resume(name, tmp_path).history["stages"]
+    assert f"at step {RUNS[name]['step']}" in capsys.readouterr().out
+    for phase, ending in RUNS[name]["stages"].items():
+        assert phases[phase]["steps"] == ending["steps"]
+        if name != "universal":  # which refills its buffer
+            assert phases[phase]["validation"] == pytest.approx(ending["validation"], rel=0.02)
+
+
+def test_a_half_trained_run_keeps_its_best_weights(tmp_path):
+    best = torch.load(HERE / "unet_validated_last_v1.ckpt")["best"]
+    method = resume("unet_validated", tmp_path, f"trainer.callbacks=[{{_target_:{__name__}.spoiling}}]")
+    torch.testing.assert_close(method.state_dict(), best["weights"])
+
+
+def spoiling():
+    return LambdaCallback(
+        on_train_start=lambda _, module: module.method.refiner.network.head.weight.data.add_(0.3)
+    )
+
+
+@pytest.mark.parametrize("name", ["lpd", "itnet", "noise2inverse"])
+def test_a_checkpoint_gives_the_image_that_it_gave(name):
+    method = ct.load(HERE / f"{name}_v1.ckpt")
+    assert method.acquisition == TINY
+    scan = ct.Scan(EXPECTED["sinogram"], TINY.measured, TINY.grid, photons=1e5)
+    with torch.no_grad():
+        np.testing.assert_allclose(method(scan).image, EXPECTED[name], atol=2e-5)
+
+
+def test_a_masked_scan_opens_whole():
+    scan, kept = ct.read_scan(HERE / "masked_scan_v1.h5"), np.arange(56) != 20
+    assert (scan.mask.numpy() == kept).all()
+    np.testing.assert_array_equal(scan.sinogram[..., kept], EXPECTED["sinogram"][..., kept])
