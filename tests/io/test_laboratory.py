@@ -5,6 +5,7 @@ The projections are made in the room's frame: the source is at the origin, y run
 
 import re
 
+import h5py
 import numpy as np
 import pytest
 import tifffile
@@ -13,9 +14,11 @@ from scipy.spatial.transform import Rotation
 
 import ctlearn as ct
 from ctlearn import InputError
-from ctlearn.io.scans.folders import find_scans
+from ctlearn.io.scans.angles import parse_angles
+from ctlearn.io.scans.folders import files_of, find_scans
 from ctlearn.io.scans.opening import open_measured
 from ctlearn.io.scans.options import collect
+from ctlearn.io.text import read_text
 from tests import commands
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -174,6 +177,27 @@ def test_nikons_real_table_of_angles(real_data, tmp_path):
     (tmp_path / "_ctdata.txt").write_text("\n".join(lines[:10]))
     angles = opened(tiny_scan(tmp_path, "part.xtekct", NIKON, "part_{:04}.tif"))[0].geometry.angles
     assert angles.rad2deg()[[0, 5]].tolist() == pytest.approx([0.0342, 1.1826])
+
+
+def test_ges_real_table_of_angles(real_data):
+    angles, _ = parse_angles(read_text(real_data / "measured/vendor/ge/FEG230530_413.pcp"))
+    np.testing.assert_allclose(angles, 0.4 * np.arange(901), atol=1e-9)
+
+
+def test_every_file_that_a_scan_depends_on_is_listed(tmp_path):
+    (tmp_path / "views").mkdir()
+    (tmp_path / "part.ang").write_text("1: 0")
+    header = tiny_scan(tmp_path, "part.xtekct", NIKON | {"InputFolderName": "views"}, "views/part_{:04}.tif")
+    assert set(files_of(header)) == {file for file in tmp_path.rglob("*") if file.is_file()}
+    with h5py.File(tmp_path / "frames.h5", "w") as file:
+        file["data"] = np.ones((2, 3))
+    layout = h5py.VirtualLayout((2, 3), float)
+    layout[:] = h5py.VirtualSource("frames.h5", "data", (2, 3))
+    with h5py.File(tmp_path / "virtual.h5", "w") as file:
+        file.create_virtual_dataset("data", layout)
+    with h5py.File(tmp_path / "a.nxs", "w") as file:
+        file["data"] = h5py.ExternalLink("virtual.h5", "data")
+    assert [file.name for file in files_of(tmp_path / "a.nxs")] == ["a.nxs", "virtual.h5", "frames.h5"]
 
 
 def test_nikons_offsets_and_tilt_as_cil_places_them(tmp_path):

@@ -7,7 +7,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from ctlearn.errors import InputError
+from ctlearn.errors import InputError, positive
 from ctlearn.geometry.degrees import spans_a_turn
 from ctlearn.io.checks import decoding
 from ctlearn.io.scans.angles import unit_in
@@ -43,7 +43,7 @@ def nexus_layout(path: Path, arrays: Arrays, given: Options) -> Layout | None:
     if not given.keys() & {"angles", "arc_degrees", "source"}:
         layout.options["angles"] = entry.angles(layout, "angle_unit" in given)
     flipped = set() if "axes" in given else entry.flips(layout)
-    entry.describe_beam(layout, own_geometry=not given.keys() & {"type", "preset"})
+    entry.describe_beam(layout, given)
     if layout.options["type"] == "cone":  # seen from the source with the top row first, the sample turns left
         flipped ^= {"row"}
         layout.turntable = (-1, 0)
@@ -85,7 +85,8 @@ def _detector(arrays: Arrays, dataset: object) -> str | None:
     entries = {group.partition("/")[0] for group in present.values()}
     for group, data in stacks.items():
         if group.partition("/")[0] not in entries:
-            data.present()
+            others = f" To read another scan, set dataset={min(present.values())}data." if present else ""
+            raise InputError(data.missing + others)
     if len(present) > 1:
         names = ", ".join(sorted(f"{group}data" for group in present.values())[:8])
         raise InputError(f"It holds several scans. Set dataset=NAME with one of these names: {names}.")
@@ -138,7 +139,8 @@ class _Entry:
     def angles(self, layout: Layout, unit_given: bool) -> Stored:
         """Return the views' angles: NXtomo's rotation_angle, or else the one motor that is named like it."""
         own = {name: array for name, array in self.arrays.items() if name.startswith(self.root)}
-        standard = [name for name in own if name.endswith("/rotation_angle") and own[name].present().shape]
+        named = [name for name in own if name.endswith("/rotation_angle")]
+        standard = [name for name in named if own[name].shape] or [n for n in named if own[n].present().shape]
         views = self.keys == _KEYS["views"]
         if standard:
             name = min(standard, key=lambda name: ("sample/" not in name, len(name)))
@@ -192,8 +194,9 @@ class _Entry:
             )
         return flipped
 
-    def describe_beam(self, layout: Layout, own_geometry: bool) -> None:
+    def describe_beam(self, layout: Layout, given: Options) -> None:
         """Add the pixel's size, a cone's distances and the sample's shifts."""
+        own_geometry = not given.keys() & {"type", "preset"}
         near = self._length(f"{self.root}instrument/source/distance")
         behind = self._length(f"{self.detector}distance")
         magnification = 1 + behind / near if near and behind else 1
@@ -217,6 +220,8 @@ class _Entry:
             layout.options["bin_size"] = width * magnification
             if len(self.data.shape) > 2:
                 layout.options |= {"type": "cone", "row_size": height * magnification, "slice_spacing": None}
+        elif "bin_size" in given:
+            width = height = positive("bin_size", given["bin_size"])
         layout.shifts = self._translation(self.across, width)
         for axis in self.up if layout.options["type"] == "parallel" else self.up + self.along:
             if self._translation(axis, height) is not None:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ctlearn.errors import InputError, about, dims, number
+from ctlearn.errors import InputError, about, dims, number, positive
 from ctlearn.geometry import Beam, ConeBeam, beam_from_dict
 from ctlearn.geometry.scanners import SCANNERS
 from ctlearn.io.checks import notice
@@ -25,6 +25,10 @@ def open_measured(path: Path, given: Options) -> tuple[Normalised, Options]:
     own = layout.options
     if "preset" in given or given.get("type", own.get("type")) != own.get("type"):
         own = {name: value for name, value in own.items() if name == "angles" or name not in BEAM}
+    if (
+        "bin_size" in given and own.get("bin_size") and own.get("slice_spacing")
+    ):  # the pixels keep their shape
+        own["slice_spacing"] *= positive("bin_size", given["bin_size"]) / own["bin_size"]
     options = overlay(own, given)
     data = own.get("dataset")
     if not isinstance(data, Stored) or ("dataset" in given and arrays and layout.views is None):
