@@ -1,4 +1,4 @@
-"""The work that compare.py times, and the process that does it. It runs on earlier releases too.
+"""The work that compare.py times, and the process that does it.
 
 A request on stdin names a workload and who is to do it. The answer holds the seconds of one run.
 """

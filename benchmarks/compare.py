@@ -1,6 +1,6 @@
-"""Our speed beside an earlier release's and other libraries', as rows of a Markdown table.
+"""Our speed beside other libraries', as rows of a Markdown table.
 
-    python benchmarks/compare.py [GROUP…] [--released FOLDER] [--peers FOLDER] [--minutes 7]
+    python benchmarks/compare.py [GROUP…] [--peers FOLDER] [--minutes 7]
 
 Each contestant has a process of its own, and they take turns, so that a change in the machine's speed meets
 them alike. A cell holds the median and the range of the runs, and a ratio is that of two medians.
@@ -26,7 +26,6 @@ class Row(NamedTuple):
     title: str
     work: tuple[Any, ...]  # a function of _workloads.py, and its first arguments
     peers: tuple[str, ...] = ()
-    released: bool = True
 
 
 def fan(batch: int, names: tuple[str, ...] = BOTH) -> list[Row]:
@@ -40,7 +39,7 @@ def volume(kind: str, names: tuple[str, ...], *peers: str) -> list[Row]:
 
 def method(name: str, batch: int) -> list[Row]:
     size = "one slice" if batch == 1 else f"batch of {batch}"
-    return [Row(f"`{name}`, {size}", ("few_views", name, batch), released=name != "universal")]
+    return [Row(f"`{name}`, {size}", ("few_views", name, batch))]
 
 
 GROUPS = {
@@ -75,7 +74,8 @@ class Worker:
         assert self.process.stdin
         assert self.process.stdout
         print(json.dumps(request), file=self.process.stdin, flush=True)
-        if not (answer := self.process.stdout.readline()):
+        answer = self.process.stdout.readline()
+        if not answer:
             sys.exit(f"The work {request} failed, as shown above.")
         return dict(json.loads(answer))
 
@@ -89,11 +89,11 @@ def cell(runs: list[dict[str, Any]]) -> str:
     return f"{figure(median(times))} ({figure(min(times))}–{figure(max(times))})"
 
 
-def line(title: str, ours: list[Any], released: list[Any], peers: dict[str, list[Any]], threads: int) -> str:
+def line(title: str, ours: list[Any], peers: dict[str, list[Any]], threads: int) -> str:
     def gain(runs: list[Any]) -> float:
         return float(median(run["seconds"] for run in runs) / median(run["seconds"] for run in ours))
 
-    start = [title, cell(ours), *((cell(released), f"{gain(released):.2f}×") if released else ("", ""))]
+    start = [title, cell(ours)]
     ends = []
     for name, runs in peers.items():
         facts = runs[0]
@@ -113,7 +113,6 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("groups", nargs="*", help=f"of {', '.join(GROUPS)}; by default all but the last")
-    parser.add_argument("--released", type=Path, help="a checkout of the release to compare with")
     parser.add_argument("--peers", type=Path, help="a folder that other libraries were installed into")
     parser.add_argument("--runs", type=int, default=5)
     parser.add_argument("--threads", type=int, default=os.cpu_count())
@@ -123,33 +122,30 @@ def main() -> None:
         "--small", action="store_true", help="tiny problems, to try it and compile the kernels"
     )
     options = parser.parse_args()
-    if unknown := set(options.groups) - set(GROUPS):
+    unknown = set(options.groups) - set(GROUPS)
+    if unknown:
         parser.error(f"there is no group {unknown.pop()}; choose from {', '.join(GROUPS)}")
-    if options.released and not (options.released / "ctlearn").is_dir():
-        parser.error(f"{options.released} has no folder ctlearn")
 
     end, threads = time.monotonic() + 60 * options.minutes, options.threads
     ours, others = Worker(threads, HERE.parent), Worker(threads, HERE.parent, options.peers or HERE)
-    released = Worker(threads, options.released) if options.released else None
     print(f"{machine(threads)}. Milliseconds for each slice or volume, in {options.runs} runs.\n")
-    print("| work | now | released | gain | peer | peer's time | × peer | per core | results differ by |")
-    print("|---|--:|--:|--:|---|--:|--:|--:|--:|", flush=True)
+    print("| work | ctlearn | peer | peer's time | × peer | per core | results differ by |")
+    print("|---|--:|---|--:|--:|--:|--:|", flush=True)
     peers_runs: dict[tuple[Any, ...], list[Any]] = {}  # a peer has no batches, so its runs serve all of ours
     for row in (row for group in options.groups or list(GROUPS)[:-1] for row in GROUPS[group]):
         if time.monotonic() > end:
             print(f"No time was left for {row.title}.", file=sys.stderr)
             continue
-        work, now, before = (*row.work, options.small, options.device), [], []
+        work = (*row.work, options.small, options.device)
+        own_runs = []
         peers = {name: peers_runs.setdefault((name, *row.work[:3]), []) for name in row.peers}
         for _ in range(options.runs):
-            now.append(ours.run("ctlearn", *work))
-            if released and row.released:
-                before.append(released.run("ctlearn", *work))
+            own_runs.append(ours.run("ctlearn", *work))
             for name, runs in peers.items():
                 if len(runs) < options.runs:
                     runs.append(others.run(name, *work))
-        print(line(row.title, now, before, peers, threads), flush=True)
-    for worker in filter(None, (ours, others, released)):
+        print(line(row.title, own_runs, peers, threads), flush=True)
+    for worker in (ours, others):
         worker.process.communicate()
 
 

@@ -39,6 +39,10 @@ class Brick(NamedTuple):
     slices: int  # with one lane
     unroll: int  # views whose reads are under way together
 
+    @property
+    def threads(self) -> int:
+        return self.height * self.width
+
 
 BRICKS = {2: Brick(16, 8, 1, 4), 3: Brick(16, 8, 8, 1)}  # by the number of axes
 _LEAST_TRUST = tl.constexpr(LEAST_TRUST)
@@ -77,7 +81,8 @@ def sweep(images: Tensor, packed: Tensor, views: Views, transpose: bool) -> None
     """Fill `images` from packed sinograms, or add them to those sinograms."""
     nz, ny, nx = volume_shape(views.shape)
     groups, view_count, rows, bins, lanes = packed.shape
-    height, width, slices, unroll = BRICKS[len(views.shape)]
+    brick = BRICKS[len(views.shape)]
+    height, width, slices, unroll = brick
     slices = max(1, slices // lanes)
     matrices = sights = track = spans = resident(views.matrices, images.device, torch.float32)
     if views.helical:
@@ -90,7 +95,7 @@ def sweep(images: Tensor, packed: Tensor, views: Views, transpose: bool) -> None
     launch(
         _sweep,
         groups * count(nz, slices) * count(ny, height) * count(nx, width),
-        height * width,
+        brick.threads,
         *(images, packed, matrices, sights, track, spans),
         *(len(images), nz, ny, nx, view_count, rows, bins, len(views.track), views.half_turn, views.laps),
         *(views.middle, views.scale, views.row_middle, last_row),

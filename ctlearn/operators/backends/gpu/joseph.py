@@ -39,6 +39,10 @@ class RayTile(NamedTuple):
     repeats: int  # how many of these rows each thread takes
     unroll: int  # planes whose reads are under way together
 
+    @property
+    def threads(self) -> int:
+        return self.views * self.bins * self.rows
+
 
 class VoxelTile(NamedTuple):
     """The voxels of one program of the adjoint."""
@@ -48,6 +52,10 @@ class VoxelTile(NamedTuple):
     slices: int  # side by side, a thread for each
     repeats: int  # how many of these slices each thread takes, with one lane
     taps: int  # rows that are read together
+
+    @property
+    def threads(self) -> int:
+        return self.side * self.side // self.run * self.slices
 
 
 # benchmarks/gpu.py times other tiles against these.
@@ -79,7 +87,7 @@ def project(images: Tensor, rays: Rays, variant: str) -> Tensor:
     launch(
         _project,
         programs * count(batch, lanes),
-        tile.views * tile.bins * tile.rows,
+        tile.threads,
         *(pack(images), sinograms, table.ranks, table.paths, table.heights, table.details),
         *(batch, views, rays.rows, bins, *volume_shape(rays.shape), rays.spacing[0]),
         *(len(rays.shape), lanes, *tile),
@@ -115,7 +123,7 @@ def project_transpose(sinograms: Tensor, rays: Rays, variant: str) -> Tensor:
         spans = derived(
             table.levels, slab, lambda: view_spans(table.levels[:, 0], table.levels[:, 1], nz, slab)
         )
-    threads = side * side // run * slices
+    threads = VOXEL_TILES[variant].threads
     programs = groups * count(nz, slab) * count(ny, side) * count(nx, side)
     shares = max(1, min(BUSY_THREADS // (programs * threads), views // _LEAST_VIEWS))
     images = sinograms.new_empty(shares, batch, *rays.shape)
