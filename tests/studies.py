@@ -15,10 +15,10 @@ TINY, TINY_CONE = (
 )
 
 
-def experiment(name):
+def experiment(name, *overrides):
     """Its composed config."""
     with hydra.initialize_config_dir(str(CONF), version_base="1.3"):
-        return plain(hydra.compose("train", [f"experiment={name}"]))
+        return plain(hydra.compose("train", [f"experiment={name}", *overrides]))
 
 
 def write_patient(path, seed, slices=3):

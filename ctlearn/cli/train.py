@@ -70,7 +70,7 @@ def train(config: Config) -> Score:
 
     with quiet_lightning(), ExitStack() as held:
         config = config | {"trainer": _limited(config["trainer"])}
-        job, init = _plan(config)
+        job, init = plan(config)
         folder = job.folder if is_first_process() else None  # which alone writes files
         if folder:
             held.enter_context(folder.claimed())
@@ -106,7 +106,7 @@ def _limited(trainer: Config) -> Config:
     return trainer
 
 
-def _plan(config: Config) -> tuple["Run", Path | None]:
+def plan(config: Config) -> tuple["Run", Path | None]:
     """Return the run that a config describes, and the checkpoint that it is to start from."""
     from ctlearn.cli.targets import has_target, instance_or_function, instantiate
     from ctlearn.io.run_folder import RunFolder
@@ -130,7 +130,7 @@ def _plan(config: Config) -> tuple["Run", Path | None]:
         if has_target(value)
     }
     training = call("training", TrainingConfig, config["training"] | made)
-    data = datamodule(config, training, seed)
+    data = _datamodule(config, training, seed)
     method.acquisition = data.acquisition
     job = Run(method, data, training, folder, _recipe(config))
     for phase in job.phases:
@@ -177,7 +177,7 @@ def _method(config: Config, resumed: Config | None, seed: int) -> tuple["Learned
     return method, init
 
 
-def datamodule(config: Config, training: "TrainingConfig", seed: int) -> "ScanDataModule":
+def _datamodule(config: Config, training: "TrainingConfig", seed: int) -> "ScanDataModule":
     """Return the simulated or measured data that a config asks for."""
     from ctlearn.training import MeasuredDataModule, SimulatedDataModule
 

@@ -90,7 +90,7 @@ def draw_image(
     if fill and len(body) > 1:
         spacing = spacing * fill / reach.max()
     elif (reach > 1).sum() > MOST_CUT * len(reach):
-        shrunk = 1 / (reach.max() * (1 + 2 / _OUTLINE))
+        shrunk = 1 / (reach.max() * (1 + 3 / min(_OUTLINE, shape.max())))
         spacing = spacing * shrunk
 
     center = (grid.center[0], *(grid.center[-2:] + shift * spacing))

@@ -18,7 +18,7 @@ _GOLDEN = (5**0.5 - 1) / 2
 def draw_by_odds(odds: Tensor, shares: Tensor) -> Tensor:
     """Return the indices along the last axis of `odds` at which their running sum reaches these shares."""
     scaled = odds / odds.amax(-1, keepdim=True).clamp_min(1e-30)
-    totals = ((scaled * 2**20).long() + 1).cumsum(-1)  # whole numbers, whose sums do not round
+    totals = (scaled * 2**20).ceil().long().cumsum(-1)  # whole numbers, whose sums do not round
     found = torch.searchsorted(totals, (shares * totals[..., -1:]).long(), right=True)
     return found.clamp_max(odds.shape[-1] - 1)
 

@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 from importlib.metadata import entry_points
 from typing import Any
 
+import torch
 from torch import nn
 
 from ctlearn.errors import InputError, call, choice
@@ -90,8 +91,9 @@ def compile_networks(module: nn.Module) -> None:
     if wrapper or isinstance(module, nn.ModuleList | nn.ModuleDict):
         for child in module.children():
             compile_networks(child)
-    elif uncompiled(module) is module and next(module.parameters(), None) is not None:
-        module.compile()
+    elif uncompiled(module) is module and "forward" not in vars(module) and list(module.parameters()):
+        forward = module.forward  # Module.compile would pass over a plain nn.Sequential
+        module.forward = torch.compile(lambda *inputs, **named: forward(*inputs, **named))
 
 
 def load_plugins() -> None:

@@ -154,6 +154,10 @@ class MeasuredDataModule(ScanDataModule):
         if self.simulated:
             ignored &= self.simulated.ignores - {"data.simulated"}
         ignored |= {"data.units", "data.reference_axes"} if self.self_supervised else {"training.held_out"}
+        if self.self_supervised and not (
+            self.simulated or self.source.listed or self.source.collection.split
+        ):
+            ignored.add("data.seed")
         if self.source.collection.name:
             ignored |= {"data.units", "data.reference_axes", "data.slices"}
         return ignored if self.source.collection.name == "2detect" else ignored | {"data.mode"}

@@ -46,6 +46,13 @@ def test_a_sweep_outlives_a_failed_job_ranks_the_rest_and_skips_them_next_time(t
     assert capsys.readouterr().out.count("Skipping") == 2
 
 
+def test_jobs_with_different_losses_are_ranked_by_psnr(tmp_path):
+    run("train", "-m", *UNET, "training.loss=l1,mse", "training.learning_rate=0.1", f"out={tmp_path}")
+    header, first, second = ranking(tmp_path)
+    assert header[-1] == "val/psnr"
+    assert 40 > float(first[-1]) > float(second[-1]) > 15
+
+
 def test_an_optuna_search_ends_in_the_same_table(tmp_path, capsys):
     search = [
         "-m",

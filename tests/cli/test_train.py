@@ -4,12 +4,15 @@ import time
 from datetime import timedelta
 
 import pytest
+import pytorch_lightning as pl
 import torch
 
 import ctlearn as ct
+from ctlearn.evaluation.report.curves import read_curves
+from ctlearn.io.run_folder import RunFolder
 from ctlearn.training import Phase, trainer
 from tests.commands import failure, run, start_training
-from tests.studies import TINY, write_study
+from tests.studies import TINY, write_patient, write_study
 
 SMALL = {
     "unet": ["method.width=4"],
@@ -110,15 +113,81 @@ def test_a_later_stage_leaves_an_earlier_network_s_statistics_alone(tmp_path):
 
 def test_another_run_is_neither_resumed_nor_overwritten(tmp_path):
     train(tmp_path)
-    before = {path: path.read_bytes() for path in tmp_path.glob("[!.]*.*")}
+    described = [tmp_path / name for name in ("model.ckpt", "config.yaml", "split.json")]
+    before = {path: path.read_bytes() for path in described}
     arguments = ["experiment=tiny", f"out={tmp_path}", *SMALL["unet"]]
     assert "differs in its acquisition" in failure("train", *arguments, "acquisition.views=8")
-    assert "differs in its training.loss" in failure("train", *arguments, "training.loss=mse")
-    assert "differs in its training.optimizer" in failure("train", *arguments, "training.optimizer=adam")
-    assert before == {path: path.read_bytes() for path in tmp_path.glob("[!.]*.*")}
+    for change in ("training.loss=mse", "training.learning_rate=1e-5", "data.variety=0.5", "method.width=2"):
+        assert f"differs in its {change.split('=')[0]}" in failure("train", *arguments, change)
+    assert "trainer.gradient_clip_val" in failure("train", *arguments, "trainer.gradient_clip_val=1")
+    train(tmp_path, "trainer.max_steps=2")  # the weights have had more steps, so config.yaml stays
+    assert before == {path: path.read_bytes() for path in described}
     assert train(tmp_path, "trainer.max_steps=6").history["stages"]["unet"]["steps"] == 6
+    assert "max_steps: 6" in (tmp_path / "config.yaml").read_text()
     (tmp_path / "last.ckpt").unlink()
     assert "model.ckpt exists" in failure("train", *arguments)
+
+
+def test_other_images_under_the_same_names_are_not_resumed_but_a_moved_run_is(tmp_path):
+    train(tmp_path / "run", f"data.root={write_study(tmp_path / 'data')}")
+    out, root = (tmp_path / "run").rename(tmp_path / "moved"), (tmp_path / "data").rename(tmp_path / "new")
+    assert train(out, f"data.root={root}", "trainer.max_steps=5").history["stages"]["unet"]["steps"] == 5
+    write_patient(root / ct.load(out).history["split"]["val"][0] / "ct.nii", 99)
+    assert "differs in its images" in failure("train", "experiment=tiny", f"out={out}", f"data.root={root}")
+
+
+@pytest.mark.parametrize("name", ["config.yaml", "report.html", "best/mine.ckpt", "last.ckpt"])
+def test_a_file_that_is_in_the_way_is_left_alone(tmp_path, name):
+    ct.save(ct.create("unet", width=2), tmp_path / name)
+    before = {path: path.is_file() and path.read_bytes() for path in tmp_path.rglob("*")}
+    assert name.split("/")[0] in failure("train", "experiment=tiny", f"out={tmp_path}")
+    assert before == {path: path.is_file() and path.read_bytes() for path in tmp_path.rglob("*")}
+
+
+def test_a_run_shares_a_folder_with_the_user_s_files_but_not_with_another_run(tmp_path):
+    (tmp_path / "examples").mkdir()
+    (tmp_path / "examples/mine.py").write_text("mine")
+    train(tmp_path, method="dl_piccs")
+    assert (tmp_path / "examples/mine.py").exists()
+    again = ["experiment=tiny", f"out={tmp_path}", *SMALL["dl_piccs"]]
+    with RunFolder(tmp_path).claimed():
+        assert "Another run" in failure("train", *again)
+    (tmp_path / "metrics.json").write_text("mine")
+    assert "metrics.json, which this run did not write" in failure("train", *again)
+
+
+def test_the_limit_that_is_given_ends_the_run_which_validates_several_times(tmp_path):
+    (tmp_path / "experiment").mkdir()
+    (tmp_path / "experiment/brief.yaml").write_text(
+        "# @package _global_\ndefaults: [tiny]\ntrainer: {max_epochs: 1}"
+    )
+    brief = ["experiment=brief", f"hydra.searchpath=[file://{tmp_path}]", "trainer.max_steps=25"]
+    assert train(tmp_path / "run", *brief).history["stages"]["unet"]["steps"] == 25
+    assert [step for step, _ in read_curves(tmp_path / "run/logs")["unet"]["val/loss"]] == [
+        5,
+        10,
+        15,
+        16,
+        20,
+        25,
+    ]
+
+
+@pytest.mark.parametrize(("monitor", "mode", "best"), [("val/psnr", "auto", max), ("val/ssim", "min", min)])
+def test_any_logged_metric_chooses_the_weights(tmp_path, monitor, mode, best):
+    method = train(tmp_path, f"training.monitor={monitor}", f"training.mode={mode}", "trainer.max_steps=15")
+    curves = read_curves(tmp_path / "logs")["unet"]
+    _, value = best(curves[monitor], key=lambda point: point[1])
+    assert method.history["stages"]["unet"][monitor] == pytest.approx(value)
+    data = ct.training.SimulatedDataModule(None, TINY, phantoms=4, validation_images=2)
+    checker = pl.Trainer(logger=False, enable_progress_bar=False, accelerator="cpu")
+    (scores,) = checker.validate(ct.training.ReconstructionModule(method), data, verbose=False)
+    assert scores[monitor] == pytest.approx(value, rel=1e-4)
+
+
+def test_with_no_validation_patient_the_last_weights_are_kept(tmp_path):
+    assert same(train(tmp_path, "data.phantoms=2"), ct.load(tmp_path / "last.ckpt"))
+    assert "val/loss" not in read_curves(tmp_path / "logs").get("unet", {})
 
 
 def test_awkward_paths_and_names_work_as_typed(tmp_path):
@@ -147,6 +216,9 @@ def test_awkward_paths_and_names_work_as_typed(tmp_path):
         ("acquisition=few", "Choose from"),
         ("sed=3", "Did you mean 'seed'"),
         ("method=fbp", "nothing to train"),
+        ("training.monitor=val/pnsr", "Did you mean 'val/psnr'"),
+        ("training.held_out=0.3", "no effect"),
+        ("method._target_=torch.nn.Conv2d", "subclass of ct.methods.Method"),
         ("quickly", "key=value"),
     ],
 )

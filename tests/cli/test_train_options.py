@@ -15,6 +15,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import ctlearn as ct
 from ctlearn.evaluation.report.curves import read_curves
+from ctlearn.training.trainer import make_trainer
 from tests.commands import CONFIGS, failure, run
 
 pytestmark = pytest.mark.usefixtures("in_tmp_path", "registries")
@@ -126,6 +127,57 @@ def test_the_commands_open_a_model_from_python_when_given_its_network_s_class(mo
     )
     rows = json.loads(Path("metrics.json").read_text("utf-8"))["results"]
     assert [row["method"] for row in rows] == ["fbp", "mine.ckpt"]
+
+
+def test_a_method_by_target_trains_and_is_opened_by_naming_it_again(module):
+    module.write_text("from ctlearn.methods.unet import PostProcessing\nclass Mine(PostProcessing): pass\n")
+    run("train", *SMALL, "method._target_=my_nets.Mine")
+    del ct.methods.common.registry._METHODS["my_nets.Mine"]  # as in another process
+    ct.write_scan(ct.data.example_scan(), "scan.h5")
+    infer = ["infer", "input=scan.h5", "ckpt=run", "output=image.nii", "report=false"]
+    assert "my_nets.Mine" in failure(*infer)
+    with pytest.warns(UserWarning, match="unlike"):
+        run(*infer, "method._target_=my_nets.Mine")
+    assert type(ct.load("run")).__name__ == "Mine"
+
+
+@pytest.mark.parametrize(
+    "method", [["method.width=4"], ["method=lpd", "method.width=2", "method.iterations=2"]]
+)
+def test_compile_traces_the_networks_whole_and_changes_no_weight(monkeypatch, method):
+    graphs, compile = [], torch.compile
+
+    def backend(graph, inputs):
+        graphs.append(graph)
+        return graph.forward
+
+    monkeypatch.setattr(torch, "compile", lambda function: compile(function, backend=backend, fullgraph=True))
+    run("train", *TINY, *method, "+compile=true")
+    run("train", *TINY, *method, "out=plain")
+    torch.compiler.reset()
+    assert graphs
+    torch.testing.assert_close(ct.load("run").state_dict(), ct.load("plain").state_dict())
+
+
+def test_a_spectrum_s_table_serves_training_and_evaluation():
+    Path("tube.csv").write_text("keV,signal\n50,1\n90,1\n")
+    run("train", *SMALL, "acquisition.spectral.table=tube.csv", "trainer.max_steps=1")
+    assert ct.load("run").acquisition.spectral.table.mean_kev().tolist() == [70]
+
+
+def test_a_slurm_job_of_one_task_uses_all_devices_and_one_of_too_few_is_refused(monkeypatch):
+    two = {"accelerator": "cpu", "strategy": "ddp", "devices": 2, "max_steps": 1, "logger": False}
+    for name, value in {
+        "NTASKS": "1",
+        "JOB_NAME": "train",
+        "PROCID": "0",
+        "LOCALID": "0",
+        "NODEID": "0",
+    }.items():
+        monkeypatch.setenv(f"SLURM_{name}", value)
+    assert make_trainer(two, 1.0, []).world_size == 2
+    with pytest.raises(ct.InputError, match="srun"):
+        make_trainer(two | {"num_nodes": 2}, 1.0, [])
 
 
 def test_training_in_this_process_leaves_lightning_s_messages_on(caplog):

@@ -170,3 +170,15 @@ def test_2detect_matches_astras_model_of_it_and_has_its_own_split(tmp_path):
     for batch in batches(tmp_path).values():
         residual = ct.Projector(batch.scan.geometry, batch.scan.grid)(batch.truth) - batch.scan.sinogram
         assert residual.norm() < 0.004 * batch.scan.sinogram.norm()
+
+
+def test_a_reference_in_hu_of_another_water_is_scaled_to_its_scan(tmp_path):
+    truths = write_pairs(tmp_path, "a", store=lambda image: 1000 * (image / 0.022 - 1))
+    source = MeasuredScans(str(tmp_path / "scans"), str(tmp_path / "images"))
+    assert source.samples(["a"])["a"][0].read().truth.sum() == pytest.approx(truths["a"][0].sum(), rel=0.02)
+
+
+def test_a_copy_of_a_scan_stays_in_its_part(tmp_path):
+    write_pairs(tmp_path, "abcd")
+    (tmp_path / "scans/copy.h5").write_bytes((tmp_path / "scans/a.h5").read_bytes())
+    assert MeasuredScans(str(tmp_path / "scans"), test=["a"]).parts["test"] == ["a", "copy"]

@@ -38,6 +38,64 @@ def test_aapm_folders_give_their_full_dose_series_or_their_pairs(tmp_path, layou
     assert (scanned.mean() - truth.mean()) * 1000 / 0.0192 == pytest.approx(10, abs=0.1)
 
 
+def visit(folder, person, study):
+    pixels = np.random.default_rng(study).integers(-1000, 100, (12, 16)).astype(np.int16)
+    ct_series(folder, [0], stored=pixels, PatientID=person, StudyInstanceUID=f"1.2.{study}")
+
+
+def test_aapm_s_download_is_split_by_person_from_its_top_folder(tmp_path):
+    people = ["L067", "L096", "L109"]
+    for k, (top, dose) in enumerate({"1mm B30": "full_1mm", "3mm D45": "full_3mm_sharp"}.items()):
+        for n, name in enumerate(people):
+            visit(tmp_path / "Training_Image_Data" / top / dose / name / dose, "Anonymous", 10 * k + n + 1)
+    assert sizes(tmp_path) == sizes(tmp_path / "Training_Image_Data") == dict.fromkeys(people, 2)
+    assert sizes(tmp_path, series="D45") == dict.fromkeys(people, 1)
+    assert sorted(name for part in Patients(str(tmp_path)).parts.values() for name in part) == people
+
+
+@pytest.mark.parametrize("shared", ["PatientID", "StudyInstanceUID"])
+def test_one_person_s_folders_stay_in_one_part(tmp_path, shared):
+    for k in range(10):
+        person = k // 2 + 1
+        visit(
+            tmp_path / f"case{k}",
+            *((f"id{person}", k + 1) if shared == "PatientID" else ("anonymous", person)),
+        )
+    for options in ({"seed": 0}, {"seed": 1}, {"test": ["case4"]}):
+        people = [
+            {int(name[4:]) // 2 for name in part}
+            for part in Patients(str(tmp_path), **options).parts.values()
+        ]
+        assert sorted(map(len, people)) == [1, 1, 3]
+    with pytest.raises(ct.InputError, match="case0 and case1 are one person"):
+        _ = Patients(str(tmp_path), train=["case0"], test=["case1"]).parts
+
+
+def test_folders_that_each_hold_everyone_are_refused(tmp_path):
+    for kernel in ("soft", "sharp", "bone"):
+        for k in (1, 2, 3):
+            visit(tmp_path / kernel / f"case{k}", "anonymous", k)
+    with pytest.raises(ct.InputError, match="the same people"):
+        _ = Patients(str(tmp_path)).parts
+
+
+def test_a_copy_under_another_name_is_not_held_out(tmp_path):
+    write_patient(write_study(tmp_path) / "copy.nii", 0)
+    with pytest.raises(ct.InputError, match="a, copy share images"):
+        ct.training.SimulatedDataModule(tmp_path, TINY, train=["a"], test=["copy"]).train_dataloader()
+
+
+@pytest.mark.filterwarnings("ignore:.*unlike HU")
+@pytest.mark.parametrize(("offset", "scale"), [(1024, 1), (0, 1e-3), (-1024, 1)])
+def test_volumes_that_are_not_in_hu_are_refused_every_time(tmp_path, offset, scale):
+    hu = write_patient(tmp_path / "a.nii", 0)
+    hu = (hu + np.random.default_rng(0).integers(-9, 9, hu.shape) + offset) * scale
+    ct.write_volume(ct.Volume(hu, 11.0), tmp_path / "b.nii")
+    for _ in range(2):
+        with pytest.raises(ct.InputError, match=r"b\.nii.*unlike HU"):
+            sizes(tmp_path)
+
+
 def test_tcia_folders_give_their_full_dose_images(tmp_path):
     ct_series(tmp_path / "L004/study 1/1.000000-Full Dose Images-123", [0, 2, 4])
     ct_series(tmp_path / "L004/study 2/1.000000-Low Dose Images-456", [0, 2], SeriesInstanceUID="1.2.9")
