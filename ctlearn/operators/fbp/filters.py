@@ -57,7 +57,8 @@ def shifted(response: Tensor, bins: int) -> Tensor:
 def convolve(terms: list[Tensor], responses: Tensor, bins: int) -> Tensor:
     """The first `bins` samples of the terms' sum, each padded with zeros and filtered by its response."""
     length = 2 * (responses.shape[-1] - 1)
+    responses = responses / length  # or the inverse FFT would scale in a pass of its own
     spectrum = torch.fft.rfft(terms[0], length) * responses[0]
     for k in range(1, len(terms)):
         spectrum = spectrum + torch.fft.rfft(terms[k], length) * responses[k]
-    return torch.fft.irfft(spectrum, length)[..., :bins]
+    return torch.fft.irfft(spectrum, length, norm="forward")[..., :bins]

@@ -37,7 +37,7 @@ def backproject_transpose(images: Tensor, views: Views) -> Tensor:
     for slices, lanes in _groups(len(result)):
         x, y = images.numpy()[slices], result.numpy()[slices]
         pixels = aligned_zeros((*views.shape, len(lanes)), x.dtype)
-        _interleave(x, pixels, 0)
+        interleave(x, pixels, 0)
         run(partial(_scatter_views, pixels, views, lanes, y), split(y.shape[1], _VIEWS))
     return result
 
@@ -54,15 +54,15 @@ def _gather_rows(y: ndarray, views: Views, lanes: Lanes, x: ndarray, rows: slice
     matrices = views.matrices.numpy()
     for first in range(0, len(matrices), _VIEWS):
         part = slice(first, first + _VIEWS)
-        _interleave(y[:, part], lines, 1)
+        interleave(y[:, part], lines, 1)
         _sweep(pixels, rows.start, lines, matrices[part], views.middle, views.scale, views.arc, lanes, False)
-    _deinterleave(pixels, 0, x[:, rows])
+    deinterleave(pixels, 0, x[:, rows])
 
 
 def _scatter_views(pixels: ndarray, views: Views, lanes: Lanes, y: ndarray, part: slice) -> None:
     lines = aligned_zeros((_VIEWS, views.bins + 3, len(lanes)), y.dtype)
     _sweep(pixels, 0, lines, views.matrices.numpy()[part], views.middle, views.scale, views.arc, lanes, True)
-    _deinterleave(lines, 1, y[:, part])
+    deinterleave(lines, 1, y[:, part])
 
 
 @kernel
@@ -141,7 +141,8 @@ def arctan(side: float, depth: float, real: type) -> float:
 
 
 @kernel
-def _interleave(planes: ndarray, packed: ndarray, border: int) -> None:
+def interleave(planes: ndarray, packed: ndarray, border: int) -> None:
+    """Copy `planes` (slice, j, i) to `packed` (j, border + i, slice)."""
     for j in range(planes.shape[1]):
         for s in range(len(planes)):
             for i in range(planes.shape[2]):
@@ -149,7 +150,8 @@ def _interleave(planes: ndarray, packed: ndarray, border: int) -> None:
 
 
 @kernel
-def _deinterleave(packed: ndarray, border: int, planes: ndarray) -> None:
+def deinterleave(packed: ndarray, border: int, planes: ndarray) -> None:
+    """The inverse of `interleave`."""
     for j in range(planes.shape[1]):
         for s in range(len(planes)):
             for i in range(planes.shape[2]):

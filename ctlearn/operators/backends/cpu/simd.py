@@ -165,6 +165,17 @@ def stretch(_: Any, vector: Any, like: Any) -> Any:
 
 
 @intrinsic
+def times_i(_: Any, vector: Any) -> Any:
+    """Each pair of lanes, as a complex number, times i."""
+    picks = [k - 1 if k % 2 else vector.width + k + 1 for k in range(vector.width)]
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _shuffle(builder, args[0], builder.fneg(args[0]), picks)
+
+    return vector(vector), emit
+
+
+@intrinsic
 def unweave(_: Any, vector: Any) -> Any:
     """The even lanes and the odd lanes."""
     pair = types.UniTuple(Vector(vector.dtype, vector.width // 2), 2)
