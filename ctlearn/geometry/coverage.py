@@ -8,6 +8,8 @@ from torch import Tensor
 
 _HOLE = 2.5  # gaps this many times wider than all the rest are not scanned, rather than sparsely scanned
 _MOST_HOLES = 8
+_LEAST_HOLE, _LEAST_ARC = math.radians(15), math.radians(2)  # a narrower gap is that of a few dropped frames
+_NEARLY = math.radians(8)  # by which views may fall short of half a turn, and still stand for it
 
 
 class Orbit(NamedTuple):
@@ -45,11 +47,25 @@ def view_gaps(angles: Tensor) -> tuple[Tensor, Tensor]:
     stops = angles.new_zeros(len(repeats)).index_add(0, which, wrapped) / repeats
     after = torch.diff(stops, append=stops[:1] + math.tau)
 
-    widest = after.sort(descending=True).values[: min(_MOST_HOLES, len(after) // 2) + 1]
-    drops = (widest[:-1] > _HOLE * widest[1:]).nonzero()
-    hole = after >= widest[drops[-1]] if len(drops) else torch.zeros_like(after, dtype=torch.bool)
-    # A view beside a hole reaches into it as far as a typical view does.
-    after = after.masked_fill(hole, after[~hole].mean())
+    hole = _holes(after)
+    # A view beside a hole reaches into it as far as a typical view does, or far enough for half a turn.
+    scanned = after[~hole]
+    typical = scanned.square().sum() / scanned.sum()
+    lacking = math.pi - scanned.sum()
+    if hole.sum() == 1 and typical < lacking < typical + _NEARLY:
+        typical = lacking
+    after = after.masked_fill(hole, typical)
     starts, ends = (stops - after.roll(1) / 2)[hole.roll(1)], (stops + after / 2)[hole]
     lengths = ((ends - starts[:, None]) % math.tau).amin(1) if len(starts) else starts
     return ((after + after.roll(1)) / 2 / repeats)[which], torch.stack([starts, lengths], -1)
+
+
+def _holes(gaps: Tensor) -> Tensor:
+    """Return which gaps between views were not scanned. Across the others, the nearest views stand in."""
+    widest = gaps.sort(descending=True).values[: min(_MOST_HOLES, len(gaps) // 2) + 1]
+    stands_out = (widest[:-1] > _HOLE * widest[1:]) & (widest[:-1] > _LEAST_HOLE)
+    # Where the other gaps add up to almost nothing, they lie between repeats of a few views.
+    leaves_arc = math.tau - widest[:-1].cumsum(0) > _LEAST_ARC
+    leaves_arc[:1] = True
+    drops = (stands_out & leaves_arc).nonzero()
+    return gaps >= widest[drops[-1]] if len(drops) else torch.zeros_like(gaps, dtype=torch.bool)

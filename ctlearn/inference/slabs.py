@@ -33,7 +33,7 @@ def obstacle(file: ScanFile, method: Method) -> str | None:
     if beam.ndim == 3:
         circular = isinstance(beam, ConeBeam) and not beam.feed and beam.table is beam.source_shift is None
         return None if circular and method.name == "fbp" else "in 3D, only fbp of a circular cone beam can be"
-    support = getattr(getattr(method, "constraints", None), "support", None)
+    support = getattr(method.needs.constraints or getattr(method, "constraints", None), "support", None)
     if isinstance(support, torch.Tensor) and support.squeeze().ndim > 2:
         return "its support is a volume"
     if not isinstance(method, LearnedMethod) and method.options.get("prior") is not None:

@@ -16,6 +16,7 @@ from ctlearn.devices import on_host, send
 from ctlearn.errors import positive
 from ctlearn.geometry import Beam, ConeBeam, ParallelBeam, PoseBeam
 from ctlearn.methods.common.base import LearnedMethod
+from ctlearn.methods.common.preparation import Needs
 from ctlearn.methods.common.registry import register
 from ctlearn.methods.fbp import FilteredBackProjection
 from ctlearn.methods.wiener import sharpened_fbp
@@ -70,6 +71,7 @@ class Deblur(LearnedMethod):
 
     working_copies = (2, 5)
     any_scanner = True
+    needs = Needs(whole_object=False, long_object=False, metal=False)
 
     def __init__(
         self,

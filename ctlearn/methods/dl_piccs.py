@@ -1,19 +1,21 @@
 """DL-PICCS (Zhang, Li and Chen, Med. Phys. 48:5765, 2021)."""
 
 from collections.abc import Mapping
-from contextlib import suppress
 from copy import deepcopy
 from typing import Any
 
 from torch import Tensor, nn
 
-from ctlearn.errors import InputError, choice, count, flag, number, positive
-from ctlearn.methods.common.base import LearnedMethod, in_batches
+from ctlearn.errors import choice, count, flag, number, positive
+from ctlearn.methods.common.base import LearnedMethod
+from ctlearn.methods.common.batches import in_batches
 from ctlearn.methods.common.informed import InformedRefiner, data_correction
+from ctlearn.methods.common.initial import fbp_for
+from ctlearn.methods.common.penalised import solve
+from ctlearn.methods.common.preparation import Needs
 from ctlearn.methods.common.refiner import Refiner
 from ctlearn.methods.common.registry import register
 from ctlearn.methods.fbp import fbp_image
-from ctlearn.methods.piccs import solve
 from ctlearn.nets.layers import smooth
 from ctlearn.nets.registry import build
 from ctlearn.physics import Reconstruction, Scan
@@ -53,6 +55,7 @@ class DLPICCS(LearnedMethod):
     """
 
     working_copies = (20, 5)  # PICCS's
+    slice_context = 0
 
     def __init__(
         self,
@@ -72,6 +75,7 @@ class DLPICCS(LearnedMethod):
     ) -> None:
         super().__init__()
         self.start, self.unrolled = choice("start", start, ("fbp", "tv")), flag("unrolled", unrolled)
+        self.needs = Needs(whole_projections=start == "fbp", long_object=False)
         self.informed = informed = flag("informed", informed) and start != "fbp"
         self.u1: Any = nn.ModuleList(
             _refiner(deepcopy(u1) if k else u1, 24, informed) for k in range(count("rounds", rounds))
@@ -121,9 +125,9 @@ class DLPICCS(LearnedMethod):
 
     def _chain(self, scan: Scan) -> Reconstruction:
         stages = {}
-        if self.start != "fbp":
-            with suppress(InputError):  # only for show, and the solvers take geometries that FBP does not
-                stages["fbp"] = fbp_image(scan)
+        fbp = None if self.start == "fbp" else fbp_for(scan)
+        if fbp is not None:  # only for show, and the solvers take geometries that FBP does not
+            stages["fbp"] = fbp(scan.sinogram)
         image = stages[self.start] = self.initial_estimate(scan)
         dosed = with_dose(scan) if self.informed else scan
         for network in self.u1:

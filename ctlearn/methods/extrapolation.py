@@ -1,13 +1,18 @@
 """FBP of a truncated scan whose projections are continued as cosines."""
 
+import dataclasses
+
 from ctlearn.errors import choice, positive
-from ctlearn.methods.common.base import Method
+from ctlearn.methods.common.base import PATIENTS, Method
 from ctlearn.methods.common.interior import interior
+from ctlearn.methods.common.preparation import NOTHING
 from ctlearn.methods.common.registry import register
 from ctlearn.operators import FBP
 from ctlearn.operators.fbp.filters import WINDOWS
 from ctlearn.physics import Reconstruction, Scan
 from ctlearn.preprocessing.extrapolation import REACH, extra_bins, extrapolate_sinogram
+
+_DARKEST = 10.0  # the line integral whose whole fall the wider detector has room for
 
 
 @register("extrapolation")
@@ -26,6 +31,8 @@ class Extrapolation(Method):
     """
 
     working_copies = (2, 4)
+    slice_context = 0
+    needs = dataclasses.replace(NOTHING, tissue=PATIENTS)  # the length of the fall is that of a body of water
 
     def __init__(self, reach: float = REACH, filter: str = "ramp") -> None:
         super().__init__()
@@ -33,7 +40,7 @@ class Extrapolation(Method):
 
     def forward(self, scan: Scan) -> Reconstruction:
         beam = scan.geometry
-        longest = self.reach * float(scan.sinogram[..., [0, -1]].max().clamp_min(0)) / scan.water
+        longest = self.reach * _DARKEST / scan.water
         bins = beam.bins + 2 * min(extra_bins(beam, longest), 4 * beam.bins)
         field = scan.field
 

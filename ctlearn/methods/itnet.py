@@ -29,6 +29,8 @@ class ItNet(LearnedMethod):
     Reconstruction(image (1, 48, 48), stages ['fbp'])
     """
 
+    slice_context = 0
+
     def __init__(
         self, iterations: int = 4, network: Mapping[str, Any] | nn.Module = {}, filter: str = "hamming"
     ) -> None:

@@ -26,6 +26,8 @@ class LearnedPrimalDual(LearnedMethod):
     Reconstruction(image (1, 48, 48), stages ['fbp'])
     """
 
+    slice_context = 0
+
     def __init__(self, iterations: int = 10, width: int = 32, memory: int = 5) -> None:
         super().__init__()
         iterations, width = count("iterations", iterations), count("width", width)

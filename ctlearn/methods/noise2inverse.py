@@ -9,7 +9,9 @@ from torch import Tensor, nn
 
 from ctlearn.data.views import select_views
 from ctlearn.errors import InputError, count
-from ctlearn.methods.common.base import LearnedMethod, in_batches
+from ctlearn.methods.common.base import LearnedMethod
+from ctlearn.methods.common.batches import in_batches
+from ctlearn.methods.common.preparation import Needs
 from ctlearn.methods.common.refiner import Refiner
 from ctlearn.methods.common.registry import register
 from ctlearn.methods.fbp import fbp_image
@@ -32,6 +34,9 @@ class Noise2Inverse(LearnedMethod):
     >>> ct.create("noise2inverse").reconstruct(ct.data.example_scan()).image.shape
     torch.Size([1, 48, 48])
     """
+
+    slice_context = 0
+    needs = Needs(whole_object=False, long_object=False, noise=False)
 
     def __init__(self, splits: int = 4, network: Mapping[str, Any] | nn.Module = {}) -> None:
         super().__init__()

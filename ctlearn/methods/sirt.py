@@ -7,9 +7,12 @@ from typing import Any
 from ctlearn.errors import count, flag
 from ctlearn.methods.common.base import Method
 from ctlearn.methods.common.constraints import Constraints
-from ctlearn.methods.common.iterative import solve_from_zero
+from ctlearn.methods.common.iterative import run_solver
+from ctlearn.methods.common.metal import MetalOption, metal_option
+from ctlearn.methods.common.preparation import Needs
 from ctlearn.methods.common.registry import register
 from ctlearn.physics import Reconstruction, Scan
+from ctlearn.solvers.box import Box
 from ctlearn.solvers.sirt import sirt
 from ctlearn.solvers.stopping import Stopping
 
@@ -26,6 +29,7 @@ class SIRT(Method):
         nonnegative: Whether the attenuation is clamped at zero after each step.
         bounds: The lowest and highest attenuation as [low, high], in 1/mm.
         support: Where the object may be: a boolean image, its file, or a cylinder's diameter in mm.
+        metal: As for `tv`.
 
     >>> import ctlearn as ct
     >>> ct.load("sirt", bounds=[0, 0.03]).reconstruct(ct.data.example_scan()).image.max()
@@ -33,6 +37,8 @@ class SIRT(Method):
     """
 
     working_copies = (3, 3)
+    slice_context: int | None = 0
+    cone_context: int | None = 4
 
     def __init__(
         self,
@@ -42,12 +48,22 @@ class SIRT(Method):
         nonnegative: bool = True,
         bounds: Any = None,
         support: Any = None,
+        metal: MetalOption = "auto",
     ) -> None:
         super().__init__()
         self.stopping, self.nonnegative = Stopping(iterations, tolerance), flag("nonnegative", nonnegative)
         self.subsets = None if subsets is None else count("subsets", subsets)
-        self.constraints = Constraints(bounds, support, low=0.0 if nonnegative else -math.inf)
+        constraints = Constraints(bounds, support, low=0.0 if nonnegative else -math.inf)
+        self.needs = Needs(
+            whole_projections=False,
+            noise=False,
+            metal=metal_option(metal),
+            constraints=constraints,
+            batches=True,
+        )
+        if constraints.varies_along_z:
+            self.slice_context = self.cone_context = None
 
-    def forward(self, scan: Scan) -> Reconstruction:
-        solver = partial(sirt, subsets=self.subsets, nonnegative=self.nonnegative)
-        return solve_from_zero(solver, scan, self.stopping, self.name, self.constraints)
+    def forward(self, scan: Scan, box: Box | None = None) -> Reconstruction:
+        solver = partial(sirt, subsets=self.subsets, nonnegative=self.nonnegative, box=box)
+        return run_solver(solver, scan, self.stopping, self.name)

@@ -1,15 +1,15 @@
 """FBP, then a residual U-Net."""
 
 import warnings
-from contextlib import suppress
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ctlearn.errors import InputError, count, flag
-from ctlearn.methods.common.base import LearnedMethod, in_batches
-from ctlearn.methods.common.enclosing import enclosing
+from ctlearn.errors import count, flag
+from ctlearn.methods.common.base import LearnedMethod
+from ctlearn.methods.common.batches import in_batches
+from ctlearn.methods.common.preparation import Needs
 from ctlearn.methods.common.refiner import MIRRORS, Refiner
 from ctlearn.methods.common.registry import register
 from ctlearn.methods.fbp import fbp_image
@@ -47,6 +47,8 @@ class PostProcessing(LearnedMethod):
     """
 
     working_copies = (4, 2)
+    slice_context = 0
+    needs = Needs(long_object=False, noise=False)
 
     def __init__(
         self,
@@ -95,18 +97,7 @@ class StreakRefiner(Refiner):
         super().__init__(network)
         self.mirrored = mirrored
 
-    def forward(self, image: Tensor, scan: Scan, **known: Tensor) -> Tensor:
-        grid, (rows, columns) = enclosing(scan)
-        if grid != scan.grid:  # the streaks of what lies beyond the grid must go too
-            with suppress(InputError):  # FBP refuses a grid that holds the source
-                wide = scan.replace(grid=grid, validate=False)
-                whole = self.hints(fbp_image(wide), wide)
-                known = {name: x[..., rows, columns] for name, x in whole.items()}
-        return super().forward(image, scan, **known)
-
-    def hints(self, image: Tensor, scan: Scan, **known: Tensor) -> dict[str, Tensor]:
-        if known:
-            return known
+    def hints(self, image: Tensor, scan: Scan) -> dict[str, Tensor]:
         beam, grid, field = scan.geometry, scan.grid, scan.field
         start = _smoothed(_smoothed(image * field)).clamp_min(0) * field
         residual = FBP(beam, grid)(scan.sinogram - Projector(beam, grid)(start)) * field

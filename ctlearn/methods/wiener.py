@@ -8,6 +8,7 @@ from typing import Any
 from ctlearn.errors import InputError, about, positive
 from ctlearn.methods.common.base import Method
 from ctlearn.methods.common.loading import load
+from ctlearn.methods.common.preparation import Needs
 from ctlearn.methods.common.registry import register
 from ctlearn.methods.fbp import FilteredBackProjection
 from ctlearn.physics import Reconstruction, Scan
@@ -35,6 +36,7 @@ class Wiener(Method):
     """
 
     working_copies = (2, 4)
+    needs = Needs(whole_object=False, long_object=False, metal=False)
 
     def __init__(
         self,

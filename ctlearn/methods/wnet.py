@@ -4,6 +4,7 @@ from ctlearn.errors import flag
 from ctlearn.methods.common.base import LearnedMethod
 from ctlearn.methods.common.informed import InformedRefiner
 from ctlearn.methods.common.interior import antialiased, folded, interior
+from ctlearn.methods.common.preparation import Needs
 from ctlearn.methods.common.refiner import Refiner
 from ctlearn.methods.common.registry import register
 from ctlearn.methods.fbp import fbp_image
@@ -33,6 +34,9 @@ class WNet(LearnedMethod):
     >>> list(method.reconstruct(ct.data.example_scan(truncation=0.5)).stages)
     ['fbp', 'first']
     """
+
+    slice_context = 0
+    needs = Needs(whole_object=False, whole_projections=False, long_object=False, noise=False)
 
     def __init__(
         self,

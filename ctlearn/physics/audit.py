@@ -30,6 +30,7 @@ from ctlearn.physics.noise import (
     scan_noise,
     typical_attenuation,
 )
+from ctlearn.physics.noise_spectrum import estimate_noise
 from ctlearn.physics.scan import Scan
 from ctlearn.physics.spectral.model import SpectralModel
 
@@ -172,7 +173,8 @@ class _Search:
         y, axes = scan.sinogram, tuple(range(-scan.grid.ndim, 0))
         self.truncated = is_truncated(scan).flatten()
         self.tolerance = _TOLERANCE * typical_attenuation(scan, A)
-        noise = scan_noise(scan.to("cpu"))  # on the CPU, since it takes more memory than the scan
+        host = scan.to("cpu")  # since the estimate takes more memory than the scan
+        noise = estimate_noise(host) if scan.photons is None else scan_noise(host)
         photons = noise.photons.to(y) if scan.photons is None else scan.photons
         self.correlation, kept = noise.correlation.to(y), noise.variance.to(y)
         self.parts = list(_parts(scan, photons, next(predictions).to(y.dtype), explained))

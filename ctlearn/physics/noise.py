@@ -1,13 +1,19 @@
 """Counting statistics, Poisson photons plus Gaussian electronic noise, and other statistics of a scan."""
 
+import math
+
 import torch
 from torch import Tensor
 
 from ctlearn.operators import Projector
-from ctlearn.physics.noise_spectrum import Noise, estimate_noise
+from ctlearn.physics.noise_patches import noise_growth
+from ctlearn.physics.noise_spectrum import Noise, estimate_noise, noise_spectrum
 from ctlearn.physics.scan import Scan
 
 FEWEST_COUNTS = 0.5  # stands in for zero and negative readings, which have no logarithm
+_PLAUSIBLE = (0.1, 24.0)  # the range of the greatest line integral in which a scan is left as it is
+_OPAQUE = 40.0  # a line integral that no dose could measure
+_TOO_SMOOTH = 0.01  # of the variance that a stated dose gives
 _GAUSSIAN = 1e6  # counts, beyond which a GPU draws them as normal. CUDA's Poisson sampler stops at 2³²
 
 
@@ -46,8 +52,7 @@ def inverse_variance(scan: Scan, floor: Tensor | float = 0.0) -> Tensor:
     For correlated noise, it is the variance of white noise that is as strong at low frequencies. `floor` adds
     the variance of a model's own error.
     """
-    photons = estimate_photons(scan) if scan.photons is None else scan.photons
-    counts = (photons * (-scan.sinogram.clamp_min(0)).exp()).clamp_min(FEWEST_COUNTS)
+    counts = (ray_photons(scan) * (-scan.sinogram.clamp_min(0)).exp()).clamp_min(FEWEST_COUNTS)
     weights = counts / (1 + scan.electronic_noise**2 / counts + floor * counts)
     return weights if scan.mask is None else weights * scan.mask
 
@@ -68,8 +73,57 @@ def estimate_photons(scan: Scan) -> Tensor:
 
 
 def with_dose(scan: Scan) -> Scan:
-    """Return the scan with its photons, which are estimated if it states none."""
-    return scan if scan.photons is not None else scan.replace(photons=estimate_photons(scan), validate=False)
+    """Return the scan with its photons. If it states none, each ray gets those that explain its noise."""
+    return scan if scan.photons is not None else scan.replace(photons=ray_photons(scan), validate=False)
+
+
+def ray_photons(scan: Scan) -> Tensor:
+    """Return the scan's photons, or else for each ray those that explain its noise."""
+    if scan.photons is not None:
+        return scan.photons
+    if scan.spectrum is not None:
+        return estimate_photons(scan)
+    growth = noise_growth(scan)
+    dose = estimate_photons(scan.with_sinogram(growth * scan.sinogram))
+    return ((1 - growth) * scan.sinogram.detach().clamp_min(0)).exp_().mul_(dose * growth**2)
+
+
+def with_same_noise(scan: Scan, sinogram: Tensor, factor: Tensor | float = 1.0) -> Scan:
+    """Return the scan with other line integrals, which are `factor` times as noisy as its own.
+
+    A dose that is not stated stays so. The new values must be sound under the scan's mask too.
+    """
+    if scan.photons is None:
+        return scan.with_sinogram(sinogram)
+    weights = inverse_variance(scan.replace(mask=None, validate=False)).detach()
+    photons = weights * sinogram.detach().clamp_min(0).exp_() / factor**2
+    return scan.with_sinogram(sinogram, photons=photons, electronic_noise=0.0)
+
+
+def order_one(scan: Scan) -> float:
+    """Return the power of two that brings the line integrals to order one. It is 1 for any plausible scan.
+
+    A power of two changes no digit, so it does not matter which slices share it.
+    """
+    low, high = (float(value) for value in scan.sinogram.detach().aminmax())
+    peak = max(high, -low)
+    if peak == 0 or _PLAUSIBLE[0] <= peak <= _PLAUSIBLE[1]:
+        return 1.0
+    return 2.0 ** (2 - math.ceil(math.log2(peak)))
+
+
+def rescaled(scan: Scan, factor: float) -> Scan:
+    """Return the scan in another unit of attenuation, with its noise and its water multiplied likewise.
+
+    A stated dose is dropped if it cannot be that of these values, as when they were multiplied without it.
+    """
+    y = factor * scan.sinogram
+    if scan.photons is not None:
+        passed = float(scan.sinogram.max()) < _OPAQUE
+        if not passed or float(noise_spectrum(scan).level.max()) < _TOO_SMOOTH:
+            scan = scan.replace(photons=None)
+    estimate = None if scan.estimate is None else factor * scan.estimate
+    return with_same_noise(scan, y, factor).replace(water=factor * scan.water, estimate=estimate)
 
 
 def scan_noise(scan: Scan) -> Noise:
@@ -77,18 +131,25 @@ def scan_noise(scan: Scan) -> Noise:
 
     Readings that are as rough as that dose makes them have not been blurred, whatever their spectrum.
     """
-    found = estimate_noise(scan)
-    if scan.photons is None:
-        return found
-    share = found.variance * object_mean(scan, scan.photons) / found.photons
-    variance = share.clamp_max(1).maximum(found.variance)
-    return Noise(scan.photons, found.correlation * (variance < 1), variance)
+    photons = ray_photons(scan)
+    level, correlation, variance = noise_spectrum(scan.replace(photons=photons, validate=False))
+    if scan.photons is not None:
+        variance = (variance * level).clamp_max(1).maximum(variance)
+    return Noise(photons, correlation * (variance < 1), variance)
 
 
 def object_mean(scan: Scan, values: Tensor) -> Tensor:
     """Each sinogram's mean of `values`, with every ray weighted by how much of the object it meets."""
-    weights, axes = scan.sinogram.detach().clamp_min(0) + 1e-9, tuple(range(-scan.geometry.ndim, 0))
+    weights = scan.sinogram.detach().clamp_min(0) + 1e-9
+    axes = tuple(range(-scan.geometry.ndim, 0))
     return (values * weights).sum(axes, keepdim=True) / weights.sum(axes, keepdim=True)
+
+
+def typical_integral(scan: Scan) -> Tensor:
+    """Return the size of the line integrals through each sinogram's object, whatever their sign."""
+    y, axes = scan.sinogram.detach(), tuple(range(-scan.geometry.ndim, 0))
+    squares, sizes = (torch.linalg.vector_norm(y, order, axes, keepdim=True) for order in (2, 1))
+    return squares.square() / sizes.where(sizes > 0, 1)
 
 
 def typical_weight(scan: Scan, weights: Tensor) -> Tensor:

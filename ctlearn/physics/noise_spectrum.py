@@ -3,9 +3,10 @@
 A scintillator spreads each photon over neighbouring bins. That smooths the noise, but leaves its level at the
 low frequencies that an image is made of. So the roughness of a sinogram understates the noise.
 
-Neighbouring views are subtracted, which cancels the detector's fixed pattern and, with many views, the
-object. The differences are cut into short windows along the bins. The windows with the least power at low
-frequencies hold the least of the object, and their power at the other frequencies is fitted with
+Where the scan has air or closely spaced views, `noise_patches` measures that level directly. Otherwise it is
+inferred. Neighbouring views are subtracted, which cancels the detector's fixed pattern, and the differences
+are cut into short windows along the bins. The windows with the least power at low frequencies hold the least
+of the object, and their power at the other frequencies is fitted with
 
     P(ω) = blur(ω) × (1 + detail / ω³) / photons.
 
@@ -20,6 +21,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ctlearn.physics.noise_patches import NoiseSpectrum, Sample, measure_spectrum, row_gain, sample_rows
 from ctlearn.physics.scan import Scan
 
 MOST_PHOTONS = 1e8  # an estimate stops here, so that a noise-free scan still has finite weights
@@ -28,11 +30,12 @@ _WINDOW = 32  # bins
 _LOW = 0.7  # in radians per bin: the frequencies below choose the windows, and those above are fitted
 _QUIET = 0.12  # the share of the windows that is fitted
 _FEWEST = 40  # windows that are fitted, unless that is more than half
-_VIEWS, _ROWS = 192, 6  # the pairs of each that are looked at, at most
+_VIEWS = 192  # the pairs that are looked at, at most
 _STARVED = 5.0  # counts
 _WIDEST = 1.3  # the blur's largest standard deviation, in bins
 _CAUTION = 2.0  # in log-likelihood: what a blur, or each e-fold of detail, must gain to be believed
 _UNEVEN = (0.8, 1.0)  # the spread of the windows' log power at which texture takes over. Noise has 0.55
+_BOUND = 1.3  # a measured level may be this far below the true one by chance
 
 
 class Noise(NamedTuple):
@@ -46,12 +49,29 @@ class Noise(NamedTuple):
 @torch.no_grad()
 def estimate_noise(scan: Scan) -> Noise:
     """Return the level and the correlation of the noise in each of a scan's sinograms."""
+    level, correlation, variance = noise_spectrum(scan.replace(photons=None))
+    return Noise(level.reciprocal().clamp(1, MOST_PHOTONS), correlation, variance)
+
+
+@torch.no_grad()
+def noise_spectrum(scan: Scan) -> NoiseSpectrum:
+    """Return each sinogram's noise, relative to that of its stated dose or else of one photon per ray."""
     shape = (*scan.leading, *[1] * scan.geometry.ndim)
-    width = min(_WINDOW, scan.geometry.bins)
-    if width < 8:
-        return Noise(*(scan.sinogram.new_full(shape, value) for value in (MOST_PHOTONS, 0, 1)))
-    filters, low, templates, figures = _model(width, scan.sinogram.device)
-    spectra, flawed = _window_spectra(scan, filters)
+    if scan.geometry.bins < 8:
+        return NoiseSpectrum(*(scan.sinogram.new_full(shape, value) for value in (0, 0, 1)))
+    sample = sample_rows(scan)
+    with torch.autocast(scan.sinogram.device.type, enabled=False):
+        fitted = _fit_spectrum(sample)
+        measured, certain = measure_spectrum(sample, scan.geometry)
+    # The object can only add to what is measured, so that is an upper bound even where it is uncertain.
+    better = certain | (_BOUND * measured.level < fitted.level)
+    fields = (one.where(better, other) for one, other in zip(measured, fitted, strict=True))
+    return NoiseSpectrum(*(field.reshape(shape).to(scan.sinogram.dtype) for field in fields))
+
+
+def _fit_spectrum(sample: Sample) -> NoiseSpectrum:
+    filters, low, templates, figures = _model(min(_WINDOW, sample.y.shape[-1]), sample.y.device)
+    spectra, flawed = _window_spectra(sample, filters)
     power = spectra.square().sum(-1).mean(1)  # (sinogram, window, frequency)
 
     order = (power[..., :low].sum(-1).clamp(1e-30, 1e30).log() + 200 * flawed).argsort(dim=-1, stable=True)
@@ -65,82 +85,50 @@ def estimate_noise(scan: Scan) -> Noise:
     levels = (mean[:, None] / templates).mean(-1)
     misfit = (levels.log() + templates.log().mean(-1)) * count * mean.shape[-1] / 2
     best = (misfit + figures[:, 2]).argmin(-1)
-    level, (correlation, variance) = levels.gather(1, best[:, None])[:, 0], figures[best, :2].unbind(-1)
+    level = levels.gather(1, best[:, None])[:, 0]
+    correlation, variance = figures[best, :2].unbind(-1)
     if spectra.shape[1] == 2:
         shared = (chosen * (spectra[:, 0] * spectra[:, 1]).sum(-1)[..., first:]).sum(1) / mean
-        # The object too is alike in neighbouring rows, but no blur spreads much further along them.
-        rows = shared.mean(-1).clamp_min(0).minimum(1.1 * correlation)
-        gain = 1 + 2 * (rows + rows**4 + rows**9)  # a Gaussian correlation, summed over all lags
+        gain = row_gain(shared.mean(-1), correlation)
         level, variance = level * gain, variance / gain
 
     top = max(1, (spectra.shape[-2] - low) * 2 // 5)
-    logs = (
-        (spectra[:, 0, :, -top:].square().sum(-1) / mean[:, None, -top:])
-        .mean(-1, keepdim=True)
-        .clamp_min(1e-9)
-        .log()
-    )
+    highest = spectra[:, 0, :, -top:].square().sum(-1) / mean[:, None, -top:]
+    logs = highest.mean(-1, keepdim=True).clamp_min(1e-9).log()
     center = (chosen * logs).sum(1, keepdim=True)
     spread = (chosen * (logs - center).square()).sum((1, 2)).sqrt()
     spread += 0.2 * (flawed >= 1).any(-1)  # constant air is a further sign of a scan without noise
     texture = ((spread - _UNEVEN[0]) / (_UNEVEN[1] - _UNEVEN[0])).clamp(0, 1)
     level = level.log().lerp(mean[:, -top:].log().mean(-1) + center.flatten(), texture).exp()
-    correlation, variance = correlation * (1 - texture), variance ** (1 - texture)
-    fields = level.reciprocal().clamp(1, MOST_PHOTONS), correlation, variance
-    return Noise(*(field.reshape(shape).to(scan.sinogram.dtype) for field in fields))
+    return NoiseSpectrum(level, correlation * (1 - texture), variance ** (1 - texture))
 
 
-def _window_spectra(scan: Scan, filters: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the spectra of the differences between views, scaled to the noise of one photon per ray.
+def _window_spectra(sample: Sample, filters: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the spectra of the differences between views, in units of the sample's expected noise.
 
     They are (sinogram, row of a pair, window, frequency, real and imaginary part). The second result is
     (sinogram, window): zero, or the share of a window's readings that are masked, clipped, padded or starved.
     """
-    y, used = _sample(scan)
-    width, hop = filters.shape[0], filters.shape[0] // 2
-    step = math.ceil((y.shape[2] - 1) / _VIEWS) or 1
+    width, views = filters.shape[0], sample.y.shape[2]
+    step = math.ceil((views - 1) / _VIEWS) or 1
 
     def pairs(values: Tensor) -> Tensor:
         first, second = values[:, :, :-1:step], values[:, :, 1::step]
-        both = torch.stack([first, second]) if y.shape[2] > 1 else values[None]
-        return both.unfold(-1, width, hop).flatten(3, 5)
+        both = torch.stack([first, second]) if views > 1 else values[None]
+        return both.unfold(-1, width, width // 2).flatten(3, 5)
 
-    windows = pairs(y).float()
+    windows = pairs(sample.y)
     difference = windows[0] - windows[1:].sum(0)
     taper = filters.square().sum(-1)
-    variance = (windows.clamp(-30, 30).exp().sum(0) * taper).sum(-1, keepdim=True) / taper.sum()
-    with torch.autocast(y.device.type, enabled=False):
-        spectra = (difference @ filters * variance.rsqrt()).unflatten(-1, (-1, 2))
-    flawed = (windows.diff() == 0).float().mean((0, 2, -1))
-    if used is not None:
-        flawed = flawed.maximum(0.9 * (~pairs(used)).float().mean((0, 2, -1)))
+    variance = (pairs(sample.variance).sum(0) @ taper)[..., None] / taper.sum()
+    spectra = (difference @ filters * variance.rsqrt()).unflatten(-1, (-1, 2))
+    flawed = pairs(sample.flawed).mean((0, 2, -1))
     flawed = flawed.where(flawed > 0.1, 0)
     # Where hardly a photon arrives, the logarithm is clipped, and looks quieter than it is.
     logs = spectra[..., :3, :].square().sum(-1).mean((1, 3)).clamp_min(1e-30).log()
     rough = (logs * (flawed == 0)).sum(-1, keepdim=True) / (flawed == 0).sum(-1, keepdim=True).clamp_min(1)
     starved = variance[:, 0, :, 0].log() + rough > math.log(2 / _STARVED)
     return spectra, flawed + 0.1 * starved
-
-
-def _sample(scan: Scan) -> tuple[Tensor, Tensor | None]:
-    """Return a few pairs of rows, and their mask, as (sinogram, row of a pair, view, pair, bin)."""
-    views, bins = len(scan.geometry), scan.geometry.bins
-    rows = math.prod(scan.geometry.shape[1:-1])
-    step = math.ceil(rows / _ROWS)
-
-    def some(values: Tensor) -> Tensor:
-        values = values.expand(scan.sinogram.shape).reshape(-1, views, rows, bins)
-        first = (step - 1) // 2
-        parts = [values[:, :, first:-1:step], values[:, :, first + 1 :: step]] if rows > 1 else [values]
-        return torch.stack(parts, 1)
-
-    y = some(scan.sinogram)
-    if scan.mask is None:
-        return y, None
-    # Views that are ignored throughout go last, so that the others become neighbours.
-    used = some(scan.mask)
-    order = (~used.any(-1, keepdim=True)).byte().argsort(dim=2, stable=True).expand_as(y)
-    return y.gather(2, order), used.gather(2, order)
 
 
 @functools.lru_cache(maxsize=8)

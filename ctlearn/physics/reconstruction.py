@@ -27,6 +27,7 @@ class Reconstruction:
         scan: The scan that was reconstructed.
         stages: The intermediate images or sinograms, by name.
         info: Plain numbers, lists and text about the run, which the report lists.
+        outside: The line integrals of the matter that the image leaves out, as a zoomed one does, if known.
 
     >>> import ctlearn as ct
     >>> result = ct.load("tv").reconstruct(ct.data.example_scan(photons=1e5))
@@ -40,11 +41,16 @@ class Reconstruction:
     scan: Scan
     stages: dict[str, Tensor] = field(default_factory=dict)
     info: dict[str, Any] = field(default_factory=dict)
+    outside: Tensor | None = field(default=None, kw_only=True)
 
     @cached_property
     def audit(self) -> Audit:
         """The data-consistency audit, which tells whether and where the measurements support the image."""
         return audit(self.image, self.scan)
+
+    def tensors(self) -> dict[str, Tensor]:
+        """Return the attributes that are tensors, the image among them, by name."""
+        return {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}
 
     def volume(self, stage: str | None = None) -> Volume:
         """Return the image, or the named stage, in HU and in the patient's frame.

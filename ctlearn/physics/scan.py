@@ -47,6 +47,8 @@ class Scan:
             interpolated values, while solvers and the audit give those rays no weight.
         slice_spacing: For a stack of adjacent detector rows along the last leading axis, their distance in
             mm. Methods may then use a slice's neighbours. A batch of unrelated slices has none.
+        estimate: A rough image of all that the sinogram holds, in 1/mm and shaped like the result. It says
+            that nothing lies outside the grid, and solvers start from it. Another grid discards it.
         validate: Whether to check the values of a tensor on a GPU, which waits for the GPU.
 
     >>> import numpy as np
@@ -69,6 +71,7 @@ class Scan:
     source: dict[str, str]
     mask: Tensor | None
     slice_spacing: float | None
+    estimate: Tensor | None
 
     def __init__(
         self,
@@ -84,6 +87,7 @@ class Scan:
         source: Mapping[str, str] | None = None,
         mask: Any = None,
         slice_spacing: float | None = None,
+        estimate: Tensor | None = None,
         validate: bool = True,
     ) -> None:
         if not isinstance(geometry, Beam):
@@ -112,6 +116,7 @@ class Scan:
             source=dict(source or {}),
             mask=mask,
             slice_spacing=None if slice_spacing is None else positive("slice_spacing", slice_spacing),
+            estimate=_fitting(estimate, sinogram, grid),
         )
 
     @property
@@ -138,9 +143,15 @@ class Scan:
 
     def replace(self, **changes: Any) -> Self:
         """Return the scan with other values for some of the constructor's arguments."""
+        if changes.get("grid", self.grid) != self.grid:
+            changes.setdefault("estimate", None)
         if changes.keys() & {"sinogram", "mask"}:
             return dataclasses.replace(self, **changes)
         return self._filled(**{"validate": isinstance(changes.get("photons"), Tensor)} | changes)
+
+    def with_sinogram(self, sinogram: Tensor, **changes: Any) -> Self:
+        """Like `replace`, for values that are finite throughout. Those under the mask stay as they are."""
+        return self._filled(sinogram=sinogram, **changes)
 
     def map_rays(self, select: Callable[[Tensor], Tensor], **changes: Any) -> Self:
         """Return the scan with `select` applied to the sinogram, and likewise to the photons and the mask.
@@ -152,7 +163,7 @@ class Scan:
 
     def to(self, device: torch.device | str) -> Self:
         """Return the scan with its sinogram, photons and mask on a device."""
-        tensors = {name: getattr(self, name) for name in ("sinogram", "photons", "mask")}
+        tensors = {name: getattr(self, name) for name in ("sinogram", "photons", "mask", "estimate")}
         return self._filled(**{name: v.to(device) for name, v in tensors.items() if v is not None})
 
     def water_corrected(self) -> Self:
@@ -170,13 +181,26 @@ class Scan:
         if self.spectrum is not None:
             yield from self.water_corrected().batches(size)
             return
+        flat = self.flattened()
+        for first in range(0, len(flat.sinogram), size):
+            yield flat.select(slice(first, first + size))
+
+    def flattened(self) -> Self:
+        """Return a scan without a spectrum with one leading axis. Several stacks become unrelated slices."""
         total, ndim = math.prod(self.leading), self.geometry.ndim
-        flat = self._filled(**self._selected(lambda values: values.reshape(total, *values.shape[-ndim:])))
-        if total <= size:
-            yield flat
-            return
-        for first in range(0, total, size):
-            yield flat._filled(**flat._selected(itemgetter(slice(first, first + size))))
+        one_stack = self.leading[-1:] == (total,)
+        flat = self._each_image(lambda values: values.reshape(total, *values.shape[-ndim:]))
+        return flat if one_stack else flat._filled(slice_spacing=None)
+
+    def select(self, index: slice | Tensor) -> Self:
+        """Return some slices or volumes along the first axis. Only a range of a stack is still a stack."""
+        part = self._each_image(itemgetter(index))
+        adjacent = isinstance(index, slice) and index.step in (None, 1)
+        return part if adjacent or len(self.leading) > 1 else part._filled(slice_spacing=None)
+
+    def _each_image(self, select: Callable[[Tensor], Tensor]) -> Self:
+        estimate = None if self.estimate is None else select(self.estimate)
+        return self._filled(**self._selected(select), estimate=estimate)
 
     def __repr__(self) -> str:
         return f"Scan({dims(self.sinogram.shape)}, {self.geometry}, {self.grid})"
@@ -200,6 +224,14 @@ class Scan:
 @functools.lru_cache(maxsize=4)
 def _field(geometry: Beam, grid: Grid) -> Tensor:
     return geometry.sees(grid)
+
+
+def _fitting(estimate: Tensor | None, sinogram: Tensor, grid: Grid) -> Tensor | None:
+    """Return the estimate with the sinogram's leading axes, or None if it is of other slices."""
+    shape = (*sinogram.shape[: -grid.ndim], *grid.shape)
+    if estimate is None or estimate.numel() != math.prod(shape):
+        return None
+    return estimate.reshape(shape).to(sinogram)
 
 
 def _as_photons(values: Any, sinogram: Tensor, validate: bool) -> Tensor:

@@ -1,5 +1,6 @@
 """Undoes part of a detector's blur, whose width the correlation of the scan's noise gives away."""
 
+from torch import Tensor
 from torch.nn.functional import pad
 
 from ctlearn.physics.noise import scan_noise
@@ -14,5 +15,13 @@ def sharpen(scan: Scan, spared: float = 0.0) -> Scan:
 
     `spared` is the variance, in bins², of the blur that is to remain.
     """
-    y, amount = scan.sinogram, (_GAIN * (scan_noise(scan).correlation - _HARMLESS) - spared / 2).clamp_min(0)
-    return scan if y.shape[-1] < 3 else scan.replace(sinogram=y - amount * pad(y.diff(n=2), (1, 1)))
+    return sharpen_by(scan, scan_noise(scan).correlation, spared)
+
+
+def sharpen_by(scan: Scan, correlation: Tensor, spared: float = 0.0) -> Scan:
+    """Like `sharpen`, for a known correlation of the noise in neighbouring bins."""
+    y = scan.sinogram
+    amount = (_GAIN * (correlation - _HARMLESS) - spared / 2).clamp_min(0)
+    if y.shape[-1] < 3 or (y.is_cpu and not amount.any()):
+        return scan
+    return scan.with_sinogram(y - amount * pad(y.diff(n=2), (1, 1)))

@@ -6,6 +6,7 @@ iteration costs one projection, one back-projection and one FFT pair.
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -16,15 +17,33 @@ from torch import Tensor
 from ctlearn.geometry import Beam, Grid
 from ctlearn.operators import Projector
 from ctlearn.solvers.box import Box
+from ctlearn.solvers.subsets import ordered_subsets
 from ctlearn.solvers.variation import RELAXATION, axis_weights, dual_step, relax, variation
 
 _NEGATIVE = 4.0  # κ, about as hard as the total variation can pull on one voxel
-
-# These set how fast the minimum is reached, not where it lies.
-_DATA_STEP, _SIGN_STEP = 2.0, 0.5  # in units of the step ρ of the total variation
 _MARGIN = 2.0  # on the estimate of AᵀA, which leaves out that a fan is denser near its source
-_EDGE = 0.07  # 1 / ρ, in units of the typical attenuation
-_HEAD_START, _HEAD_START_ITERATIONS = 7.0, 5.0  # from a rough start, x takes longer steps at first
+_SUBSET_RELAXATION = 1.5  # of the step of x after a subset
+_SUBSET_ALIASING = 0.5  # the share of one view's bound on AᵀA that the metric of a subset allows for
+_SUBSET_SLACK = 1.5  # by which the curvature along a pass's change may exceed the metric
+
+
+class Steps(NamedTuple):
+    """The solver's step sizes, which set how fast the minimum is reached and not where it lies.
+
+    Long steps of x move what the scan does not see, and short ones settle the fit to the data. So they start
+    `head_start` times as long as they end, and the logarithm of that factor decays over `fade` iterations.
+    """
+
+    length: float = 0.07  # 1 / ρ, in units of the typical attenuation
+    head_start: float = 1.0
+    fade: float = 5.0
+    data: float = 2.0  # σ ‖AᵀA‖ / ρ at the highest frequencies
+    sign: float = 0.5  # γ / ρ
+    caution: float = 1.0  # the share of the bound on AᵀA at low frequencies that the metric holds
+
+    def rho(self, iteration: float, scale: Tensor) -> Tensor:
+        """Return the step of the total variation's dual variable."""
+        return 1 / (self.length * self.head_start ** math.exp(-iteration / self.fade) * scale)
 
 
 class Iterate(NamedTuple):
@@ -32,25 +51,62 @@ class Iterate(NamedTuple):
     objective: Tensor  # one number for each image
 
 
+class Penalty:
+    """The penalty β [α TV(x − prior) + (1 − α) TV(x) + κ Σ max(−x, 0)], with its dual variables.
+
+    Without a prior, α is zero. With a `box`, the last term is the distance from it, and its dual variable is
+    not bounded, so that x ends up inside however hard the data pull.
+
+    Args:
+        grid: The grid of the images.
+        beta: β, with one value for each image, to broadcast against it.
+        scale: A typical attenuation, likewise.
+    """
+
+    def __init__(
+        self,
+        grid: Grid,
+        beta: Tensor,
+        scale: Tensor,
+        prior: Tensor | None = None,
+        alpha: float | Tensor = 0.0,
+        box: Box | None = None,
+    ) -> None:
+        self.grid, self.beta, self.scale = grid, beta, scale
+        self.terms = [(1.0, None)] if prior is None else [(1 - alpha, None), (alpha, prior)]
+        self.box = box or Box()
+        self.kappa = _NEGATIVE if box is None else math.inf
+        self.sign = beta.new_zeros(())
+        self.slopes: list[Tensor] = []
+
+    @torch.no_grad()
+    def value(self, x: Tensor) -> Tensor:
+        total = _NEGATIVE * _total(self.box.project(x).sub_(x).abs_(), self.grid)
+        for weight, prior in self.terms:
+            total = total + weight * variation(x if prior is None else x - prior, self.grid)
+        return self.beta * total
+
+    def push(self, x: Tensor, rho: Tensor, gamma: Tensor) -> Tensor:
+        """Advance the dual variables u and s, and return Σ α ∇ᵀ(2u' − u) + 2s' − s."""
+        if not self.slopes:
+            self.sign = torch.zeros_like(x)
+            self.slopes = [x.new_zeros(self.grid.ndim, *x.shape) for _ in self.terms]
+        outside = x.addcdiv(self.sign, gamma)
+        outside = (outside - self.box.project(outside)).mul_(gamma).clamp_(-self.kappa, self.kappa)
+        self.sign, g = relax(self.sign, outside)
+        del outside
+        for k, (weight, prior) in enumerate(self.terms):
+            difference = x if prior is None else x - prior
+            self.slopes[k], g = dual_step(self.slopes[k], difference, rho, weight, g, self.grid)
+        return g
+
+
 def piccs(
-    A: Projector,
-    y: Tensor,
-    W: Tensor,
-    x: Tensor,
-    prior: Tensor | None,
-    alpha: float | Tensor,
-    beta: Tensor,
-    scale: Tensor,
-    rough: bool = True,
-    box: Box | None = None,
+    A: Projector, y: Tensor, W: Tensor, x: Tensor, penalty: Penalty, steps: Steps, every: int = 1
 ) -> Iterator[Iterate]:
-    """Yield x, from the start onward, as it minimises
+    """Yield x, at the start and after `every` so many iterations, as it minimises ½ ‖Ax − y‖²_W + penalty.
 
-        ½ ‖Ax − y‖²_W + β [α TV(x − prior) + (1 − α) TV(x) + κ Σ max(−x, 0)].
-
-    Without a prior, α is zero. β and `scale`, a typical attenuation, have one value for each image and
-    broadcast against it. `rough` says that the start is no better than FBP. With the dual variables q, u and
-    s of the data, of each total variation and of the sign, an iteration is
+    With the dual variables q, u and s of the data, of each total variation and of the sign, an iteration is
 
         q' = (q + σ (Ax − y)) / (1 + σ β / W)
         u' = u + ρ ∇(x − prior or x), cut to unit length
@@ -58,54 +114,105 @@ def piccs(
         x' = x − M⁻¹ [Aᵀ(2q' − q) + Σ α ∇ᵀ(2u' − u) + 2s' − s]
 
     where M ≈ σ AᵀA + ρ ∇ᵀ∇ + γ. The objective does not fall in every step: see `lowest_so_far`.
-
-    With a `box`, the last term is the distance from it, and s is not cut, so that x ends up inside however
-    hard the data pull. The lowest objective may then lie outside: take the last iterate.
     """
-    grid, axes = A.grid, tuple(range(-A.grid.ndim, 0))
-    data_response, norm = _data_response(A.geometry, grid, x.device)
-    inverse = (
-        (_DATA_STEP * data_response + _laplacian(grid, x.device) + _SIGN_STEP).reciprocal().to(x)
-    )  # ρ M⁻¹
-    terms = [(1.0, None)] if prior is None else [(1 - alpha, None), (alpha, prior)]
-    kappa, box = (_NEGATIVE, Box()) if box is None else (math.inf, box)
-
-    def total(values: Tensor) -> Tensor:
-        return values.sum(axes, keepdim=True)
-
-    residual, q, s = A(x) - y, torch.zeros_like(y), torch.zeros_like(x)
-    duals = [x.new_zeros(grid.ndim, *x.shape) for _ in terms]
-    data_step = torch.ones_like(scale) * (_DATA_STEP / norm)  # σ / ρ
-    head_start = _HEAD_START if rough else 1.0
-    while True:
-        differences = [x if offset is None else x - offset for _, offset in terms]
-        with torch.no_grad():
-            penalty = _NEGATIVE * total(box.project(x).sub_(x).abs_())
-            for (weight, _), difference in zip(terms, differences, strict=True):
-                penalty = penalty + weight * variation(difference, grid)
-            objective = total(W * residual.square()) / 2 + beta * penalty
-        yield Iterate(x, objective.reshape(x.shape[: -grid.ndim]))
-
-        rho = 1 / (_EDGE * head_start * scale)
-        head_start **= math.exp(-1 / _HEAD_START_ITERATIONS)
-        sigma = data_step * rho
-        q, push = relax(q, (q + sigma * residual) * (W / (W + sigma * beta)))
-        shifted = x.addcdiv(s, gamma := _SIGN_STEP * rho)
-        s, g = relax(s, (gamma * (shifted - box.project(shifted))).clamp(-kappa, kappa))
-        g = g + A.T(push)
-        for k, (weight, _) in enumerate(terms):
-            duals[k], g = dual_step(duals[k], differences[k], rho, weight, g, grid)
-        d = torch.fft.irfft2(torch.fft.rfft2(g) * inverse, grid.shape[-2:])  # ρ (x − x')
+    grid = A.grid
+    metric, data_step = _metric(A, steps, penalty.scale)
+    inverse = metric.reciprocal().to(x)
+    residual, q = A(x) - y, torch.zeros_like(y)
+    for iteration in itertools.count():
+        if iteration % every == 0:
+            yield _iterate(x, _misfit(residual, W, grid), penalty)
+        rho = steps.rho(iteration, penalty.scale)
+        q, g = relax(q, _data_dual(q, residual, W, data_step * rho, penalty.beta))
+        g = A.T(g)
+        g = g + penalty.push(x, rho, steps.sign * rho)
+        d = _filtered(g, inverse)  # ρ (x − x')
+        allowed = _total(d * g, grid)
+        del g
 
         # M must bound the true curvature along d. Where a geometry is stiffer than M supposes, this step is
         # shortened and σ is lowered for good, so no geometry needs its norm worked out beforehand.
         projected = A(d)
-        curvature = data_step * total(projected.square()) + variation(d, grid, squared=True)
-        curvature = curvature + _SIGN_STEP * total(d.square())
-        excess = (curvature / total(d * g).clamp_min(1e-12)).clamp_min(1)
+        excess = _excess(d, data_step * _total(projected.square(), grid), allowed, steps, grid)
         data_step = data_step / excess.square()
         step = -RELAXATION / (rho * excess)
         x, residual = x.addcmul(d, step), residual.addcmul(projected, step)
+        del d, projected
+
+
+@torch.no_grad()
+def piccs_in_subsets(
+    A: Projector, y: Tensor, W: Tensor, x: Tensor, penalty: Penalty, steps: Steps, subsets: int
+) -> Iterator[Iterate]:
+    """Like `piccs`, but x takes a step after each subset of the views, and so needs fewer passes over them.
+
+    This is the stochastic method of Chambolle, Ehrhardt, Richtárik and Schönlieb (SIAM J. Optim. 28:2783,
+    2018) in a fixed order. It has the same minimum. The objective has each subset's misfit from its own turn.
+    """
+    grid, parts = A.grid, ordered_subsets(A, subsets)
+    each = steps._replace(data=steps.data * len(parts))  # a subset's step stands for all of them
+    metric, data_step = _metric(parts[0].A, each, penalty.scale, _SUBSET_ALIASING)
+    data_step = data_step / len(parts)
+    inverse = metric.reciprocal().to(x)
+    q, pull = torch.zeros_like(y), torch.zeros_like(x)  # the second is Aᵀq
+    first = parts[0].A(x) - parts[0].of(y)
+    yield _iterate(x, len(parts) * _misfit(first, parts[0].of(W), grid), penalty)
+    for iteration in itertools.count():
+        before, misfit = x, torch.zeros_like(data_step)
+        for k, part in enumerate(parts):
+            rho = steps.rho(iteration + k / len(parts), penalty.scale)
+            residual = part.A(x) - part.of(y) if k else first
+            misfit += _misfit(residual, part.of(W), grid)
+            change = _data_dual(part.of(q), residual, part.of(W), data_step * rho, penalty.beta) - part.of(q)
+            part.of(q).add_(change)
+            g = penalty.push(x, rho, steps.sign * rho)
+            change = part.A.T(change)
+            g.add_(pull.add_(change)).add_(change, alpha=len(parts))
+            del change
+            g = _filtered(g, inverse)
+            x = g.mul_(-_SUBSET_RELAXATION / rho).add_(x)
+
+        d, last = x - before, first
+        first = parts[0].A(x) - parts[0].of(y)
+        allowed = _SUBSET_SLACK * _total(_filtered(d, metric.to(x)).mul_(d), grid)
+        curvature = len(parts) * data_step * _total((first - last).square(), grid)
+        data_step = data_step / _excess(d, curvature, allowed, steps, grid).square()
+        del d
+        yield _iterate(x, misfit, penalty)
+
+
+def _data_dual(q: Tensor, residual: Tensor, W: Tensor, sigma: Tensor, beta: Tensor) -> Tensor:
+    return q.addcmul(residual, sigma) * (W / (W + sigma * beta))
+
+
+def _excess(d: Tensor, data_curvature: Tensor, allowed: Tensor, steps: Steps, grid: Grid) -> Tensor:
+    """Return the factor by which the curvature along d is larger than allowed, or else one."""
+    curvature = data_curvature + variation(d, grid, squared=True) + steps.sign * _total(d.square(), grid)
+    return (curvature / allowed.where(allowed > 0, 1)).clamp_min(1)
+
+
+@torch.no_grad()
+def _misfit(residual: Tensor, W: Tensor, grid: Grid) -> Tensor:
+    return _total(residual.square().mul_(W), grid) / 2
+
+
+def _iterate(x: Tensor, misfit: Tensor, penalty: Penalty) -> Iterate:
+    return Iterate(x, (misfit + penalty.value(x)).reshape(x.shape[: -penalty.grid.ndim]))
+
+
+def _total(values: Tensor, grid: Grid) -> Tensor:
+    return values.sum(tuple(range(-grid.ndim, 0)), keepdim=True)
+
+
+def _filtered(images: Tensor, response: Tensor) -> Tensor:
+    return torch.fft.irfft2(torch.fft.rfft2(images).mul_(response), images.shape[-2:])
+
+
+def _metric(A: Projector, steps: Steps, scale: Tensor, aliasing: float = 1.0) -> tuple[Tensor, Tensor]:
+    """Return M / ρ at each frequency of a slice, and σ / ρ for each image."""
+    response, norm = _data_response(A.geometry, A.grid, scale.device)
+    data = steps.data * (aliasing + steps.caution * response)
+    return data + _laplacian(A.grid, scale.device) + steps.sign, torch.ones_like(scale) * (steps.data / norm)
 
 
 def lowest_so_far(iterates: Iterator[Iterate]) -> Iterator[Iterate]:
@@ -140,7 +247,7 @@ def _laplacian(grid: Grid, device: torch.device) -> Tensor:
 
 @functools.lru_cache(maxsize=8)
 def _data_response(geometry: Beam, grid: Grid, device: torch.device) -> tuple[Tensor, Tensor]:
-    """AᵀA at each frequency of a slice, roughly, as a shape and its factor.
+    """Return r and c, for which c (1 + r) roughly bounds AᵀA at each frequency of a slice.
 
     Low frequencies are seen by all views, and fall as 1 / f. The highest are seen by one view alone.
     """
@@ -156,4 +263,4 @@ def _data_response(geometry: Beam, grid: Grid, device: torch.device) -> tuple[Te
         every *= max(1.0, math.pi / geometry.arc)  # views in a narrow arc overlap all the more
         fy, fx = frequencies(grid, device)
         cycles = max(grid.size[-2:]) * torch.hypot(fy / grid.spacing[-2], fx / grid.spacing[-1])
-        return 1 + every / one * (1 + (math.pi / 2 * cycles) ** 2).rsqrt(), _MARGIN * one
+        return every / one * (1 + (math.pi / 2 * cycles) ** 2).rsqrt(), _MARGIN * one

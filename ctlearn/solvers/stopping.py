@@ -42,14 +42,15 @@ class Stopping:
         change = last = torch.ones_like(x.sum(axes, keepdim=True))
         with tqdm(desc=name, total=self.iterations, initial=1, delay=2, leave=False, disable=None) as bar:
             for new in islice(iterates, self.iterations - 1):
-                step, size = (torch.linalg.vector_norm(t.detach(), 2, axes, True) for t in (new - x, new))
-                settled = change < self.tolerance
-                x = x.where(settled, new)
+                step = torch.linalg.vector_norm((new - x).detach(), 2, axes, True)
+                size = torch.linalg.vector_norm(new.detach(), 2, axes, True)
                 this = step / size.clamp_min(torch.finfo(size.dtype).tiny)
-                change, last = change.where(settled, this.maximum(last)), this
-                done, largest = done + 1, float(change.max())
-                bar.set_postfix(change=f"{largest:.1e}", refresh=False)
+                settled = change < self.tolerance
+                x = new if settled.numel() == 1 else x.where(settled, new)
+                change = change.where(settled, this.maximum(last))
+                last = this
+                done += 1
                 bar.update()
-                if largest < self.tolerance:
+                if self.tolerance and float(change.max()) < self.tolerance:  # which waits for a GPU
                     break
         return Solution(x, done, float(change.max()))

@@ -91,8 +91,8 @@ def test_a_stack_in_slabs_is_the_same(infer, tmp_path, ending, options):
 @pytest.mark.parametrize("options", ["", "rings=true tilt=-2 grid.spacing=1.3", "binning=2 crop.rows=[2,37]"])
 def test_a_cone_in_slabs_is_the_same(infer, options):
     write_exchange("stack.h5", counts(90, 135), chunks=(1, ROWS, BINS), compression="gzip")
-    infer("whole.nii", CONE, "slab=false", *options.split())
-    infer("slabs.nii", CONE, "slab=3", "report=true", *options.split())
+    infer("whole.nii", CONE, "method.plain=true", "slab=false", *options.split())
+    infer("slabs.nii", CONE, "method.plain=true", "slab=3", "report=true", *options.split())
     assert_same("slabs.nii", "whole.nii")
 
 
@@ -158,7 +158,7 @@ def test_processes_share_the_slabs_and_the_last_one_joins_them(infer, tmp_path, 
         assert (tmp_path / "shared.nii").exists() == (rank == 3)
         monkeypatch.setenv("RANK", str(rank))
         infer("shared.nii")
-    assert done == [8, 16, 16]
+    assert sum(done) == ROWS
     assert_same("shared.nii", "whole.nii")
     assert not list(tmp_path.glob(".*"))
 

@@ -138,7 +138,10 @@ def test_extrapolation_removes_most_of_the_cupping_and_marks_the_field(beam):
     # At this reach, the cosine has the area of the disc's segment that the detector misses.
     radius, half_chord = beam.field_radius, math.sqrt(150**2 - beam.field_radius**2)
     reach = (150**2 * math.acos(radius / 150) - radius * half_chord) * math.pi / (8 * half_chord**2)
-    result, fbp = ct.load("extrapolation", reach=reach).reconstruct(scan), ct.load("fbp").reconstruct(scan)
+    result, fbp = (
+        ct.load("extrapolation", reach=reach).reconstruct(scan),
+        ct.load("fbp", plain=True).reconstruct(scan),
+    )
     inside = (torch.hypot(*scan.grid.positions()[-2:]) < beam.field_radius).expand(scan.grid.shape)
     assert to_hu(result.image)[inside].abs().mean() < 0.25 * to_hu(fbp.image)[inside].abs().mean()
     assert torch.equal(result.field, inside)

@@ -64,7 +64,7 @@ def test_the_streaks_of_platinum_are_not_metal_but_titanium_beside_it_is():
     )
     away = torch.stack([shape.exterior(grid, 4) for shape in (pin, *wires)]).all(0)
     assert ct.load("fbp", filter="hann").reconstruct(scan).volume().hu[0, away].max() > 3000
-    found = find_metal(scan).voxels
+    found = find_metal(scan.water_corrected()).voxels[0]
     assert not found[away].any()
     assert all(found[shape.interior(grid, 0)].all() for shape in (pin, *wires))
 
@@ -111,7 +111,7 @@ def test_only_the_slices_with_metal_lose_rays_and_a_mask_is_kept():
     stack = with_rods.replace(
         sinogram=torch.stack([with_rods.sinogram, without.sinogram], 1), mask=torch.arange(96) != 9
     )
-    first, second = ct.load("nmar").reconstruct(stack).scan.mask
+    first, second = ct.load("nmar").reconstruct(stack).scan.mask[0]
     assert second.equal((torch.arange(96) != 9).expand(120, -1))
     assert first.sum() < second.sum()
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from ctlearn.geometry import Grid
 from ctlearn.operators import Projector
-from ctlearn.solvers.piccs import lowest_so_far, piccs
+from ctlearn.solvers.piccs import Penalty, Steps, lowest_so_far, piccs, piccs_in_subsets
 from ctlearn.solvers.variation import dual_step, gradient, gradient_transpose, variation
 from tests.operators.cases import CASES, every_case
 
@@ -27,9 +27,17 @@ def problem(case):
     return A, A(truth) + torch.randn_like(W) / W.sqrt(), W, prior
 
 
-def iterates(A, y, W, prior):
+def iterates(A, y, W, prior, subsets=1):
     one = torch.ones([1] * prior.ndim, dtype=torch.float64)
-    return piccs(A, y, W, torch.zeros_like(prior), prior, ALPHA, BETA * one, one)
+    problem = (
+        A,
+        y,
+        W,
+        torch.zeros_like(prior),
+        Penalty(A.grid, BETA * one, one, prior, ALPHA),
+        Steps(head_start=7),
+    )
+    return piccs(*problem) if subsets == 1 else piccs_in_subsets(*problem, subsets)
 
 
 def objective(x, A, y, W, prior, rounding=0.0):
@@ -65,6 +73,8 @@ def test_it_finds_the_minimum_that_scipy_finds(name):
     assert ours.objective == pytest.approx(objective(ours.x, *data).item(), rel=1e-9)
     assert ours.objective <= objective(theirs, *data)
     assert (ours.x - theirs).norm() < 0.01 * theirs.norm()
+    in_subsets = next(islice(iterates(*data, subsets=3), 200, None))
+    assert (in_subsets.x - theirs).norm() < 0.01 * theirs.norm()
 
 
 @every_case
@@ -77,6 +87,8 @@ def test_it_settles_monotonically_in_every_geometry(case):
     assert values[-1] == pytest.approx(objective(steps[-1].x, *data).item(), rel=1e-9)
     assert values[-1] < 0.7 * values[0]
     assert raw[-1].objective < 1.01 * values[-1]  # the iteration itself is stable
+    in_subsets = next(islice(iterates(*data, subsets=2), 60, None)).x
+    assert objective(in_subsets, *data) < 1.05 * values[-1]
 
 
 @given(st.lists(st.tuples(st.integers(1, 5), st.floats(0.2, 5)), min_size=2, max_size=3))

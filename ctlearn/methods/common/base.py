@@ -1,37 +1,49 @@
 """What all methods share."""
 
+import copy
+import dataclasses
 import inspect
-import math
 import warnings
-from collections.abc import Callable
 from functools import cached_property
 from typing import Any, ClassVar
 
 import torch
-from torch import nn
-from tqdm.auto import tqdm
+from torch import Tensor, nn
 
 from ctlearn.errors import InputError
-from ctlearn.memory import SLICE_BATCH
+from ctlearn.methods.common.batches import in_batches
+from ctlearn.methods.common.pipeline import run
+from ctlearn.methods.common.preparation import Calibration, Needs, prepare
+from ctlearn.methods.common.truncation import is_cut_off
 from ctlearn.nets.registry import record_arguments
 from ctlearn.physics import Reconstruction, Scan
 from ctlearn.physics.simulation.distribution_shift import differences
+
+__all__ = ["LearnedMethod", "Method", "in_batches"]
+
+# The attenuation of an object's main material that a network knows, in units of water.
+PATIENTS, ANY_MATERIAL = (0.6, 1.6), (0.1, 16.0)
 
 
 class Method(nn.Module):
     """A reconstruction method is an `nn.Module` that maps a `Scan` to a `Reconstruction`.
 
-    A subclass implements `forward`. Its constructor's arguments, with their defaults, are its options.
+    A subclass implements `forward`, which holds only its algorithm. Its constructor's arguments, with their
+    defaults, are its options. `reconstruct` first prepares the scan as the attribute `needs` asks.
 
     >>> import ctlearn as ct
     >>> ct.load("cgls", iterations=10).options
-    {'iterations': 10, 'tolerance': 0.001}
+    {'iterations': 10, 'tolerance': 0.001, 'metal': 'auto'}
     """
 
     name: ClassVar[str]  # set by `register`
     working_copies = (2, 1)  # the images and sinograms that it holds beside its own, at least
     # How many neighbours on each side affect a slice of a stack. Without it, no stack is cut into slabs.
     slice_context: int | None = None
+    # Likewise for the slices of a 3D scan. With 0, each voxel comes from its own rays, whatever the grid.
+    cone_context: int | None = None
+    needs = Needs()
+    calibration: Calibration | None = None  # set by `calibrated`
 
     def __init_subclass__(cls) -> None:
         record_arguments(cls)
@@ -66,15 +78,44 @@ class Method(nn.Module):
                 f"Expected a Scan, but got a {type(scan).__name__}. Use Scan(sinogram, geometry)."
             )
         with torch.no_grad():
-            result: Reconstruction = self(scan)
-        return result
+            return run(self, scan)
+
+    def needs_of(self, scan: Scan) -> Needs:
+        """Return what `reconstruct` sees to for this scan."""
+        return self.needs
+
+    def known_images(self, scan: Scan) -> dict[str, Tensor]:
+        """Return images of attenuation, such as a prior, that `forward` takes as keywords.
+
+        Each is shaped like the scan's result. `forward` gets its own slices of it, on its scan's grid.
+        """
+        return {}
+
+    def joined_info(self, infos: list[dict[str, Any]]) -> dict[str, Any]:
+        """Return the `info` of a whole scan from its batches'. Of each number, it is the largest."""
+        joined: dict[str, Any] = {}
+        for info in infos:
+            for name, value in info.items():
+                is_number = isinstance(value, int | float) and name in joined
+                joined[name] = max(joined[name], value) if is_number else value
+        return joined
 
     def calibrated(self, sample: Scan) -> "Method":
         """Return the method with every choice fixed that it would make from the scan as a whole.
 
         A scan that is reconstructed in slabs gives one `sample` of itself, so that all are treated alike.
+        The slices of a stack need none, since each decides for itself.
         """
-        return self
+        if sample.grid.ndim == 2:
+            return self
+        prepared = prepare(sample, self.needs_of(sample))
+        method = copy.copy(self)
+        method.calibration = Calibration(prepared.scale.flatten()[0], prepared.density)
+        method.calibrate(prepared.scan)
+        return method
+
+    def calibrate(self, sample: Scan) -> None:
+        """Fix the choices that `forward` makes from a volume as a whole, from a prepared sample of it."""
 
     def forward(self, scan: Scan) -> Reconstruction:
         """Run the method, on the scan's device."""
@@ -94,6 +135,7 @@ class LearnedMethod(Method):
 
     acquisition: Any = None  # the Acquisition that it is trained for
     any_scanner = False  # whether it is trained on scanners of every kind, whatever its acquisition
+    tissue = ANY_MATERIAL  # what it was trained on, for `Needs`
 
     @cached_property
     def history(self) -> dict[str, Any]:
@@ -118,6 +160,17 @@ class LearnedMethod(Method):
             for part in training:
                 part.training = True
 
+    def needs_of(self, scan: Scan) -> Needs:
+        """Return its `needs`, without the repair of any flaw that it was trained to remove by itself."""
+        if self.any_scanner:
+            return self.needs
+        needs = dataclasses.replace(self.needs, tissue=self.tissue)
+        if self.acquisition is not None and self.acquisition.inserts and needs.metal == "auto":
+            needs = dataclasses.replace(needs, metal=False)
+        if self.acquisition is not None and self.acquisition.truncation.high > 0 and is_cut_off(scan).any():
+            needs = dataclasses.replace(needs, whole_object=False, whole_projections=False)
+        return needs
+
     def distribution_shift(self, scan: Scan) -> list[str]:
         """Return a phrase for each way in which a scan lies outside what the method was trained for."""
         return differences(scan, self.acquisition) if self.acquisition and not self.any_scanner else []
@@ -132,34 +185,3 @@ class LearnedMethod(Method):
     def training_patients(self) -> set[str]:
         """Return the names of the patients that this model or its ancestors trained on."""
         return {name for history in self.histories() for name in history.get("split", {}).get("train", [])}
-
-
-def in_batches(
-    reconstruct: Callable[[Scan], Reconstruction], scan: Scan, size: int = SLICE_BATCH
-) -> Reconstruction:
-    """Reconstruct a scan a few slices, or one volume, at a time, and join the results.
-
-    Args:
-        reconstruct: A function from a `Scan` with one leading axis to its `Reconstruction`. The result's
-            `info` is that of the last batch.
-        scan: The whole scan, with any leading axes.
-        size: The most slices in a batch of 2D scans.
-
-    >>> import ctlearn as ct
-    >>> scan = ct.data.example_scan()
-    >>> fbp = ct.FBP(scan.geometry, scan.grid)
-    >>> ct.methods.in_batches(lambda batch: ct.Reconstruction(fbp(batch.sinogram), batch), scan)
-    Reconstruction(image (1, 48, 48), stages [])
-    """
-    total, size = math.prod(scan.leading), size if scan.geometry.ndim == 2 else 1
-    outputs: dict[str | None, torch.Tensor] = {}
-    with tqdm(total=total, unit="image", delay=2, leave=False, disable=None) as bar:
-        for index, batch in enumerate(scan.batches(size)):
-            part = reconstruct(batch)
-            for name, values in [(None, part.image), *part.stages.items()]:
-                if name not in outputs:
-                    outputs[name] = values.new_empty(total, *values.shape[1:])
-                outputs[name][index * size : index * size + len(values)] = values
-            bar.update(len(part.image))
-    shaped = {name: values.reshape(*scan.leading, *values.shape[1:]) for name, values in outputs.items()}
-    return Reconstruction(shaped[None], scan, {k: v for k, v in shaped.items() if k is not None}, part.info)

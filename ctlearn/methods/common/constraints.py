@@ -16,7 +16,6 @@ from ctlearn.geometry import Grid
 from ctlearn.io import read_volume
 from ctlearn.io.scans.arrays import SUFFIXES, choose, open_arrays
 from ctlearn.physics import Scan
-from ctlearn.physics.long_object import lengthen
 from ctlearn.physics.volume import as_boolean
 from ctlearn.solvers.box import Box
 
@@ -44,6 +43,11 @@ class Constraints:
         with about("support"):
             self.support = None if support is None else _support(support)
 
+    @property
+    def varies_along_z(self) -> bool:
+        """Whether the support is given slice by slice, and so fits no part of a scan."""
+        return isinstance(self.support, Tensor) and self.support.squeeze().ndim > 2
+
     def box(self, scan: Scan) -> Box:
         """Return the constraints on the scan's grid and device. `.project(image)` enforces them."""
         if self.support is None:
@@ -62,6 +66,13 @@ class Constraints:
         shape = shape[-max(support.ndim, scan.grid.ndim) :]
         return Box(self.low, self.high, support.to(scan.sinogram.device).expand(shape))
 
+    def confine_to(self, grid: Grid) -> bool:
+        """Return whether the support says that the whole object lies within this grid."""
+        if self.support is None or isinstance(self.support, Tensor):
+            return self.support is not None
+        around = self.support(Grid([n + 2 for n in grid.shape[-2:]], grid.spacing[-2:], grid.center[-2:]))
+        return not (around[[0, -1]].any() or around[:, [0, -1]].any())
+
     def boxes(self, scan: Scan) -> Callable[[Scan], Box | None]:
         """Return a function to call on each of the scan's batches in turn, which gives that batch's box.
 
@@ -79,13 +90,6 @@ class Constraints:
             return box._replace(support=each[torch.arange(first, done, device=each.device) % len(each)])
 
         return take
-
-
-def lengthen_box(box: Box | None, scan: Scan, kept: slice) -> Box | None:
-    """Return a box on the grid that `pad_long_object` gave."""
-    if box is None or box.support is None:
-        return box
-    return box._replace(support=lengthen(box.support, scan, kept))
 
 
 def _bounds(bounds: Any, default: float) -> tuple[float, float]:

@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 
 from ctlearn.errors import count
 from ctlearn.geometry import Beam, Grid
-from ctlearn.methods.common.base import in_batches
+from ctlearn.methods.common.batches import in_batches
 from ctlearn.physics import Reconstruction, Scan, Volume
 from ctlearn.physics.resample import cubic
 from ctlearn.preprocessing.extrapolation import ray_spacing

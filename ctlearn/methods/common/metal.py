@@ -1,140 +1,230 @@
-"""Finds the metal in a scan, sets its rays aside, and puts it back into the image."""
+"""Finds the metal and the starved rays of a scan, and sets those rays aside.
 
-from collections.abc import Callable
-from functools import partial
+Their gaps are filled by normalised metal artefact reduction (Meyer et al., Med. Phys. 37:5482, 2010), for the
+methods that cannot leave a ray out.
+"""
+
+import math
 from numbers import Real
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import max_pool2d
+from torch.nn.functional import avg_pool2d, max_pool2d
 
 from ctlearn.errors import InputError, number
 from ctlearn.geometry import Grid
-from ctlearn.methods.common.base import in_batches
-from ctlearn.methods.common.initial import initial_estimate
-from ctlearn.operators import FBP, Projector
-from ctlearn.physics import Reconstruction, Scan
+from ctlearn.methods.common.coarse import coarsened
+from ctlearn.methods.common.initial import fbp_for, has_narrow_arc, initial_estimate
+from ctlearn.methods.common.truncation import completed, is_cut_off, outer_density
+from ctlearn.operators import Projector
+from ctlearn.physics import Scan
+from ctlearn.physics.inpainting import inpaint_
 from ctlearn.physics.long_object import Extent
-from ctlearn.physics.noise import is_truncated, object_mean
+from ctlearn.physics.noise import object_mean, typical_integral
 from ctlearn.physics.resample import resample
-from ctlearn.preprocessing.extrapolation import extra_bins, extrapolate_sinogram
 
-_DENSER = 4.0  # metal attenuates this many times as much as water (3000 HU), and as the object's bulk
+MetalOption = bool | float | str
+
+_DENSER = 4.0  # metal attenuates this many times as much as the object's bulk, and as water
+_CERTAIN = 7.0  # times the bulk: what a scan must reach to be searched unasked. No bone or tooth does
 _EDGE = 0.3  # of the brightest voxel. What is fainter may be its blur or its streaks
+_METAL_SHARE = 0.04  # of the voxels, up to which metal does not count toward the bulk
+_LATER_EDGE = 0.5  # the same once rays are interpolated, which smears what they crossed
 _ROUNDS = 4  # of the search, each for metal that is fainter than the last
+_GLANCE_PIXELS = 128  # across the image in which a scan is first looked at
+_GLANCE_SHARE = 0.6  # of that attenuation, which is left in so blurred an image
+_STREAKS = 1.25  # unasked, metal is set aside if it makes the rest of the image this many times as rough
+_MOST_RAYS = 0.6  # and if no more than this share of the object's rays meets it
+
+_AIR, _SOFT, _BONE = 0.1, 0.65, 1.3  # where each class of the prior ends or begins, relative to the bulk
+_LAG = 3  # bins, over which a slope is taken
+_OFFSET = 0.03  # of a typical line integral, on both sinograms, so that their ratio is defined in air
+
+_STARVED = 0.75  # counts, below which a reading says only that the ray is opaque
+_MOSTLY = (
+    0.9  # the share of its neighbours that must be as dark. Where a few photons pass, all readings count
+)
 
 
 class Metal(NamedTuple):
-    """Where the metal is. A spectral scan's channels share it."""
+    """Where the metal is, for a scan with one leading axis."""
 
-    voxels: Tensor  # boolean, on `grid`, with a margin of one voxel
-    rays: Tensor  # boolean, to broadcast against the sinogram: those that meet the voxels
-    grid: Grid  # the scan's, or a wider one if the object does not fit in that
+    voxels: Tensor  # boolean, on the scan's grid, with a margin of one voxel
+    rays: Tensor  # boolean, shaped like the sinogram: those that meet the voxels
 
 
-def metal_option(value: Any) -> bool | float:
-    """Return the option `metal`: false, true, or the HU above which a voxel is metal."""
-    if isinstance(value, bool):
+def metal_option(value: Any) -> MetalOption:
+    """Return the option `metal`: "auto", false, true, or the HU above which a voxel is metal."""
+    if isinstance(value, bool) or (isinstance(value, str) and value == "auto"):
         return value
     if not isinstance(value, Real):
-        raise InputError(f"metal is true, false or a threshold in HU, such as 2500, but is {value!r}.")
+        raise InputError(f"metal is auto, true, false or a threshold in HU, such as 2500, but is {value!r}.")
     return number("metal, as a threshold in HU,", value, low=100)
 
 
-def around_metal(
-    reconstruct: Callable[[Scan], Reconstruction], scan: Scan, option: bool | float
-) -> Reconstruction:
-    """Return the reconstruction from the rays that miss the metal, with the metal put back.
+@torch.no_grad()
+def find_metal(scan: Scan, option: MetalOption = True) -> Metal | None:
+    """Return the metal on the grid of a scan with one leading axis, if there is any.
 
-    Without the `option`, or without metal, the scan is reconstructed as it is.
+    With "auto", it is what is far denser than the object's bulk, and streaks the image. With True it must
+    also pass 3000 HU, and need leave no streaks. A number is the threshold in HU.
     """
-    metal = find_metal(scan, option) if option else None
-    if metal is None:
-        result = reconstruct(scan)
-        result.info |= {"metal (voxels)": 0} if option else {}
-        return result
-    return restore_metal(reconstruct(without_metal(scan, metal)), scan, metal)
+    if option == "auto" and (has_narrow_arc(scan) or not _may_hold_metal(scan)):
+        return None
+    field, axes = scan.field, tuple(range(-scan.grid.ndim, 0))
+    first = image = direct_image(scan, "hann") * field
+    level = _threshold(first, scan, option)
+    dense = first.amax(axes, keepdim=True) > level * (_CERTAIN / _DENSER)
+    if option == "auto":
+        level = level.where(dense, math.inf)
+    found, rays = torch.zeros_like(image), None
+    for _ in range(_ROUNDS):  # the brightest metal goes first, and its streaks go with its rays
+        edge = _EDGE if rays is None else _LATER_EDGE
+        new = image > level.maximum(edge * image.amax(axes, keepdim=True))
+        if not new.any():
+            break
+        found = found.maximum(_dilate(new.to(image.dtype)))
+        rays = project_long_object(found, scan) > 0
+        image = direct_image(scan.replace(mask=~rays, validate=False), "hann") * field * (1 - found)
+        level = level.minimum(_threshold(image, scan, option)).where(level.isfinite(), level)
+    if rays is None:
+        return None
+    # The middle of thick metal, which no photon reaches, is darker than its rim.
+    hidden = Projector(scan.geometry, scan.grid).T((~rays).to(image.dtype)) == 0
+    voxels = (found > 0) | (hidden & (first > level.maximum(_EDGE / 2 * first.amax(axes, keepdim=True))))
+    if option == "auto":
+        elsewhere = field * (1 - _dilate(_dilate(voxels.to(image.dtype))))
+        streaks = _roughness(first, elsewhere, axes) > _STREAKS * _roughness(image, elsewhere, axes)
+        voxels &= streaks & (object_mean(scan, rays) < _MOST_RAYS)
+    if not voxels.any():
+        return None
+    return Metal(voxels, project_long_object(voxels.to(image.dtype), scan) > 0)
+
+
+def _may_hold_metal(scan: Scan) -> bool:
+    image, grid = glance(scan)
+    brightest = image.amax(tuple(range(-grid.ndim, 0)), keepdim=True)
+    return bool(
+        (brightest > _GLANCE_SHARE * _CERTAIN * bulk_attenuation(image, grid.ndim, _METAL_SHARE)).any()
+    )
+
+
+def glance(scan: Scan) -> tuple[Tensor, Grid]:
+    """Return a coarse and smooth image of the scan's grid, with air outside the field of view."""
+    grid = scan.grid
+    pixel = max(grid.size[-2:]) / _GLANCE_PIXELS
+    grid = grid.with_shape(
+        tuple(min(n, math.ceil(s / pixel)) for n, s in zip(grid.shape, grid.size, strict=True))
+    )
+    coarse = coarsened(scan.replace(photons=None), grid)
+    return direct_image(coarse, "hann") * coarse.field, grid
+
+
+def _threshold(image: Tensor, scan: Scan, option: MetalOption) -> Tensor:
+    if not isinstance(option, bool | str):
+        return image.new_full((), scan.water * (1 + option / 1000))
+    bulk = bulk_attenuation(image, scan.grid.ndim, _METAL_SHARE)
+    return _DENSER * (bulk if option == "auto" else bulk.clamp_min(scan.water))
+
+
+def _roughness(image: Tensor, weights: Tensor, axes: tuple[int, ...]) -> Tensor:
+    slopes = torch.hypot(image.diff(dim=-1)[..., 1:, :], image.diff(dim=-2)[..., 1:])
+    return (slopes * weights[..., 1:, 1:]).sum(axes, keepdim=True)
+
+
+def bulk_attenuation(images: Tensor, ndim: int, outliers: float = 0.0) -> Tensor:
+    """Return the attenuation of each image's main material, to broadcast against it.
+
+    That is the median of what is at least half as dense as the lightest third of the mass. Air, lungs and
+    metal hardly move it, and it needs no unit. A share of the voxels, the `outliers`, may be anything.
+    """
+    leading = images.shape[:-ndim]
+    step = max(1, min(images.shape[-2:]) // 64)
+    values = images[..., ::step, ::step].reshape(*leading, -1).abs().sort().values
+    last = values.shape[-1] - 1
+    mass = values.minimum(values[..., round((1 - outliers) * last), None]).cumsum(-1)
+    third = values.gather(-1, (mass < mass[..., -1:] / 3).sum(-1, keepdim=True).clamp_max(last))
+    middle = ((values < third / 2).sum(-1, keepdim=True) + last) // 2
+    return values.gather(-1, middle).reshape(*leading, *[1] * ndim)
 
 
 @torch.no_grad()
-def find_metal(scan: Scan, threshold: bool | float = True) -> Metal | None:
-    """Return the metal above a threshold in HU, if there is any. True picks one to suit the object."""
-    plain = scan.water_corrected().replace(grid=_search_grid(scan))
-    if scan.spectrum is not None:  # bone looks least like metal to the hardest channel
-        hardest = int(scan.spectrum.mean_kev().reshape(scan.spectrum.channels, -1).mean(1).argmax())
-        plain = plain.map_rays(lambda values: values[hardest])
-    field, brightest = plain.field, partial(torch.amax, dim=tuple(range(-plain.grid.ndim, 0)), keepdim=True)
+def without_metal(scan: Scan, metal: Metal, passes: int = 1) -> tuple[Tensor, Tensor]:
+    """Return the scan's line integrals with the metal's trace filled in, and the mask that leaves it out.
 
-    def segment(batch: Scan) -> Reconstruction:
-        """Take the brightest metal first. Its streaks may pass the threshold, but they go with its rays."""
-        first = image = direct_image(batch, "hann") * field
-        if threshold is True:
-            level = _DENSER * bulk_attenuation(image, scan).clamp_min(scan.water)
-        else:
-            level = image.new_full((), scan.water * (1 + threshold / 1000))
-        found, rays = torch.zeros_like(image), None
-        for _ in range(_ROUNDS):
-            new = image > level.maximum(_EDGE * brightest(image))
-            if not new.any():
-                break
-            found = found.maximum(_dilate(new.to(image.dtype)))
-            rays = project_long_object(found, batch) > 0
-            image = direct_image(batch.replace(mask=~rays, validate=False), "hann") * field * (1 - found)
-        if rays is not None:  # the middle of thick metal, which no photon reaches, is darker than its rim
-            hidden = Projector(batch.geometry, batch.grid).T((~rays).to(image.dtype)) == 0
-            found = found + hidden * (first > level.maximum(_EDGE / 2 * brightest(first)))
-        return Reconstruction(found > 0, batch)
+    The prior comes from the uncorrected image, or `passes` times in turn from the last interpolation. Each
+    slice or volume takes the one that better explains its other rays.
+    """
+    mask = ~metal.rays if scan.mask is None else scan.mask & ~metal.rays
+    masked = scan.replace(mask=mask, validate=False)
+    raw, misfit = _interpolate(masked, _tissue_prior(scan.sinogram, metal.voxels, scan))
+    filled = masked.sinogram
+    for _ in range(passes):
+        filled, other = _interpolate(masked, _tissue_prior(filled, metal.voxels, scan))
+    has_metal = metal.rays.flatten(1).any(1).reshape(misfit.shape)
+    return raw.where(misfit < other, filled).where(has_metal, scan.sinogram), mask
 
-    voxels = in_batches(segment, plain).image
-    if not voxels.any():
+
+def _tissue_prior(sinogram: Tensor, metal: Tensor, scan: Scan) -> Tensor:
+    """Return the sinogram's image with air at zero, and soft tissue and metal at one value."""
+    image = direct_image(scan.with_sinogram(sinogram, mask=None), "hann") * scan.field
+    bulk = bulk_attenuation(image, scan.grid.ndim)
+    soft = ((image > _SOFT * bulk) & (image < _BONE * bulk)) | metal
+    return image.where(image > _AIR * bulk, 0).where(~soft, bulk)
+
+
+def _interpolate(scan: Scan, prior: Tensor) -> tuple[Tensor, Tensor]:
+    """Return a masked scan's sinogram, with its gaps filled in proportion to the projections of a prior.
+
+    The second result is the misfit of each prior: how far its slopes are from those of the sound rays.
+    """
+    assert scan.mask is not None
+    axes = tuple(range(-1, -1 - scan.grid.ndim, -1))
+    offset = _OFFSET * typical_integral(scan).clamp_min(1e-6)
+    expected = project_long_object(prior, scan) + offset
+    ratio = inpaint_((scan.sinogram + offset) / expected, ~scan.mask, axes)
+    sound = scan.mask[..., _LAG:] & scan.mask[..., :-_LAG]
+    error = scan.sinogram - expected
+    misfit = ((error[..., _LAG:] - error[..., :-_LAG]) * sound).square().sum(axes, keepdim=True)
+    return scan.sinogram.where(scan.mask, ratio * expected - offset), misfit
+
+
+def metal_on(grid: Grid, metal: Metal, found_on: Grid) -> Tensor:
+    """Return the metal's voxels on another grid."""
+    return metal.voxels if grid == found_on else resample(metal.voxels.float(), found_on, grid) > 0.5
+
+
+def starved_rays(scan: Scan) -> Tensor | None:
+    """Return whether each ray lies amid others that hardly a photon reached, or None if none does.
+
+    Such a reading is the detector's floor, and no measure of the object. Without a stated dose, it is known
+    by being its sinogram's greatest.
+    """
+    y, axes = scan.sinogram.detach(), tuple(range(-scan.geometry.ndim, 0))
+    floor = y.amax(axes, keepdim=True) if scan.photons is None else (scan.photons / _STARVED).log()
+    dark = (y >= floor) & (floor > 0)
+    if int(dark.sum()) < 10:
         return None
-    return Metal(voxels, project_long_object(voxels.to(scan.sinogram.dtype), plain) > 0, plain.grid)
-
-
-def bulk_attenuation(images: Tensor, scan: Scan) -> Tensor:
-    """Return each image's median over what is at least half as dense as water, to broadcast against it."""
-    leading = images.shape[: -scan.grid.ndim]
-    some = images[..., ::3, ::3].reshape(*leading, -1).sort().values
-    middle = ((some < scan.water / 2).sum(-1, keepdim=True) + some.shape[-1]) // 2
-    return some.gather(-1, middle.clamp_max(some.shape[-1] - 1)).reshape(*leading, *[1] * scan.grid.ndim)
-
-
-def without_metal(scan: Scan, metal: Metal) -> Scan:
-    """Return the scan with the metal's rays masked, and so interpolated along the detector."""
-    return scan.replace(mask=~metal.rays if scan.mask is None else scan.mask & ~metal.rays, validate=False)
-
-
-def restore_metal(result: Reconstruction, scan: Scan, metal: Metal) -> Reconstruction:
-    """Give a result's metal voxels the values of the whole scan's FBP. The stage `tissue` lacks them."""
-    inside = metal.voxels
-    if metal.grid != scan.grid:
-        inside = resample(inside.float(), metal.grid, scan.grid) > 0.5
-    direct = in_batches(lambda batch: Reconstruction(direct_image(batch, "ramp"), batch), scan).image
-    result.stages["tissue"] = result.image
-    result.image = direct.to(result.image).clamp_min(0).where(inside, result.image)
-    result.info |= {
-        "metal (voxels)": int(inside.sum()),
-        "rays set aside (%)": 100 * float(metal.rays.float().mean()),
-    }
-    return result
+    lines = dark.movedim(-scan.geometry.ndim, -2)  # with the views beside the bins
+    share = avg_pool2d(lines.reshape(-1, 1, *lines.shape[-2:]).float(), (3, 5), 1, (1, 2))
+    starved = dark & (share > _MOSTLY).reshape(lines.shape).movedim(-2, -scan.geometry.ndim)
+    starved &= object_mean(scan, starved) < _MOST_RAYS
+    return starved if starved.any() else None
 
 
 def direct_image(scan: Scan, filter: str) -> Tensor:
-    """Return FBP of a batch, or least squares where there is no FBP.
+    """Return FBP, or least squares where there is no FBP.
 
-    Truncated projections are extrapolated first, or the bright rim of their field would pass for metal.
+    Truncated views are completed first, or the bright rim of their field would pass for metal.
     """
-    y, beam = scan.sinogram, scan.geometry
-    if is_truncated(scan).any():
-        y, beam, _ = extrapolate_sinogram(
-            scan, beam.bins + 2 * min(extra_bins(beam, 2 * beam.field_radius), beam.bins)
-        )
-    try:
-        image: Tensor = FBP(beam, scan.grid, filter)(y)
-    except InputError:
+    fbp = fbp_for(scan, filter)
+    if fbp is None or scan.estimate is not None:
         return initial_estimate(scan, filter)
-    return image
+    y, cut = scan.sinogram, is_cut_off(scan)
+    if cut.any():
+        y = completed(scan, outer_density(scan)).where(cut.reshape(*cut.shape, *[1] * scan.grid.ndim), y)
+    return fbp(y)  # type: ignore[no-any-return]
 
 
 def project_long_object(image: Tensor, scan: Scan) -> Tensor:
@@ -146,24 +236,18 @@ def project_long_object(image: Tensor, scan: Scan) -> Tensor:
     return Projector(scan.geometry, scan.grid.part([slices]))(image[..., index, :, :])  # type: ignore[no-any-return]
 
 
-def _search_grid(scan: Scan) -> Grid:
-    """Return the scan's grid, or the whole field if rays that miss the grid are attenuated."""
-    grid, beam, step = scan.grid, scan.geometry, max(1, len(scan.geometry) // 11)
-    few = scan.map_rays(
-        lambda v: v.movedim(-beam.ndim, 0)[::step].movedim(0, -beam.ndim), geometry=beam[::step]
-    )
-    y = few.sinogram
-    outside = (project_long_object(y.new_ones(grid.shape), few) == 0) & (y > 0.3 * object_mean(few, y))
-    whole = beam.default_grid()
-    if outside.float().mean() < 0.01 or whole.size[-1] <= max(grid.size[-2:]):
-        return grid
-    return Grid(
-        grid.shape[:-2] + whole.shape[-2:],
-        grid.spacing[:-2] + whole.spacing[-2:],
-        grid.center[:-2] + whole.center[-2:],
-    )
-
-
 def _dilate(image: Tensor) -> Tensor:
     """Return the largest value within one voxel, in each slice."""
     return max_pool2d(image.reshape(-1, 1, *image.shape[-2:]), 3, 1, 1).reshape(image.shape)
+
+
+def around_metal(reconstruct: Any, scan: Scan, option: MetalOption) -> Any:
+    """Return what a function makes of the scan without its metal, with the metal put back."""
+    import dataclasses
+    import importlib
+
+    preparation = importlib.import_module("ctlearn.methods.common.preparation")
+    if not option:
+        return reconstruct(scan)
+    prepared = preparation.prepare(scan, dataclasses.replace(preparation.NOTHING, metal=option))
+    return prepared.restore(reconstruct(prepared.scan))

@@ -13,15 +13,18 @@ from torch import Tensor
 from ctlearn.errors import InputError, dims
 from ctlearn.geometry import Grid
 from ctlearn.io import read_scan, read_volume
+from ctlearn.methods.common.coarse import thinned
 from ctlearn.methods.fbp import FilteredBackProjection
 from ctlearn.operators import Projector
 from ctlearn.operators.library import as_tensor
 from ctlearn.physics import Scan, Volume, to_attenuation
-from ctlearn.physics.noise import is_truncated
+from ctlearn.physics.noise import inverse_variance, is_truncated
 from ctlearn.physics.resample import resample, resample_affine, unit_matrix
 from ctlearn.physics.volume import check_finite, grid_affine
 
 _MISFIT = 0.2  # relative error of its projections, beyond which a prior is hardly of this anatomy and pose
+_VIEWS = 8  # that are compared
+_HOUNSFIELD = 50.0  # an array that is this many times too bright for its scan was meant as HU
 
 
 def read_prior(prior: Any, series: Any = None, spacing: Any = None) -> Scan | Volume | Tensor:
@@ -53,22 +56,33 @@ def place_prior(prior: Volume | Tensor, scan: Scan) -> Tensor:
             f"The prior is {dims(image.shape)}, but the scan's image is {dims(shape)}. "
             "Give a prior with the same slices, or a single one for all of them."
         )
-    image = image.expand(shape)
-    scan = scan.water_corrected()
-    views = slice(None, None, max(1, len(scan.geometry) // 8))
-    measured = scan.sinogram[..., views, :] if scan.grid.ndim == 2 else scan.sinogram[..., views, :, :]
-    misfit = float((Projector(scan.geometry[views], scan.grid)(image) - measured).norm() / measured.norm())
-    if not isinstance(prior, Volume) and misfit > 100:
+    if not isinstance(prior, Volume) and image.abs().max() > _HOUNSFIELD * _brightest(scan):
         raise InputError(
             f"The prior runs from {float(image.min()):g} to {float(image.max()):g}, but an array must hold "
             f"attenuation, where water is {scan.water:g}. Give Hounsfield units as Volume(hu, spacing)."
         )
+    return image.expand(shape)
+
+
+def _brightest(scan: Scan) -> Tensor:
+    """Return the attenuation with which a tenth of the field of view would explain the darkest ray."""
+    return scan.sinogram.max() / (0.2 * scan.geometry.field_radius)
+
+
+def require_match(prior: Tensor, scan: Scan) -> None:
+    """Refuse a prior whose projections are not those of the scan, whose grid holds the whole object."""
+    few = thinned(scan, _VIEWS)
+    used = 1 if few.mask is None else few.mask
+    error = (Projector(few.geometry, few.grid)(prior) - few.sinogram) * used
+    noise = (used / inverse_variance(few.replace(mask=None, validate=False))).sum()
+    misfit = float(
+        ((error.square().sum() - noise).clamp_min(0) / (few.sinogram * used).square().sum()).sqrt()
+    )
     if misfit > _MISFIT:
-        warnings.warn(
-            f"The prior's projections differ from the scan by {misfit:.0%}. Is it registered to the scan?",
-            stacklevel=2,
+        raise InputError(
+            f"The prior's projections differ from the scan by {misfit:.0%}, and those of a registered prior "
+            f"by less than {_MISFIT:.0%}. Register it to the scan, or use tv."
         )
-    return image
 
 
 def _on_grid(prior: Volume, scan: Scan) -> Tensor:
@@ -94,8 +108,9 @@ def _on_grid(prior: Volume, scan: Scan) -> Tensor:
             "scan, or give Volume(hu, spacing) to centre it."
         )
     if missed:
-        warnings.warn(
-            f"The prior does not reach {missed} of {slices} slices, and is air there.", stacklevel=3
+        raise InputError(
+            f"The prior does not reach {missed} of the scan's {slices} slices. Give a longer one, "
+            "reconstruct only the slices that it holds, or use tv."
         )
     return placed.reshape(*(stack if grid.ndim == 2 else ()), *grid.shape)
 
@@ -112,7 +127,7 @@ class LazyPrior:
         """Return the prior. A scan gives a Volume, with air beyond its field of view."""
         if isinstance(self._prior, Scan):
             scan = self._prior if device is None else self._prior.to(device)
-            result = FilteredBackProjection().reconstruct(scan)
+            result = FilteredBackProjection(plain=True).reconstruct(scan)
             # Noise below -1000 HU stays: clipping it would put mass into the air.
             result.image = result.image * scan.field
             self._prior = result.volume()

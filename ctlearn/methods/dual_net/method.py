@@ -11,6 +11,7 @@ from ctlearn.memory import SLICE_BATCH
 from ctlearn.methods.common.base import LearnedMethod
 from ctlearn.methods.common.informed import InformedRefiner
 from ctlearn.methods.common.interior import antialiased, folded, interior
+from ctlearn.methods.common.preparation import Needs
 from ctlearn.methods.common.refiner import Refiner
 from ctlearn.methods.common.registry import register
 from ctlearn.methods.dual_net.outline import CoarseScan, Outline, continued
@@ -57,6 +58,8 @@ class DualNet(LearnedMethod):
     """
 
     working_copies = (2, 6)
+    slice_context = 0
+    needs = Needs(whole_object=False, whole_projections=False, long_object=False, noise=False)
 
     def __init__(
         self,

@@ -12,6 +12,7 @@ from ctlearn.errors import InputError, choice, count, number
 from ctlearn.io.spectrum import with_table
 from ctlearn.memory import SLICE_BATCH
 from ctlearn.methods.common.base import Method
+from ctlearn.methods.common.preparation import Needs
 from ctlearn.methods.common.registry import register
 from ctlearn.methods.framelet.agents import as_agents, check_separable
 from ctlearn.methods.framelet.points import as_points, to_voxels
@@ -56,6 +57,15 @@ class Framelet(Method):
     >>> round(result.at(40)[0, 20:28, 20:28].mean().item(), 3)  # water at 40 keV, in 1/mm
     0.027
     """
+
+    needs = Needs(
+        whole_object=False,
+        whole_projections=False,
+        long_object=False,
+        noise=False,
+        metal=False,
+        channels=True,
+    )
 
     def __init__(
         self,

@@ -1,5 +1,6 @@
 """The method: its options, and its loop over resolutions and steps."""
 
+import dataclasses
 import math
 from collections.abc import Generator, Mapping
 from typing import Any
@@ -13,7 +14,8 @@ from ctlearn.geometry import Grid
 from ctlearn.methods.common.base import LearnedMethod, in_batches
 from ctlearn.methods.common.constraints import Constraints
 from ctlearn.methods.common.enclosing import WHOLE, enclosing
-from ctlearn.methods.common.metal import around_metal, metal_option
+from ctlearn.methods.common.metal import metal_option
+from ctlearn.methods.common.preparation import NOTHING
 from ctlearn.methods.common.registry import register
 from ctlearn.methods.common.slabs import plan
 from ctlearn.methods.universal.pyramid import Level, grids, initial_image, median_attenuation
@@ -79,15 +81,13 @@ class Universal(LearnedMethod):
         self.constraints = Constraints(bounds, support, _FREE.low)
         self.uncertainty = flag("uncertainty", uncertainty)
         self.metal = metal_option(metal)
+        self.needs = dataclasses.replace(NOTHING, metal=self.metal)
         self.memory = None if memory is None else positive("memory", memory)
         if isinstance(network, Mapping):
             network = (_NETWORK if network.get("name", "unet") == "unet" else {}) | CHANNELS | dict(network)
         self.network = build(network).to(memory_format=torch.channels_last)  # type: ignore[call-overload]
 
     def forward(self, scan: Scan) -> Reconstruction:
-        return around_metal(self._reconstruct, scan, self.metal)
-
-    def _reconstruct(self, scan: Scan) -> Reconstruction:
         boxes = self.constraints.boxes(scan)
         grid, window = enclosing(scan) if self.constraints.support is None else (scan.grid, WHOLE)
 

@@ -1,5 +1,6 @@
 """Register the prior, subtract its background from the local scan, and reconstruct what is left."""
 
+import dataclasses
 import math
 import warnings
 from collections.abc import Mapping
@@ -12,8 +13,10 @@ from ctlearn.data.channels import mean_scan
 from ctlearn.devices import on_host
 from ctlearn.errors import InputError, about, call, flag
 from ctlearn.geometry import Grid, grid_from_dict
-from ctlearn.methods.common.base import Method, in_batches
+from ctlearn.methods.common.base import Method
+from ctlearn.methods.common.batches import in_batches
 from ctlearn.methods.common.loading import load
+from ctlearn.methods.common.preparation import NOTHING
 from ctlearn.methods.common.prior import LazyPrior, read_prior
 from ctlearn.methods.common.registry import register
 from ctlearn.methods.fbp import FilteredBackProjection
@@ -57,6 +60,8 @@ class VolumeOfInterest(Method):
     >>> round(image[0, 8:16, 8:16].mean().item(), 3)  # water, in 1/mm
     0.019
     """
+
+    needs = dataclasses.replace(NOTHING, channels=True)  # its prior accounts for the outside
 
     @on_host
     def __init__(

@@ -12,8 +12,10 @@ from tqdm.auto import tqdm
 
 from ctlearn.devices import send
 from ctlearn.errors import InputError, call, count, flag, number, positive
-from ctlearn.methods.common.base import LearnedMethod, in_batches
+from ctlearn.methods.common.base import LearnedMethod
+from ctlearn.methods.common.batches import in_batches
 from ctlearn.methods.common.initial import initial_estimate
+from ctlearn.methods.common.preparation import Needs
 from ctlearn.methods.common.refiner import MIRRORS
 from ctlearn.methods.common.registry import register
 from ctlearn.methods.common.slabs import Slab, plan
@@ -53,6 +55,8 @@ class VSR(LearnedMethod):
     >>> method.reconstruct(ct.data.example_scan(cone=True))
     Reconstruction(image (8, 48, 48), stages ['fbp', 'admm', 'rfcan'])
     """
+
+    needs = Needs(whole_projections=False, long_object=False, channels=True)
 
     def __init__(
         self,
