@@ -107,7 +107,8 @@ def flat(values: tl.tensor) -> tl.tensor:
 @triton.jit
 def lanes_at(cells: tl.tensor, LANES: tl.constexpr) -> tl.tensor:
     """Return `flat` pointers to the lanes of a packed buffer's cells, which Triton knows to be vectors."""
-    return tl.multiple_of(flat(cells) + tl.arange(0, LANES)[None, :], (4, 4 * LANES))
+    cells = flat(cells.to(tl.int64)).to(cells.dtype)  # Triton 3.6 cannot reshape pointers for AMD's GPUs
+    return tl.multiple_of(cells + tl.arange(0, LANES)[None, :], (4, 4 * LANES))
 
 
 @triton.jit
@@ -145,8 +146,8 @@ def _pack(
     y = line // width - BORDER
     x = line % width - BORDER
     inside = (item < batch) & (z >= 0) & (z < nz) & (y >= 0) & (y < ny) & (x >= 0) & (x < nx)
-    voxel = images + ((item * nz + z) * ny + y) * nx + x
-    values = tl.reshape(tl.load(flat(voxel), flat(inside), 0.0), voxel.shape)
+    voxel = ((item * nz + z) * ny + y) * nx + x
+    values = tl.reshape(tl.load(images + flat(voxel), flat(inside), 0.0), voxel.shape)
 
     exists = (level < depth) & (line < height * width)
     origin = group.to(tl.int64) * (4 - NDIM) * height * width
