@@ -19,11 +19,13 @@ def large_tiles(monkeypatch):
     """The interpreter's time goes by programs, whatever their size."""
     if torch.cuda.is_available():
         return
-    from ctlearn.operators.backends.gpu import backprojection, joseph, poses
+    from ctlearn.operators.backends.gpu import backprojection, joseph, launch, poses
 
     monkeypatch.setattr(poses, "RAYS", 1024)
     monkeypatch.setattr(joseph, "BUSY_THREADS", 1)
-    monkeypatch.setitem(joseph.RAY_TILES, "plane", joseph.RayTile(16, 32, 1, 1, 1))
+    monkeypatch.setitem(joseph.RAY_TILES, "plane", joseph.RayTile(16, 128, 1, 1, 1))
+    for module in (joseph, launch):
+        monkeypatch.setattr(module, "transposing_tile", lambda ndim: (4096, 1) if ndim == 2 else (256, 16))
     monkeypatch.setitem(joseph.RAY_TILES, "short", joseph.RayTile(32, 16, 4, 2, 1))
     monkeypatch.setitem(joseph.VOXEL_TILES, "short", joseph.VoxelTile(16, 4, 8, 2, 3))
     monkeypatch.setitem(backprojection.BRICKS, 2, backprojection.Brick(16, 16, 1, 1))

@@ -10,6 +10,7 @@ from tests.operators.cases import BACKENDS, CASES
 
 PAIRS = {f"{name}-projector": (case, Projector) for name, case in CASES.items()}
 PAIRS |= {f"{name}-fbp": (case, FBP) for name, case in CASES.items() if case.analytic}
+PLAIN_HELICES = {"flying-focus-fbp", "offset-helix-projector", "helix-projector"}  # which others cover
 SOME = ["fan-arc-projector", "fan-arc-fbp", "cone-flat-projector", "cone-flat-fbp"]
 
 
@@ -33,7 +34,7 @@ def both_ways(operator, x, y):
     return result.detach(), torch.autograd.grad(result, x, y)[0]
 
 
-@over(PAIRS, interpreted=set(PAIRS) - {"flying-focus-fbp", "offset-helix-projector"})  # plain helices
+@over(PAIRS, interpreted=set(PAIRS) - PLAIN_HELICES)
 def test_operator_and_transpose_match_each_other_and_the_reference(name, backend):
     operator, shape_in, shape_out = build(name, backend.name)
     x, y = torch.randn(1, *shape_in), torch.randn(1, *shape_out)  # zero-mean data hides no mismatch

@@ -68,7 +68,7 @@ def assert_matches_the_reference(function, plan, batch):
 @pytest.mark.parametrize(
     ("function", "geometry", "grid", "batch"),
     [
-        ("project", FanBeam(turn(17, start=40), 70, 0.9, 40, 70), Grid((19, 5), 2.0), 5),
+        ("project", FanBeam(turn(5, start=40), 66, 1.9, 40, 70), Grid((17, 3)), 5),
         ("project", ConeBeam([0.7], 19, 18, 1.3, 1.0, 40, 70), Grid((18, 3, 9), 0.8), 2),
         ("project", ConeBeam([0.8], 131, 5, 1.1, 2.0, 400, 700), Grid((130, 5, 3), (0.6, 1, 1)), 1),
         ("project", ConeBeam(turn(4, 720), 3, 4, 2, 2, 40, 70, feed=20), Grid((35, 3, 3), 1, (15, 0, 0)), 1),
@@ -78,7 +78,8 @@ def assert_matches_the_reference(function, plan, batch):
     ],
     ids=["fan", "short", "tall", "helix", "poses", "fbp", "fdk"],
 )
-def test_problems_of_several_tiles_and_groups(function, geometry, grid, batch):
+def test_problems_of_several_tiles_and_groups(function, geometry, grid, batch, monkeypatch):
+    monkeypatch.setattr(gpu.joseph, "_LEAST_VIEWS", 2)
     plan = plan_rays(geometry, grid) if function == "project" else FBP(geometry, grid)._recipe.views
     assert_matches_the_reference(function, plan, batch)
 
