@@ -1,10 +1,9 @@
 """Measures what the corrections of docs/measured-scans.md do, on simulated flaws and on real scans.
 
-python examples/clean_scans.py noise|rings|tilt PATIENT_FOLDER...
+python examples/clean_scans.py noise|rings PATIENT_FOLDER...
 python examples/clean_scans.py real FOLDER [PICTURE], where FOLDER is `measured` of docs/development.md.
 """
 
-import math
 import sys
 import tempfile
 import warnings
@@ -19,9 +18,7 @@ from tv_strength import fan
 import ctlearn as ct
 from ctlearn.methods.piccs import solve
 from ctlearn.physics.noise_spectrum import estimate_noise
-from ctlearn.preprocessing.corrections import opposite_images
 from ctlearn.preprocessing.sharpening import sharpen
-from ctlearn.preprocessing.tilt import find_tilt
 
 STRENGTHS = [0.25, 0.35, 0.5, 0.71, 1.0, 1.41, 2.0, 2.83]
 
@@ -83,29 +80,6 @@ def rings(volume: ct.Volume) -> None:
         print(f"{pixels}², {views} views: {shares}, a clean scan loses {20 * harm.log10():.2f} dB")
 
 
-def tilt(volume: ct.Volume) -> None:
-    """The error of the tilt that is found, for a rolled detector far from the source and near to it."""
-    image = torch.nn.functional.avg_pool2d(ct.physics.to_attenuation(volume.hu[:64]), 4)
-    pixel = 4 * volume.spacing[-1]
-    grid = ct.Grid(image.shape, (64 * pixel / len(image), pixel, pixel))
-    for name, distance, arc in (("parallel, 180°", 1e6, math.pi), ("cone, 360°", 800.0, math.tau)):
-        angles, errors = torch.arange(180) * arc / 180, []
-        cone = ct.ConeBeam(angles, 48, 160, 1.5 * pixel, 1.5 * pixel, distance, 1.5 * distance, offset=3.3)
-        v = cone.vectors()
-        across = 1.5 * pixel * v.across
-        for degrees in (-1.5, 0.2):
-            cos, sin = math.cos(math.radians(degrees)), math.sin(math.radians(degrees))
-            steps = cos * across + sin * v.up, cos * v.up - sin * across
-            poses = ct.PoseBeam(v.source, v.center + 3.3 * across, *steps, 48, 160)
-            scan = ct.Acquisition(poses, grid, photons=1e5).measure(image, np.random.default_rng(0))
-            if arc == math.pi:
-                scan = ct.Scan(scan.sinogram.transpose(0, 1), ct.ParallelBeam(angles, 160, pixel))
-            else:
-                scan = ct.Scan(scan.sinogram, cone)
-            errors.append(f"{find_tilt(opposite_images(scan)).degrees - degrees:+.3f}° at {degrees}°")
-        print(f"{name}: off by {' and '.join(errors)}")
-
-
 def cupping(image: np.ndarray, disc: np.ndarray) -> float:
     """The range of the material's mean over ten rings around the disc's centre, as a share of its mean."""
     material = scipy.ndimage.binary_erosion(disc, iterations=5)
@@ -151,9 +125,9 @@ if __name__ == "__main__":
     match sys.argv[1:]:
         case ["real", folder, *picture]:
             real(Path(folder), *picture)
-        case ["noise" | "rings" | "tilt" as study, *patients] if patients:
+        case ["noise" | "rings" as study, *patients] if patients:
             for patient in patients:
                 print(patient)
-                {"noise": noise, "rings": rings, "tilt": tilt}[study](ct.read_volume(patient))
+                {"noise": noise, "rings": rings}[study](ct.read_volume(patient))
         case _:
             sys.exit(__doc__)

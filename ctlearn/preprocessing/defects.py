@@ -1,9 +1,7 @@
-"""Detector pixels and single readings that are wrong beyond any calibration.
+"""Detector pixels that are wrong beyond any calibration.
 
 Each function takes (..., view, bin), and looks at every sinogram by itself.
 """
-
-import math
 
 import numpy as np
 import scipy
@@ -11,19 +9,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ctlearn.geometry import ParallelBeam
-from ctlearn.physics.noise_spectrum import estimate_noise
-from ctlearn.physics.scan import Scan
-
 FEWEST_VIEWS = 16  # among fewer, a sound pixel too can repeat itself, and the object can look like a stripe
 
 _END = 0.05  # of the bins: a longer constant stretch at an end of the detector is overexposed or padded air
 _GAP = 4  # bins
 _RIM, _RIM_SLOPE = 24, 0.01  # the most bins in the rim of a defect, and its least slope per bin
 _ERRATIC = 2.5  # how many times as rough as its surroundings a defective pixel is
-_ZINGER = 4.0  # in standard deviations of the noise
-_TEXTURE = 3.0  # how many times as deep as the dips in the views beside it a zinger is
-_FAINTEST = 0.06  # the smallest relative rise of a reading that is taken for a zinger
+_STRONGEST_STRIPES = 0.03  # a larger lasting bend of the profile is the object's
+_VIEWS = 64  # that are looked at for erratic pixels, at least
 
 
 def stuck_pixels(values: Tensor) -> Tensor:
@@ -32,10 +25,10 @@ def stuck_pixels(values: Tensor) -> Tensor:
     `values` are counts or line integrals.
     """
     views, bins = values.shape[-2:]
-    low, high = values.aminmax(dim=-2, keepdim=True)
-    constant = low == high
+    constant = (values[..., :: max(1, views // 4), :] == values[..., :1, :]).all(-2, keepdim=True)
     if views < FEWEST_VIEWS or not constant.any():
         return torch.zeros_like(constant)
+    constant = values.amin(-2, keepdim=True) == values.amax(-2, keepdim=True)
     some = values[..., :: max(1, views // 64), :]
     lively = (some[..., 1:, :] != some[..., :-1, :]).float().mean(-2, keepdim=True) > 0.5
     index = torch.arange(bins, device=values.device)
@@ -48,6 +41,8 @@ def stuck_pixels(values: Tensor) -> Tensor:
 
 def wide_runs(bad: Tensor) -> Tensor:
     """Return the bad pixels in runs too wide to interpolate well, but for whole rows, which have to be."""
+    if not bad.any():
+        return bad
     runs = scipy.ndimage.grey_opening(bad.cpu().numpy(), _GAP, mode="constant", axes=[-1])
     return torch.from_numpy(runs).to(bad.device) & ~bad.all(-1, keepdim=True)
 
@@ -57,7 +52,10 @@ def with_rims(y: Tensor, gaps: Tensor) -> Tensor:
 
     Such a rim is steep, and unlike the object's own slopes, it rises or falls toward the gap from both sides.
     """
-    wider, profiles = gaps.cpu().numpy().copy(), y.detach().mean(-2, keepdim=True).cpu().numpy()
+    if not gaps.any():
+        return gaps
+    wider = gaps.cpu().numpy().copy()
+    profiles = y.detach().mean(-2, keepdim=True).cpu().numpy()
     for *line, run in scipy.ndimage.find_objects(scipy.ndimage.label(wider, _along_bins(wider.ndim))[0]):
         profile = profiles[*line].ravel()
         steep = max(4 * float(np.median(abs(np.diff(profile)))), _RIM_SLOPE)
@@ -69,53 +67,34 @@ def with_rims(y: Tensor, gaps: Tensor) -> Tensor:
     return torch.from_numpy(wider).to(gaps.device)
 
 
-def erratic_pixels(y: Tensor) -> Tensor:
-    """Return (..., 1, bin), true for pixels that flicker or respond nonlinearly, alone or in pairs.
+def erratic_pixels(y: np.ndarray, axis: float) -> np.ndarray:
+    """Return (row, 1, bin), true for pixels that flicker or respond nonlinearly, alone or in pairs.
 
     Such a pixel strays from its neighbours by a different amount in each view, and they agree without it.
+    A thin wire near the bin `axis`, or a wall around it, does so too, but it moves out of its bin.
     """
-    lines = y.detach().cpu().numpy()
-    curvature = np.diff(lines, 2)
-    deviations = curvature - np.median(curvature[..., :: max(1, y.shape[-2] // 64), :], -2, keepdims=True)
-    spread = np.pad(_size(deviations), [(0, 0)] * (y.ndim - 2) + [(1, 1)], "edge")
-    usual = scipy.ndimage.median_filter(spread, 15, axes=[-1], mode="mirror") + 1e-4
-    bad = np.zeros(spread.shape, bool)
-    peaks = (spread > _ERRATIC * usual) & (spread == scipy.ndimage.maximum_filter1d(spread, 3))
-    for *row, k in zip(*peaks.nonzero(), strict=True):
-        for first, last in ((k, k), (k, k + 1), (k - 1, k)):
-            if first < 2 or last > y.shape[-1] - 3:
-                continue
-            around = lines[*row].T[[first - 2, first - 1, last + 1, last + 2]]
-            slopes = np.diff(around, axis=0) / np.array([[1], [last - first + 2], [1]])
-            if _size(np.diff(slopes, axis=0).T).max() < spread[*row, k] / _ERRATIC / 1.5:
-                bad[*row, first : last + 1] = True
-                break
-    return torch.from_numpy(bad[..., None, :]).to(y.device)
-
-
-def find_zingers(y: Tensor, step: float) -> Tensor:
-    """Return a mask like the line integrals `y`, true where a stray photon has brightened a reading.
-
-    A zinger is a dip of up to four bins that the views before and after it lack. A thin gap in the object
-    is a dip too, but it moves on by no more than the angle between views, `step` radians, allows.
-    """
-    views, bins = y.shape[-2:]
-    closed = -_running_max(-_running_max(y, 2), 2)
-    dips = closed - y
-    near = _running_max(dips, min(math.ceil(step * bins / 2), bins // 8) + 1)
-    earlier, later = [1, *range(views - 1)], [*range(1, views), views - 2]
-    expected = near[..., earlier, :].minimum(near[..., later, :])
-    drop = y[..., earlier, :].minimum(y[..., later, :]) - y
-    sigma = reading_noise(y, closed)
-    least = (_ZINGER * sigma).clamp_min(_FAINTEST)
-    hits = (dips > _TEXTURE * expected + least) & (drop > least)
-    return hits | (_running_max(hits.float(), 1).bool() & (dips > 3 * sigma))  # a blur spreads a hit
-
-
-def reading_noise(y: Tensor, expected: Tensor) -> Tensor:
-    """Return the standard deviation of each of the line integrals `y`, where they should be as `expected`."""
-    noise = estimate_noise(Scan(y, ParallelBeam(torch.zeros(y.shape[-2]), y.shape[-1], 1.0)))
-    return (expected.clamp(0, 30).exp() * noise.variance / noise.photons).sqrt()
+    rows, views, bins = y.shape
+    lines = y[:, :: max(1, views // _VIEWS)]
+    spread = np.pad(_spread(np.diff(lines, 2)), [(0, 0), (1, 1)], "edge")
+    around = np.pad(spread, [(0, 0), (4, 4)], "reflect")
+    rough = spread > _ERRATIC * (np.minimum(around[:, :-8], around[:, 8:]) + 1e-3)
+    peaks = rough & (spread == scipy.ndimage.maximum_filter1d(spread, 3))
+    stripes = np.minimum(5 * np.quantile(abs(np.diff(lines.mean(1), 2)), 0.2, -1), _STRONGEST_STRIPES)
+    bad = np.zeros((rows, 1, bins), bool)
+    row, k = np.nonzero(peaks)
+    mirror = (np.round(2 * axis - k).astype(int)[:, None] + np.arange(-2, 3)).clip(0, bins - 1)
+    open_ = (abs(k - axis) > 2.5) & (spread[row[:, None], mirror].max(-1, initial=0) < spread[row, k] / 2)
+    for before, after in ((0, 0), (0, 1), (1, 0)):
+        beside = k[:, None] + [-before - 2, -before - 1, after + 1, after + 2]
+        values = lines[row[:, None], :, beside.clip(0, bins - 1)]
+        slopes = np.diff(values, axis=1) / np.array([[1], [before + after + 2], [1]], np.float32)
+        bends = np.diff(slopes, axis=1).swapaxes(1, 2)
+        smooth = _spread(bends).max(-1) < spread[row, k] / (1.5 * _ERRATIC)
+        smooth &= abs(bends.mean(1)).max(-1) < spread[row, k] / 3 + stripes[row]  # as no edge is
+        found = open_ & smooth & (beside[:, 0] >= 0) & (beside[:, -1] < bins)
+        bad[row[found], 0, k[found] - before] = bad[row[found], 0, k[found] + after] = True
+        open_ &= ~found
+    return bad
 
 
 def _along_bins(ndim: int) -> np.ndarray:
@@ -123,14 +102,7 @@ def _along_bins(ndim: int) -> np.ndarray:
     return np.pad(np.ones((*[1] * (ndim - 1), 3)), [(1, 1)] * (ndim - 1) + [(0, 0)])
 
 
-def _size(values: np.ndarray) -> np.ndarray:
-    """Return the root mean square over the views, without the largest few, which may be zingers."""
-    kept = values.shape[-2] - max(1, values.shape[-2] // 32)
-    size: np.ndarray = np.sqrt(np.partition(values**2, kept, -2)[..., :kept, :].mean(-2))
-    return size
-
-
-def _running_max(values: Tensor, reach: int) -> Tensor:
-    """Return the largest value within `reach` bins of each one."""
-    lines = values.detach().cpu().numpy()
-    return torch.from_numpy(scipy.ndimage.maximum_filter1d(lines, 2 * reach + 1)).to(values.device)
+def _spread(values: np.ndarray) -> np.ndarray:
+    """Return the standard deviation over the views, without the largest deviation, which may be a zinger."""
+    squares = np.square(values - values.mean(-2, keepdims=True))
+    return np.asarray(np.sqrt((squares.sum(-2) - squares.max(-2)).clip(0) / values.shape[-2]))

@@ -1,4 +1,4 @@
-"""A rotation axis that does not run along the detector's columns, because it leans or the detector is rolled.
+"""A rotation axis that does not run along the detector's columns, because the detector is rolled against it.
 
 The mean of all views of a full turn is symmetric about the axis, in a cone beam too. In a parallel beam,
 views that are half a turn apart are mirror images. So the tilt is that of the line that mirrors one image
@@ -12,156 +12,196 @@ import numpy as np
 import scipy
 import torch
 from torch import Tensor
-from torch.nn.functional import grid_sample
+from torch.nn.functional import avg_pool2d, grid_sample
 
 from ctlearn.errors import InputError
-from ctlearn.geometry import Beam, ConeBeam, FanBeam, ParallelBeam
+from ctlearn.geometry import Beam, ParallelBeam
+from ctlearn.operators.backends.cpu.threads import run, split
+from ctlearn.physics.scan import Scan
+from ctlearn.preprocessing.axis import FEWEST_VIEWS, in_order
+from ctlearn.preprocessing.rows import by_rows, plane_of
 
 FEWEST_ROWS = 8
+BY_HAND = "Give it in degrees, as tilt=NUMBER."
 
-_COARSEST = 64  # bins at which the search starts
-_POINTS = 60_000  # compared at most
+_VIEWS = 96  # of a full turn that are averaged, at most
+_COARSEST, _FINEST = 128, 600  # the most bins at which the search starts, and at which it ends
+_POINTS = 20_000  # compared at most
 _BLUR = 1.2  # in pixels: it keeps interpolation from favouring whole pixels, and damps noise and stripes
-_BY_HAND = "Give it in degrees, as tilt=NUMBER."
+_TURNED = 32  # views at a time
+_BLOCKS = 6  # along each side of an image, whose scatter gives the error
+_STEEPEST = 20.0  # degrees
+_LEAST_SHIFT = 0.25  # pixels by which a tilt must move some ray to be worth a change
 
 
 class Tilt(NamedTuple):
     degrees: float
-    misfit: float  # the mirror images' squared difference, as a share of their variance
-    upright_misfit: float  # the same for an axis without a tilt
+    error: float  # the standard error, which is infinite if no line mirrors the images
+    matters: bool  # whether it is sure not to be zero, and large enough to blur the image
 
 
-def mirror_images(y: Tensor, beam: Beam) -> Tensor:
-    """Return two images, (2, row, bin), that mirror each other about the axis, from (row, view, bin).
+def mirror_weights(beam: Beam) -> np.ndarray:
+    """Return the weights, (2, view), of the views in two images that mirror each other about the axis."""
+    plane = plane_of(beam)
+    if plane is None:
+        raise InputError(f"The tilt can be found only in a circular scan. {BY_HAND}")
+    angles, order, step = in_order(plane.angles.detach().numpy())
+    weights = np.zeros((2, len(beam)))
+    spare = angles[-1] - math.pi
+    if len(beam) >= FEWEST_VIEWS and isinstance(beam, ParallelBeam) and spare > -2.5 * step:
+        starts = np.linspace(0, spare, min(_VIEWS // 8, int(max(0, spare) / step) + 1) + 2)[1:-1]
+        for start in starts:
+            weights[:, order] += [_interpolation(angles, start + half, step) for half in (0, math.pi)]
+        return weights / len(starts)
+    if len(beam) >= 3 * FEWEST_VIEWS and math.tau - angles[-1] < min(6 * step, math.pi / 6):
+        stride = math.ceil(len(beam) / _VIEWS)
+        gaps = np.diff(angles[::stride], append=math.tau)
+        weights[:, order[::stride]] = (gaps + np.roll(gaps, 1)) / (2 * math.tau)
+        return weights
+    raise InputError(f"Finding the tilt takes a full turn, or half a turn of a parallel beam. {BY_HAND}")
 
-    Each row is worked out by itself, so the results of slabs of rows can be concatenated.
+
+def find_tilt(images: Tensor, aspect: float = 1.0) -> Tilt:
+    """Find the line that mirrors two images, (2, row, bin), into each other.
+
+    `aspect` is a row's height over a bin's width.
     """
-    helical = isinstance(beam, ConeBeam) and bool(beam.heights().diff().any())
-    if helical or not isinstance(beam, ParallelBeam | FanBeam | ConeBeam):
-        raise InputError(f"The tilt can be found only in a circular scan. {_BY_HAND}")
-    angles = beam.angles.detach().numpy() % math.tau
-    order = angles.argsort()
-    gaps = np.diff(angles[order], append=angles.min() + math.tau)
-    step, weights = min(beam.arc, math.tau) / len(beam), np.zeros((2, len(beam)))
-    if len(beam) >= 8 and gaps.max() < min(6 * step, math.pi / 3):
-        weights[:, order] = (gaps + np.roll(gaps, 1)) / (2 * math.tau)
-    elif isinstance(beam, ParallelBeam) and len(beam) >= 8 and gaps.max() < math.pi + 2.5 * step:
-        angles = (angles - angles[order[(gaps.argmax() + 1) % len(beam)]]) % math.tau
-        # Half a turn is a step short of its first view's opposite, so each end is continued by half of that.
-        spare = angles.max() - math.pi
-        for start in np.linspace(0, spare, math.ceil(spare / step) + 1) if spare > 0 else [spare / 2]:
-            weights += [_interpolation(angles, start), _interpolation(angles, start + math.pi)]
-        weights /= weights.sum(1, keepdims=True)
-    else:
-        raise InputError(f"Finding the tilt takes a full turn, or half a turn of a parallel beam. {_BY_HAND}")
-    return (torch.from_numpy(weights).to(y) @ y.detach()).transpose(0, 1)
-
-
-def find_tilt(images: Tensor, aspect: float = 1.0, bins: int | None = None) -> Tilt:
-    """Find the line that mirrors `mirror_images` into each other.
-
-    `aspect` is a row's height over a bin's width. With `bins`, the images are first shrunk to about so many.
-    """
-    levels = [(images.cpu().double().numpy(), aspect)]
-    if images.shape[1] < FEWEST_ROWS:
-        raise InputError(f"Finding the tilt takes {FEWEST_ROWS} rows, not {images.shape[1]}. {_BY_HAND}")
-    while levels[-1][0].shape[-1] > 2 * _COARSEST:
-        levels.append(_halved(*levels[-1]))
-    levels = [level for level in levels if bins is None or level[0].shape[-1] <= max(bins, 2 * _COARSEST)]
+    rows, bins = images.shape[1:]
+    if rows < FEWEST_ROWS:
+        raise InputError(f"Finding the tilt takes {FEWEST_ROWS} rows, not {rows}. {BY_HAND}")
+    levels = [(images.cpu().float(), aspect)]
+    while levels[-1][0].shape[-1] > _COARSEST:
+        pair, height = levels[-1]
+        group = 2 if pair.shape[1] >= 8 * FEWEST_ROWS else 1
+        levels.append((avg_pool2d(pair, (group, 2)), height * group / 2))
     line = None
-    for pair, height in reversed(levels):
+    for pair, height in reversed([level for level in levels if level[0].shape[-1] <= _FINEST]):
         mirror = _Mirror(pair, height)
-        line = mirror.fit(mirror.search() if line is None else line * [2, 1])
+        line, error = mirror.fit(mirror.search() if line is None else line * [2, 1])
+        if not error < math.inf or abs(math.degrees(line[1])) > _STEEPEST:
+            return Tilt(0.0, math.inf, False)
     assert line is not None
-    upright = mirror.fit(line * [1, 0], tilted=False)
-    found = Tilt(math.degrees(line[1]), mirror.misfit(line), mirror.misfit(upright))
-    if not found.misfit < 0.1 or abs(found.degrees) > 20:
-        raise InputError(f"No tilt of the rotation axis makes opposite views agree. {_BY_HAND}")
-    return found
+    shift = abs(line[1]) * max(rows * aspect, bins / aspect) / 2
+    matters = shift > _LEAST_SHIFT and abs(line[1]) > 5 * error
+    if matters:
+        upright = mirror.fit(line * [1, 0], tilted=False)[0]
+        matters = mirror.misfit(upright) > 1.1 * mirror.misfit(line) + 1e-6
+    return Tilt(math.degrees(line[1]), math.degrees(error), bool(matters))
 
 
-def untilt(y: Tensor, degrees: float, center: tuple[float, float], aspect: float = 1.0) -> Tensor:
-    """Turn each view of (row, view, bin) about the (row, bin) `center`, so that the axis runs along a column.
+def straighten(scan: Scan, degrees: float, center: tuple[float, float], aspect: float = 1.0) -> Scan:
+    """Return the scan with every view turned about the (row, bin) `center`, so that this tilt is gone.
 
-    What is turned in from beyond the detector repeats its edge.
+    What is turned in from beyond the detector repeats its edge. A slab needs `halo` more rows on each side.
     """
-    rows, _, bins = y.shape
+    shape, ndim = scan.sinogram.shape, scan.geometry.ndim
+    rows, _, bins = by_rows(scan.sinogram, ndim).shape[-3:]
     cos, sin = math.cos(math.radians(degrees)), math.sin(math.radians(degrees))
     v = (torch.arange(rows, dtype=torch.float64)[:, None] - center[0]) * aspect
     u = torch.arange(bins, dtype=torch.float64) - center[1]
-    source = center[1] + cos * u + sin * v, center[0] + (cos * v - sin * u) / aspect
-    places = torch.stack([(2 * at + 1) / n - 1 for at, n in zip(source, (bins, rows), strict=True)], -1)
-    views = grid_sample(y.transpose(0, 1)[None], places.to(y)[None], "bicubic", "border", False)[0]
-    return views.transpose(0, 1)
+    column = center[1] + cos * u + sin * v
+    row = center[0] + (cos * v - sin * u) / aspect
+    places = torch.stack([(2 * column + 1) / bins - 1, (2 * row + 1) / rows - 1], -1)
+
+    def turned(values: Tensor) -> Tensor:
+        views = by_rows(values, ndim).transpose(-3, -2)
+        flat = views.reshape(-1, rows, bins)
+        moved = torch.empty(flat.shape, dtype=flat.dtype)
+
+        def turn(part: slice) -> None:  # in float64, so that a slab's coordinates round as the whole's do
+            moved[part] = grid_sample(flat[None, part].double(), places[None], "bicubic", "border", False)[0]
+
+        run(turn, split(len(flat), _TURNED))
+        return by_rows(moved.reshape(views.shape).transpose(-3, -2), ndim).contiguous()
+
+    mask = scan.mask
+    if mask is not None:
+        varies = mask.ndim >= ndim and mask.shape[-ndim] > 1
+        mask = mask.expand(shape)
+        mask = turned((mask if varies else mask.narrow(-ndim, 0, 1)).float()) > 0.9
+    return scan.replace(sinogram=turned(scan.sinogram), mask=mask)
 
 
-def _interpolation(angles: np.ndarray, angle: float) -> np.ndarray:
-    """Return each view's weight in the straight line through the two that are nearest to an angle."""
-    unique, views = np.unique(angles.round(9), return_index=True)
-    k = int(np.clip(np.searchsorted(unique, angle) - 1, 0, len(unique) - 2))
-    weights, share = np.zeros(len(angles)), (angle - unique[k]) / (unique[k + 1] - unique[k])
-    weights[views[k : k + 2]] = 1 - share, share
+def halo(beam: Beam, degrees: float, rows: int, aspect: float) -> int:
+    """Return how many rows beyond a slab `straighten` reads, on a detector with that many `rows` in all."""
+    angle = math.radians(degrees)
+    reach = beam.bins / 2 + abs(beam.detector_offset)
+    return math.ceil(reach * abs(math.sin(angle)) / aspect + rows * (1 - math.cos(angle))) + 2
+
+
+def _interpolation(angles: np.ndarray, angle: float, step: float) -> np.ndarray:
+    """Return each view's weight at an angle, in the straight line through the nearest distinct angles."""
+    nearest = int(abs(angles - angle).argmin())
+    distinct = abs(angles - angles[nearest]) > step / 2
+    second = int(np.where(distinct, abs(angles - angle), math.inf).argmin())
+    weights = np.zeros(len(angles))
+    weights[second] = round((angle - angles[nearest]) / (angles[second] - angles[nearest]), 6)
+    weights[nearest] = 1 - weights[second]
     return weights
-
-
-def _halved(pair: np.ndarray, aspect: float) -> tuple[np.ndarray, float]:
-    """Halve the bins, and the rows too while there are enough."""
-    group = 2 if pair.shape[1] >= 64 else 1
-    rows, bins = pair.shape[1] // group, pair.shape[2] // 2
-    blocks = pair[:, : rows * group, : 2 * bins].reshape(2, rows, group, bins, 2)
-    return blocks.mean((2, 4)), aspect * group / 2
 
 
 class _Mirror:
     """Compares two images across a line: (bins from the detector's middle in the middle row, radians)."""
 
-    def __init__(self, pair: np.ndarray, aspect: float) -> None:
-        self.pair = scipy.ndimage.gaussian_filter(pair, _BLUR, axes=(1, 2), mode="nearest")
+    def __init__(self, pair: Tensor, aspect: float) -> None:
+        self.pair = scipy.ndimage.gaussian_filter(pair.numpy(), _BLUR, axes=(1, 2), mode="nearest")
         self.aspect = aspect
-        self.splines = [scipy.ndimage.spline_filter(image, mode="nearest") for image in self.pair]
+        self.layers = torch.from_numpy(np.stack([self.pair, *np.gradient(self.pair, axis=(1, 2))], 1))
         self.middle = (np.array(pair.shape[1:]) - 1) / 2
-        stride = math.ceil(math.sqrt(pair[0].size / _POINTS))
+        stride = math.ceil(math.sqrt(pair[0].numel() / _POINTS))
         along, across = (np.arange(-half, half + 0.5, stride) for half in self.middle)
         self.points = np.stack(np.meshgrid(along * aspect, across, indexing="ij")).reshape(2, -1)
 
     def search(self) -> np.ndarray:
-        """Return the upright line at which the images agree best, to half a bin."""
-        a, b, bins = self.pair[0], self.pair[1, :, ::-1], self.pair.shape[-1]
-        shifts = np.arange(-int(0.8 * bins), int(0.8 * bins) + 1)
-        parts = ((a[:, max(k, 0) : bins + min(k, 0)], b[:, max(-k, 0) : bins - max(k, 0)]) for k in shifts)
-        floor = 1e-2 * a.var() + 1e-30  # air agrees with air everywhere
-        scores = [(np.var(p - q) + floor) / (p.var(1).mean() + q.var(1).mean() + floor) for p, q in parts]
-        return np.array([shifts[np.argmin(scores)] / 2, 0.0])
+        """Return the upright line at which the images' slopes agree best, to half a bin."""
+        slopes = self.layers[:, 2].double().numpy()
+        bins = slopes.shape[-1]
+        spectra = scipy.fft.rfft(slopes, 2 * bins)
+        shared = -scipy.fft.irfft((spectra[0] * spectra[1]).sum(0), 2 * bins)[:-1]
+        power = np.convolve((slopes**2).sum((0, 1)), np.ones(bins))
+        scores = shared / (power + 0.02 * power.max() + 1e-30)  # air agrees with air everywhere
+        return np.array([(scores.argmax() - (bins - 1)) / 2, 0.0])
 
-    def fit(self, line: np.ndarray, tilted: bool = True) -> np.ndarray:
-        """Return the best line near this one, by Gauss-Newton steps."""
-        nudges = np.diag([0.05, 0.05 / np.abs(self.points).max()])[: 1 + tilted]
-        for _ in range(30):
-            points = self._shared(line)
-            difference = np.subtract(*self._values(line, points))
-            slopes = np.stack([np.subtract(*self._values(line + n, points)) - difference for n in nudges], 1)
-            step = np.linalg.lstsq(slopes, -difference)[0].clip(-40, 40)
-            line = line + step @ nudges
-            if np.abs(step).max() < 0.05:
+    def fit(self, line: np.ndarray, tilted: bool = True) -> tuple[np.ndarray, float]:
+        """Return the best line near this one, by Gauss-Newton steps, and its angle's standard error."""
+        unknown = 1 + tilted
+        for _ in range(25):
+            (v, u), values, changes = self._sampled(line)
+            if len(u) < 10 * _BLOCKS:
+                return line, math.inf
+            # The two images may differ in their level, and in their background's slope.
+            jacobian = np.stack([*changes[:unknown], np.ones_like(u), u], 1)
+            residual = values[0] - values[1]
+            inverse = np.linalg.pinv(jacobian.T @ jacobian, rtol=1e-13, hermitian=True)
+            step = -inverse @ (jacobian.T @ residual)
+            moved = abs(step[0]) + tilted * abs(step[1]) * self.middle.max()
+            line = line + np.pad(step[:unknown], (0, 2 - unknown)) / max(1.0, moved / 3)
+            if moved < 0.01:
                 break
-        return line
+        residual += jacobian @ step
+        if residual.var() > 0.1 * values.var(1).sum() or moved > 0.2 or not inverse[unknown - 1].any():
+            return line, math.inf
+        row, column = ((_BLOCKS * (w - w.min()) / (np.ptp(w) + 1e-6)).astype(int) for w in (v, abs(u)))
+        pulls = np.bincount(row * _BLOCKS + column, jacobian @ inverse[unknown - 1] * residual)
+        return line, float(np.linalg.norm(pulls))
 
     def misfit(self, line: np.ndarray) -> float:
-        a, b = self._values(line, self._shared(line))
-        return float(np.mean((a - b) ** 2) / (a.var() + b.var() + 1e-30)) if len(a) else math.inf
+        """Return the mirror images' squared difference, as a share of their variance."""
+        (_, u), values, _ = self._sampled(line)
+        residual = values[0] - values[1]
+        residual -= np.polyval(np.polyfit(u, residual, 1), u)
+        return float(residual.var() / (values.var(1).sum() + 1e-30))
 
-    def _places(self, line: np.ndarray, points: np.ndarray) -> list[np.ndarray]:
-        """Return the (row, bin) of points that are given along and across the line, and of their mirrors."""
-        cos, sin, (v, u) = math.cos(line[1]), math.sin(line[1]), points
-        return [np.stack([(cos * v - sin * w) / self.aspect, line[0] + sin * v + cos * w]) for w in (u, -u)]
-
-    def _shared(self, line: np.ndarray) -> np.ndarray:
-        """Return the points that both images hold, clear of their blurred borders."""
-        limits = self.middle[:, None] - 2 * _BLUR
-        return self.points[:, (np.abs(self._places(line, self.points)) <= limits).all((0, 1))]
-
-    def _values(self, line: np.ndarray, points: np.ndarray) -> list[np.ndarray]:
-        return [
-            scipy.ndimage.map_coordinates(spline, at + self.middle[:, None], mode="nearest", prefilter=False)
-            for spline, at in zip(self.splines, self._places(line, points), strict=True)
-        ]
+    def _sampled(self, line: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the points that both images hold, their values, and how the line changes the difference."""
+        cos, sin = math.cos(line[1]), math.sin(line[1])
+        v, u = self.points[0], self.points[1] * [[1], [-1]]
+        height, side = cos * v - sin * u, sin * v + cos * u
+        row, column = height / self.aspect, line[0] + side
+        limits = self.middle - 2 * _BLUR  # clear of the blurred borders
+        shared = ((abs(row) <= limits[0]) & (abs(column) <= limits[1])).all(0)
+        places = np.stack([column[:, shared] / self.middle[1], row[:, shared] / self.middle[0]], -1)
+        sampled = grid_sample(self.layers, torch.from_numpy(places[:, None]).float(), align_corners=True)
+        values, down, across = sampled[:, :, 0].double().numpy().swapaxes(0, 1)
+        turning = across * height[:, shared] - down * side[:, shared] / self.aspect
+        return self.points[:, shared], values, np.stack([across[0] - across[1], turning[0] - turning[1]])

@@ -47,7 +47,7 @@ def write_exchange(path, values, **how):
 @pytest.fixture
 def infer(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(scan_file, "BLOCK", 20_000)  # so that these scans are large ones
+    monkeypatch.setattr("ctlearn.preprocessing.cleaning.BLOCK", 20_000)  # so that these scans are large ones
     write_exchange("stack.h5", counts())
 
     def run(output, *arguments):
@@ -132,9 +132,7 @@ def test_a_large_scan_streams_unasked_and_its_report_samples(infer, tmp_path, mo
     monkeypatch.setattr(scan_file.ScanFile, "load", lambda _: pytest.fail("It read the whole scan."))
     infer("a.nii", "report=true", "method=unet", "stages=true", "grid.shape=32")
     page = (tmp_path / "a.nii.html").read_text("utf-8")
-    assert all(
-        text in page for text in ("14 of 40, from 0 to 39 in steps of 3", "Audit: residual", "dead pixels")
-    )
+    assert all(text in page for text in ("14 of 40, from 0 to 39 in steps of 3", "Audit: residual"))
     assert ct.read_volume("a_fbp.nii").hu.shape == (ROWS, 32, 32)
 
 

@@ -5,6 +5,8 @@ import tifffile
 import torch
 
 import ctlearn as ct
+from ctlearn.io.scans import open_scan
+from ctlearn.io.scans.options import collect
 from tests.exact import Disc
 
 DEGREES = np.arange(12) * 15.0
@@ -20,6 +22,13 @@ def assert_reads(expected, *arguments, atol=1e-6, **options):
     np.testing.assert_allclose(scan.sinogram, expected, atol=atol)
     assert scan.sinogram.dtype == torch.float32
     return scan
+
+
+def findings(path, geometry=None, **options):
+    """Return what reading a scan has found and done, as one text."""
+    file = open_scan(path, collect(geometry, options))
+    file.load()
+    return " ".join(file.findings)
 
 
 def save_images(folder, name, images):

@@ -179,8 +179,9 @@ def test_a_stray_among_slices_is_not_stacked(tmp_path):
 
 def test_line_integrals_of_the_wrong_sign(tmp_path):
     np.save(tmp_path / "a.npy", -LINES)
-    with pytest.warns(UserWarning, match="mostly negative.*negate them"):
+    with pytest.raises(InputError, match=r"mostly negative.*scale=-1"):
         ct.read_scan(tmp_path / "a.npy", BEAM)
+    assert_reads(LINES, tmp_path / "a.npy", BEAM, scale=-1)
     np.save(tmp_path / "a.npy", 1000 * np.exp(-LINES))
     with pytest.warns(UserWarning, match="brighter than the flats"):
         ct.read_scan(tmp_path / "a.npy", BEAM, flats=100)

@@ -11,7 +11,7 @@ from skimage.filters import threshold_otsu
 
 import ctlearn as ct
 from ctlearn.errors import InputError
-from tests.io.scans import BEAM, DEGREES, LINES, PARALLEL, VIEWS, assert_reads, save_images
+from tests.io.scans import BEAM, DEGREES, LINES, PARALLEL, VIEWS, assert_reads, findings, save_images
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -235,14 +235,14 @@ def test_raw_counts_with_flats_and_darks_in_the_same_folder(tmp_path):
     counts[3, 1, 0] = counts[4, 1, 19] = 0
     counts[:, 2, 18] = 0
     save_images(tmp_path, "view_{}.tif", counts)
-    with pytest.warns(UserWarning, match="dead pixels 1, zero counts 2"):
-        assert_reads(LINES, views, PARALLEL, atol=1e-4, **fields)
+    assert "dead pixels 1, zero counts 2" in findings(views, PARALLEL, **fields)
+    assert_reads(LINES, views, PARALLEL, atol=1e-4, **fields)
 
 
-@pytest.mark.parametrize(("flat", "hint"), [(1, "flats=1"), (5000, "Are they counts")])
+@pytest.mark.parametrize(("flat", "hint"), [(1, "flats=1"), (5000, "raw counts")])
 def test_values_that_cannot_be_line_integrals(tmp_path, flat, hint):
     np.save(tmp_path / "a.npy", flat * np.exp(-LINES[0]))
-    with pytest.warns(UserWarning, match=hint):
+    with pytest.raises(InputError, match=hint):
         ct.read_scan(tmp_path / "a.npy", PARALLEL)
     assert_reads(LINES[0], tmp_path / "a.npy", PARALLEL, flats=flat)
 

@@ -9,7 +9,7 @@ from h5py import h5s
 import ctlearn as ct
 from ctlearn import InputError
 from tests.dicom_files import ct_series
-from tests.io.scans import BEAM, DEGREES, LINES, PARALLEL, VIEWS, assert_reads, save_images
+from tests.io.scans import BEAM, DEGREES, LINES, PARALLEL, VIEWS, assert_reads, findings, save_images
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -73,8 +73,8 @@ def test_gaps_between_modules_are_dead_pixels(tmp_path):
     save(tmp_path / "right.h5", data=counts[..., 19:])
     parts = [(np.s_[..., :18], "left.h5", (12, 3, 18)), (np.s_[..., 19:], "right.h5", (12, 3, 1))]
     virtual(tmp_path / "a.h5", "sinogram", VIEWS.shape, parts)
-    with pytest.warns(UserWarning, match="dead pixels 3"):
-        assert_reads(LINES, tmp_path / "a.h5", BEAM, flats=1000)
+    assert "dead pixels 3" in findings(tmp_path / "a.h5", BEAM, flats=1000)
+    assert_reads(LINES, tmp_path / "a.h5", BEAM, flats=1000)
 
 
 @pytest.mark.parametrize(("name", "values"), [("sinogram", VIEWS), ("volume", HU)])
@@ -145,8 +145,8 @@ def test_our_own_file_is_checked_too(tmp_path):
 
 def test_preallocated_arrays_that_were_not_filled(tmp_path):
     np.save(tmp_path / "a.npy", LINES[0] * (np.arange(12) < 9)[:, None])
-    with pytest.warns(UserWarning, match="3 of its 12 views are blank, the first being view 9"):
-        ct.read_scan(tmp_path / "a.npy", BEAM)
+    with pytest.warns(UserWarning, match="3 of its 12 views show no sample, from view 9 on"):
+        assert assert_reads(LINES[0, :9], tmp_path / "a.npy", BEAM).geometry == BEAM[:9]
     np.save(tmp_path / "a.npy", HU * np.array([1, 1, 0])[:, None, None])
     with pytest.warns(UserWarning, match="from slice 2 on, are all zero"):
         ct.read_volume(tmp_path / "a.npy", spacing=1)

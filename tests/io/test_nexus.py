@@ -17,7 +17,7 @@ KEYS = np.array([2, 2, 1, *[0] * 5, 3, 1, *[0] * 7, 1])
 def write(path, entry="entry", lines=VIEWS, **changes):
     frames, angles = np.full((len(KEYS), 3, 20), 5.0), np.zeros(len(KEYS))
     frames[KEYS == 0], angles[KEYS == 0] = 900 * np.exp(-lines) + 100, DEGREES
-    frames[KEYS == 1], frames[KEYS == 2] = np.array([990, 1000, 1010])[:, None, None], 100
+    frames[KEYS == 1], frames[KEYS == 2] = 1000, 100
     with h5py.File(path, "a") as file:
         detector = file.create_group(f"{entry}/instrument/detector")
         detector.update(
@@ -146,7 +146,7 @@ def test_the_beams_level_is_handed_on(tmp_path, total):
     add(path, "control/data", rate * seconds if total else rate)
     counts = open_measured(path, collect(None, {}))[0].counts
     assert counts.flats.position.tolist() == [-0.5, 4.5, 11.5]
-    assert [frame.mean() for frame in counts.flats] == [990, 1000, 1010]
+    assert [frame.mean() for frame in counts.flats] == [1000] * 3
     assert (set(counts.exposure), set(counts.flats.exposure)) == ({0.2}, {0.1})
     np.testing.assert_allclose(counts.monitor, rate[KEYS == 0])
     np.testing.assert_allclose(counts.flats.monitor, rate[KEYS == 1])
@@ -182,8 +182,9 @@ def test_diamond_files(real_data):
         scan = ct.read_scan(folder / "k11-18014.nxs")
     with h5py.File(folder / "k11-18014.nxs") as file:
         frames, keys = file["entry/imaging/data"][:, 5], file["entry/instrument/imaging/image_key"][()]
-    flat, dark = (frames[keys == key].mean(0) for key in (1, 2))
-    np.testing.assert_allclose(
-        scan.sinogram[5], -np.log((frames[keys == 0] - dark) / (flat - dark)), atol=1e-5
-    )
+    dark = frames[keys == 2].mean(0)
+    before, after = (group.mean(0) - dark for group in np.split(frames[keys == 1], 2))
+    time = ((np.arange(3001) + 0.5) / 3001)[:, None]
+    expected = np.log(before ** (1 - time) * after**time / (frames[keys == 0] - dark))
+    np.testing.assert_allclose(scan.sinogram[5], expected, atol=1e-5)
     assert scan.geometry.angles[[0, -1]].rad2deg().tolist() == pytest.approx([90, 270], abs=0.01)

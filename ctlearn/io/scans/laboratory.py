@@ -111,14 +111,9 @@ def scanner_layout(path: Path, given: Options) -> Layout:
         notice(path, f"The images are smaller than its detector, and were taken as binned by {binning:g}.")
         options |= {name: options[name] * binning for name in ("bin_size", "row_size")}
         options |= {name: options[name] / binning for name in ("offset", "row_offset") if name in options}
-        if options["rotation_axis"] != "auto":
+        if options.get("rotation_axis") is not None:
             options["rotation_axis"] = (options["rotation_axis"] + 0.5) / binning - 0.5
-    if not options["flats"] and "flats" not in given:
-        options["flats"] = _open_beam(options["dataset"])
-        notice(
-            path,
-            f"It gives no open-beam level, so the images' {options['flats']:g} stands in. Or set flats=.",
-        )
+    options["flats"] = options["flats"] or False  # then the air gives the level
     angles = from_array(path, options["angles"]).with_unit("degrees")
     options |= {"type": "cone", "axes": ["view", "-row", "-bin"], "angles": angles}
     return layout
@@ -150,7 +145,7 @@ def _nikon(path: Path, given: Options) -> Layout:
         "bin_size": width,
         "row_size": height,
         "row_offset": header.number("DetectorOffsetY", 0) / height,
-        "rotation_axis": (bins - 1) / 2 + shift - detector_shift if shift else "auto",
+        "rotation_axis": (bins - 1) / 2 + shift - detector_shift if shift else None,
         "tilt": roll or None,
         "lean": -header.number("ObjectTilt", 0) or None,
         "flats": header.number("WhiteLevel", 0),
@@ -206,7 +201,6 @@ def _skyscan(path: Path, given: Options) -> Layout:
         "row_size": size,
         "row_offset": rows / 2
         - header.number("Optical Axis (line)", rows / 2),  # lines count from the bottom
-        "rotation_axis": "auto",
         "flats": header.number("Reference Intensity", 0),
     }
     return Layout(options, turntable=(1 if header.text("Rotation Direction").upper() == "CW" else -1, 0))
@@ -241,8 +235,7 @@ def _ge(path: Path, given: Options) -> Layout:
         "bin_size": size * far / near,
         "row_size": geometry.number("VoxelSizeY", size) * far / near,
         "row_offset": geometry.number("cy", (rows - 1) / 2) - (rows - 1) / 2,
-        "rotation_axis": "auto",  # what CalibValue means is not known
-        "tilt": "auto" if geometry.number("DetectorRot", 0) else None,  # nor is this one's sign
+        "tilt": "auto" if geometry.number("DetectorRot", 0) else None,  # its sign is not known
         "flats": image.number("FreeRay", 0),
     }
     layout = Layout(
@@ -332,9 +325,3 @@ def _use_listed_angles(layout: Layout, files: list[Path], given: Options, requir
         )
     if required or not agreeing:
         layout.options["angles"] = (agreeing or candidates)[0]
-
-
-def _open_beam(views: Stored) -> float:
-    """Estimate the level of the open beam, as the typical value of the brightest pixels in a few views."""
-    some = views.read((slice(0, None, -(-views.shape[0] // 4)), slice(None), slice(None)))
-    return float(np.median(some[some >= 0.95 * np.quantile(some, 0.99)]))

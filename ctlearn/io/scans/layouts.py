@@ -40,7 +40,7 @@ def _data_exchange(arrays: dict[str, Stored]) -> Layout:
     axes = [_EXCHANGE_AXES.get(axis.strip()) for axis in data.attributes.get("axes", "").split(":")]
     if None in axes or len(axes) != len(data.shape):
         axes = ["view", "row", "bin"] if len(data.shape) > 2 else ["view", "bin"]
-    layout = Layout({"type": "parallel", "dataset": data, "axes": axes, "rotation_axis": "auto"})
+    layout = Layout({"type": "parallel", "dataset": data, "axes": axes})
     theta = arrays.get("exchange/theta")
     if theta:
         layout.options["angles"] = theta if "units" in theta.attributes else theta.with_unit("degrees")

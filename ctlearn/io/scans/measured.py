@@ -2,60 +2,28 @@
 
 import math
 import numbers
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
-from ctlearn.errors import InputError, about
+from ctlearn.errors import InputError, about, number
 from ctlearn.geometry import Beam
 from ctlearn.io.scans.axes import Axes
 from ctlearn.io.scans.options import Layout, Options
 from ctlearn.io.scans.stored import Stored, check_size, unpacked
 from ctlearn.physics import Scan
+from ctlearn.preprocessing.counts import Counts, Frames
+from ctlearn.preprocessing.raw import RawSource
 from ctlearn.preprocessing.shifts import sign_of_shifts, undo_shifts
-from ctlearn.preprocessing.source import Source
 from ctlearn.preprocessing.window import Window
 
 _FEW_ROWS = 16  # that show the direction of a sample's shifts
 _MARGIN = 64  # rows around a crop that corrections may read
 
 
-@dataclass(frozen=True)
-class Frames:
-    """Flat or dark frames. Each covers the whole detector, and broadcasts against the scan's values."""
-
-    count: int
-    each: Callable[[], Iterator[np.ndarray]]
-    position: np.ndarray | None = None  # when each was taken, counted in views: -0.5 is before the first
-    exposure: np.ndarray | None = None  # in seconds
-    monitor: np.ndarray | None = None  # a beam monitor's rate
-    nominal: bool = False  # one number, such as a header's white level
-
-    def __len__(self) -> int:
-        return self.count
-
-    def __iter__(self) -> Iterator[np.ndarray]:
-        return self.each()
-
-
-@dataclass(frozen=True)
-class Counts:
-    """What is known of the beam's level in a scan of raw counts."""
-
-    flats: Frames | None  # None if a scanner's header gives no level
-    darks: Frames | None
-    exposure: np.ndarray | None = None  # of each view
-    monitor: np.ndarray | None = None  # likewise
-    saturation: float | None = None  # the count at which the detector or the file's type is full
-
-
-class Measured(Source):
+class Measured(RawSource):
     """Line integrals or raw counts, in an array of any layout. `counts` is None for line integrals."""
-
-    finished = False
 
     def __init__(
         self, path: Path, data: Stored, axes: Axes, geometry: Beam, options: Options, layout: Layout
@@ -82,7 +50,8 @@ class Measured(Source):
             row_bytes = math.prod(data.shape) // self.rows * data.unpacked_type.itemsize
             self.scratch_bytes = len(self._copied) * row_bytes
         self.counts = self._counts(layout.saturation)
-        self.photons: np.ndarray | None = None  # of each pixel
+        if "scale" in options:
+            self.scale = number("scale", options["scale"])
         if isinstance(options.get("photons"), Stored):
             photons = self._frames("photons", options.pop("photons"))
             self.photons = sum(photons, np.zeros(1, np.float32)) / len(photons)
@@ -109,7 +78,7 @@ class Measured(Source):
             )
         if "flats" not in options:
             return None
-        flats = self._frames("flats", options["flats"])
+        flats = None if options["flats"] is False else self._frames("flats", options["flats"])
         darks = self._frames("darks", options["darks"]) if "darks" in options else None
         if saturation is None and self.dtype.kind in "iu":
             saturation = float(np.iinfo(self.dtype).max)

@@ -36,9 +36,7 @@ def nexus_layout(path: Path, arrays: Arrays, given: Options) -> Layout | None:
         raise InputError(
             "Its image_key marks no frame as a view. If it holds flats or darks, give it as those."
         )
-    layout = Layout(
-        {"type": "parallel", "dataset": entry.frames("views"), "rotation_axis": "auto"}, views=views
-    )
+    layout = Layout({"type": "parallel", "dataset": entry.frames("views")}, views=views)
     layout.options |= {role: entry.frames(role) for role in ("flats", "darks") if _KEYS[role] in entry.keys}
     if not given.keys() & {"angles", "arc_degrees", "source"}:
         layout.options["angles"] = entry.angles(layout, "angle_unit" in given)

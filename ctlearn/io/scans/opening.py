@@ -12,14 +12,14 @@ from ctlearn.io.checks import notice
 from ctlearn.io.scans.angles import read_angles
 from ctlearn.io.scans.arrays import SUFFIXES, choose, open_arrays
 from ctlearn.io.scans.axes import Axes
-from ctlearn.io.scans.counts import Normalised
 from ctlearn.io.scans.layouts import open_layout
+from ctlearn.io.scans.measured import Measured
 from ctlearn.io.scans.nexus import find_frames
 from ctlearn.io.scans.options import BEAM, Layout, MissingGeometry, Named, Options, Radians, overlay
 from ctlearn.io.scans.stored import Stored
 
 
-def open_measured(path: Path, given: Options) -> tuple[Normalised, Options]:
+def open_measured(path: Path, given: Options) -> tuple[Measured, Options]:
     """Return the scan's source, and the options that are left to apply to it."""
     arrays, layout = open_layout(path, given)
     own = layout.options
@@ -59,12 +59,12 @@ def open_measured(path: Path, given: Options) -> tuple[Normalised, Options]:
     sign, start = layout.turntable
     if (sign, start) != (1, 0) and isinstance(beam, ConeBeam) and not isinstance(angles, Radians):
         beam = beam.replace(angles=sign * beam.angles + np.radians(start))
-    if "bin" in axes.reversed and options.get("rotation_axis", "auto") != "auto":
+    if "bin" in axes.reversed and not isinstance(options.get("rotation_axis", "auto"), str | bool):
         last = beam.bins - 1
         options["rotation_axis"] = last - number(
             "rotation_axis, unless auto,", options["rotation_axis"], 0, last
         )
-    return Normalised(path, data, axes, beam, options, layout), options
+    return Measured(path, data, axes, beam, options, layout), options
 
 
 def _find(option: str, value: object, arrays: dict[str, Stored]) -> object:

@@ -29,6 +29,7 @@ BEAM = {
     *(f.name for beam in (ConeBeam, PoseBeam) for f in dataclasses.fields(beam)),
 }
 CORRECTIONS = (
+    "air",
     "rotation_axis",
     "rings",
     "zingers",
@@ -51,7 +52,7 @@ ANY_SCAN = {
     "binning",
     "slice_spacing",
 }
-KNOWN = BEAM | ANY_SCAN | {"dataset", "axes", "angle_unit", "flats", "darks", "z_range"}
+KNOWN = BEAM | ANY_SCAN | {"dataset", "axes", "angle_unit", "flats", "darks", "scale", "z_range"}
 
 
 class MissingGeometry(InputError):
