@@ -7,7 +7,7 @@ smooth errors, so a fault shows where it is, even in a truncated scan.
 """
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -22,13 +22,20 @@ from ctlearn.geometry import Beam, Grid
 from ctlearn.memory import SLICE_BATCH
 from ctlearn.operators import Projector
 from ctlearn.operators.library import as_image
+from ctlearn.physics.binning import thinned
 from ctlearn.physics.long_object import Extent
+from ctlearn.physics.misfit import VIEWS, Misfit, Verdict, measure_misfit
 from ctlearn.physics.noise import (
     inverse_variance,
     is_truncated,
+    order_one,
+    rescaled,
     robust_sigma,
     scan_noise,
     typical_attenuation,
+    typical_integral,
+    with_dose,
+    with_same_noise,
 )
 from ctlearn.physics.noise_spectrum import estimate_noise
 from ctlearn.physics.scan import Scan
@@ -41,6 +48,9 @@ _VOXEL_ERROR = 0.1  # of a projection's second difference over one pixel: the de
 _DETECTOR_BLUR = 0.6  # half a blur's variance in square bins, over the correlation that it gives the noise
 _BLUR = 0.06  # in square pixels: at the threshold, it excuses a blur with a standard deviation of 0.8 pixels
 _UNEXPLAINED = 3.0  # the residual above which an image does not account for the outside of a truncated scan
+_SYSTEMATIC = 0.15  # of the misfit of single rays, which stays in their mean over all directions
+_NOISE_SLACK = 1.2  # by which the noise may be underestimated
+_SAMPLED_PARTS, _SAMPLE = 6, 4096  # and the rays of each, from which a median is taken
 _HAT = 0.5  # its standard deviation, in diameters of the lesion
 _PARTS = 24  # of a scan's views. A part needs about a dozen working arrays, which is half a sinogram
 _CPU_RAYS = 1 << 17  # a smaller part would save a CPU no memory to speak of
@@ -53,11 +63,26 @@ class Audit:
     `map` is shaped like the image, in standard deviations, and is positive where the image is too bright.
     `residual` is the root mean square of Ax − y in units of the expected noise, for each slice or volume. The
     true image gives about 1. Less means that noise was fitted, and more that the scan is not explained.
+    Hardening and scatter raise it in any measured scan, so the verdict goes by `misfit` and `plain_misfit`:
+    the shares of the scan's detail that the image and a plain solver leave unexplained, beyond the noise.
     """
 
     map: Tensor
     residual: Tensor
     reach: tuple[int, ...]  # the lesion's diameter in voxels: flags this near count as one region
+    misfit: Tensor | None = None
+    plain_misfit: Tensor | None = None
+
+    def verdict(self) -> Verdict:
+        """Return whether the image explains its scan about as well as a plain solver's would, and in words."""
+        if self.misfit is None or self.plain_misfit is None:
+            raise InputError("This audit has no misfit to judge by.")
+        return Misfit(self.misfit, self.plain_misfit).verdict()
+
+    def per_image(self, change: Callable[[Tensor], Tensor], deviations: Tensor) -> "Audit":
+        """Return the audit with another map, and with each field that has a value for each image changed."""
+        misfits = (None if values is None else change(values) for values in (self.misfit, self.plain_misfit))
+        return Audit(deviations, change(self.residual), self.reach, *misfits)
 
     @property
     def flagged(self) -> Tensor:
@@ -78,21 +103,46 @@ class Audit:
 
 
 @torch.no_grad()
-def audit(image: Any, scan: Scan, size: float | None = None) -> Audit:
+def audit(image: Any, scan: Scan, size: float | None = None, outside: Tensor | None = None) -> Audit:
     """Test an attenuation image from any source against its scan.
 
     `size` is the diameter of the faults to look for. By default it is a fortieth of the grid's width, which
     is 10 mm on a body, and five pixels or more. A spectral scan's channels are corrected for water first.
+    `outside` holds the line integrals of any matter that the image leaves out, as in a `Reconstruction`.
     """
+    image, scan = _comparable(image, scan, outside)
+    A, step = Projector(scan.geometry, scan.grid), _batch_size(scan)
+    predictions = map(A, image.reshape(-1, *scan.grid.shape).split(step))
+    found = _compare(predictions, scan, A, size, whole=outside is not None)
+    return found.per_image(
+        lambda values: values.reshape(image.shape[: -A.grid.ndim]), found.map.reshape(image.shape)
+    )
+
+
+@torch.no_grad()
+def quick_verdict(image: Any, scan: Scan, outside: Tensor | None = None) -> Verdict:
+    """Return the verdict of an `audit` alone, which takes the projection of a few views."""
+    image, scan = _comparable(image, scan, outside)
+    few = thinned(scan.water_corrected(), VIEWS)
+    A, step, explained = Projector(few.geometry, few.grid), _batch_size(scan), _counted(few)
+    parts = zip(few.batches(step), image.reshape(-1, *scan.grid.shape).split(step), strict=True)
+    found = [measure_misfit(batch, A(part), explained, outside is not None) for batch, part in parts]
+    return Misfit(*map(torch.cat, zip(*found, strict=True))).verdict()
+
+
+def _comparable(image: Any, scan: Scan, outside: Tensor | None) -> tuple[Tensor, Scan]:
+    """Return the image and the scan of what it shows, on one device and with values of order one."""
     image, shape = as_image(image, scan.grid.shape), (*scan.leading, *scan.grid.shape)
     if image.numel() != math.prod(shape):
         raise InputError(f"The image is {dims(image.shape)}, but its scan calls for {dims(shape)}.")
-    A, step = Projector(scan.geometry, scan.grid), _batch_size(scan)
-    predictions = map(A, image.reshape(-1, *scan.grid.shape).split(step))
-    found = _compare(predictions, scan.to(image.device), A, size)
-    return Audit(
-        found.map.reshape(image.shape), found.residual.reshape(image.shape[: -A.grid.ndim]), found.reach
-    )
+    scan = scan.to(image.device)
+    factor = 1.0 if scan.spectrum is not None else order_one(scan)
+    if factor != 1:
+        image, scan = factor * image, rescaled(scan, factor)
+    if outside is not None:
+        scan = with_dose(scan.water_corrected())
+        scan = with_same_noise(scan, scan.sinogram - factor * outside.to(scan.sinogram))
+    return image, scan
 
 
 @torch.no_grad()
@@ -108,29 +158,35 @@ def audit_components(
     predictions = predicted.reshape(-1, *scan.geometry.shape).split(_batch_size(scan))
     found = _compare(predictions, scan.replace(spectrum=None).to(compton.device), A, None)
     deviations = found.map.reshape(-1, *compton.shape)
-    residuals = found.residual.reshape(-1, *compton.shape[: -A.grid.ndim])
     worst = deviations.gather(0, deviations.abs().argmax(0, keepdim=True))[0]
-    return Audit(worst, residuals.square().mean(0).sqrt(), found.reach)
+    leading = compton.shape[: -A.grid.ndim]
+    return found.per_image(lambda values: values.reshape(-1, *leading).square().mean(0).sqrt(), worst)
 
 
 def _batch_size(scan: Scan) -> int:
     return SLICE_BATCH if scan.grid.ndim == 2 else 1
 
 
-def _compare(predictions: Iterable[Tensor], scan: Scan, A: Projector, size: float | None) -> Audit:
+def _compare(
+    predictions: Iterable[Tensor], scan: Scan, A: Projector, size: float | None, whole: bool = False
+) -> Audit:
     grid, pixel = scan.grid, max(scan.grid.spacing[-2:])
     size = max(max(grid.size[-2:]) / 40, 5 * pixel) if size is None else positive("size", size)
-    maps, residuals, explained, predictions = [], [], _counted(scan), iter(predictions)
+    maps, residuals, misfits = [], [], []
+    explained, predictions = _counted(scan), iter(predictions)
     for batch in scan.batches(_batch_size(scan)):
-        search = _Search(batch, predictions, A, explained, size)
-        interior = search.truncated & (search.residual > _UNEXPLAINED)
+        predicted = next(predictions).to(batch.sinogram.dtype)
+        misfits.append(measure_misfit(batch, predicted, explained, whole))
+        search = _Search(batch, predicted, A, explained, size)
+        interior = search.truncated & (search.residual > _UNEXPLAINED) & (not whole)
         deviations = search.deviations(interior=(everywhere := bool(interior.all())))
         if interior.any() and not everywhere:
             deviations[interior] = search.deviations(interior=True)[interior]
         maps.append(deviations)
         residuals.append(search.residual)
-        del search  # and its sinogram, before the next is made
-    return Audit(torch.cat(maps), torch.cat(residuals), tuple(math.ceil(size / s) for s in grid.spacing))
+        del search, predicted  # before the next is made
+    reach = tuple(math.ceil(size / step) for step in grid.spacing)
+    return Audit(torch.cat(maps), torch.cat(residuals), reach, *map(torch.cat, zip(*misfits, strict=True)))
 
 
 def _counted(scan: Scan) -> Tensor:
@@ -159,25 +215,24 @@ class _Part(NamedTuple):
 
 
 class _Search:
-    """Compares a batch of a scan with the next of the `predictions`.
+    """Compares a batch of a scan with the line integrals that an image predicts.
 
     It goes through the views in parts, so that it holds one sinogram and three images beside its input.
     """
 
-    def __init__(
-        self, scan: Scan, predictions: Iterator[Tensor], A: Projector, explained: Tensor, size: float
-    ) -> None:
+    def __init__(self, scan: Scan, predicted: Tensor, A: Projector, explained: Tensor, size: float) -> None:
         self.beam, self.grid, self.size = scan.geometry, scan.grid, size
         self.pitch = scan.geometry.default_grid().spacing  # between the rays at the axis, along z first
         self.pixel = max(scan.grid.spacing[-2:]) / self.pitch[-1]  # in bins
         y, axes = scan.sinogram, tuple(range(-scan.grid.ndim, 0))
         self.truncated = is_truncated(scan).flatten()
+        self.typical = typical_integral(scan)
         self.tolerance = _TOLERANCE * typical_attenuation(scan, A)
         host = scan.to("cpu")  # since the estimate takes more memory than the scan
         noise = estimate_noise(host) if scan.photons is None else scan_noise(host)
         photons = noise.photons.to(y) if scan.photons is None else scan.photons
         self.correlation, kept = noise.correlation.to(y), noise.variance.to(y)
-        self.parts = list(_parts(scan, photons, next(predictions).to(y.dtype), explained))
+        self.parts = list(_parts(scan, photons, predicted, explained))
 
         def sums(part: _Part) -> Tensor:
             level, voxels = self._variances(part)
@@ -217,13 +272,16 @@ class _Search:
             )
             return weights if part.mask is None else weights * part.mask, variance, blur
 
+        tolerance = self.tolerance if interior else torch.hypot(self.tolerance, self._systematic(filtered))
+
         # With the weights w, the map is Aᵀ(w r) / √(Aᵀ(w² variance) + Aᵀ(w blur)² + (tolerance Aᵀw)²).
         first, second = (y.new_zeros(len(y), *grid.shape) for _ in range(2))
         for part in self.parts:
             weights, _, blur = weigh(part)
             first += part.A.T(weights * blur)
             second += part.A.T(weights)
-        allowed, contrast = first.square_().add_(second.mul_(self.tolerance).square_()), second.zero_()
+        allowed = first.square_().add_(second.mul_(tolerance).square_())
+        contrast = second.zero_()
         per_view = send(_per_view(beam, grid, self.pitch), y.device, y.dtype)
         for part in self.parts:
             weights, variance, _ = weigh(part)
@@ -242,6 +300,22 @@ class _Search:
             spread = robust_sigma(deviations.cpu()[:, seen]).to(y)  # sorting takes several copies
             deviations /= spread.clamp_min(1).reshape(-1, *[1] * grid.ndim)
         return deviations
+
+    def _systematic(self, filtered: Callable[..., Tensor]) -> Tensor:
+        """Return the contrast that the misfit all over the object excuses.
+
+        Hardening, scatter and a detector's flaws leave a misfit in most rays, and a lesion in a few. So it is
+        a median over the object's rays, less what the noise explains.
+        """
+        samples = []
+        for part in self.parts[:: math.ceil(len(self.parts) / _SAMPLED_PARTS)]:
+            sigma = filtered(torch.add(*self._variances(part)), 2).sqrt()
+            used = (part.scan.sinogram > self.typical / 3) & (sigma > 0) & (part.used() > 0)
+            rays = torch.stack([filtered(part.residual()), sigma]).where(used, torch.nan).flatten(2)
+            samples.append(rays[..., :: math.ceil(rays.shape[-1] / _SAMPLE)].clone())
+        error, sigma = torch.cat(samples, -1)
+        beyond_noise = 1 - (_NOISE_SLACK / robust_sigma(error / sigma).clamp_min(_NOISE_SLACK)) ** 2
+        return (_SYSTEMATIC * robust_sigma(error) * beyond_noise.sqrt()).reshape(self.tolerance.shape)
 
     def _variances(self, part: _Part) -> tuple[Tensor, Tensor]:
         """Return the variance of the noise, and that of what voxels and a blurred detector cannot show."""

@@ -21,6 +21,7 @@ _MOST_BLOCKS, _MOST_ROWS = 48, 6  # the runs of views, and the pairs of rows, th
 _LOW = slice(1, 4)  # the cosines whose power is the noise's level
 _QUIET = 2.5  # a patch counts if it is at most this many times as rough as the quietest ones
 _AIR = 0.05  # of a sinogram's range: a patch that is no further above its lowest level holds air
+_EMPTY = 0.12  # likewise, the most that air reads. A holder's texture could pass for correlated noise
 _FEWEST = 12  # patches that make a measurement
 _DENSE = 3.5  # bins by which the field's edge may move in a view, for coarse detail to change smoothly
 _SIGNIFICANT = 3.0  # standard deviations
@@ -99,7 +100,7 @@ def measure_spectrum(sample: Sample, beam: Beam) -> tuple[NoiseSpectrum, Tensor]
 
     lowest = _quantile(attenuation, sound, 0.01)
     span = attenuation.amax(1, keepdim=True) - lowest
-    air = sound & (attenuation < lowest + _AIR * span) & (span > lowest)
+    air = sound & (attenuation < lowest + _AIR * span) & (lowest < _EMPTY * span)
     air &= roughness <= _QUIET * _quantile(roughness, air, 0.1)
     has_air = air.sum(1, keepdim=True) >= (0.02 * sound.sum(1, keepdim=True)).clamp_min(_FEWEST)
     quiet = sound & (roughness <= _QUIET * _quantile(roughness, sound, 0.03))

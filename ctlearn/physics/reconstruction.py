@@ -46,7 +46,7 @@ class Reconstruction:
     @cached_property
     def audit(self) -> Audit:
         """The data-consistency audit, which tells whether and where the measurements support the image."""
-        return audit(self.image, self.scan)
+        return audit(self.image, self.scan, outside=self.outside)
 
     def tensors(self) -> dict[str, Tensor]:
         """Return the attributes that are tensors, the image among them, by name."""

@@ -2,18 +2,15 @@
 
 import math
 
-import torch
-from torch import Tensor
-
 from ctlearn.geometry import Beam, Grid
-from ctlearn.geometry.detector import detector_part
 from ctlearn.physics import Scan
-from ctlearn.physics.noise import inverse_variance
+from ctlearn.physics.binning import binned, thinned
 from ctlearn.preprocessing.extrapolation import ray_spacing
+
+__all__ = ["coarsened", "half_turns", "thinned"]
 
 _CELL = 0.8  # voxels: the detector's cells are joined up to this size
 _VIEWS = 0.7  # in half a turn, for each pixel across the field
-_FEWEST_CELLS = 8  # along either side of the detector
 
 
 def coarsened(scan: Scan, grid: Grid) -> Scan:
@@ -34,46 +31,3 @@ def half_turns(beam: Beam) -> float:
     if beam.ndim == 3:
         turned = float(beam.vectors().across.detach().diff(dim=0).norm(dim=-1).sum())
     return max(beam.arc, turned) / math.pi
-
-
-def thinned(scan: Scan, views: int) -> Scan:
-    """Return the scan with every so-manyth view, so that at least that many are left."""
-    step, ndim = len(scan.geometry) // max(views, 1), scan.geometry.ndim
-    if step < 2:
-        return scan
-    return scan.map_rays(
-        lambda values: values.movedim(-ndim, 0)[::step].movedim(0, -ndim), geometry=scan.geometry[::step]
-    )
-
-
-def binned(scan: Scan, factors: dict[str, float]) -> Scan:
-    """Return the scan with about so many cells averaged along each axis, which is "bin" or "row".
-
-    A cell is masked if any of its parts is.
-    """
-    beam, y = scan.geometry, scan.sinogram
-    fields = {"sinogram": y}
-    if scan.photons is not None:
-        fields["variance"] = 1 / inverse_variance(scan.replace(mask=None, validate=False))
-    if scan.mask is not None:
-        fields["ignored"] = (~scan.mask).expand(y.shape).to(y)
-    joined = 1
-    for name, wanted in factors.items():
-        axis = -1 if name == "bin" else -2
-        factor = min(int(wanted), y.shape[axis] // _FEWEST_CELLS)
-        if factor > 1:
-            spare = y.shape[axis] % factor
-            part = range(spare // 2, spare // 2 + y.shape[axis] - spare)
-            beam = detector_part(beam, name, part, factor)
-            fields = {key: _means(values, axis, part, factor) for key, values in fields.items()}
-            joined *= factor
-    if joined == 1:
-        return scan
-    y = fields["sinogram"]
-    photons = None if scan.photons is None else joined * y.clamp_min(0).exp() / fields["variance"]
-    mask = None if scan.mask is None else fields["ignored"] == 0
-    return scan.with_sinogram(y, geometry=beam, photons=photons, electronic_noise=0.0, mask=mask)
-
-
-def _means(values: Tensor, axis: int, part: range, factor: int) -> Tensor:
-    return torch.narrow(values, axis, part.start, len(part)).unflatten(axis, (-1, factor)).mean(axis)

@@ -13,11 +13,11 @@ from torch import Tensor
 from ctlearn.errors import InputError, dims
 from ctlearn.geometry import Grid
 from ctlearn.io import read_scan, read_volume
-from ctlearn.methods.common.coarse import thinned
 from ctlearn.methods.fbp import FilteredBackProjection
 from ctlearn.operators import Projector
 from ctlearn.operators.library import as_tensor
 from ctlearn.physics import Scan, Volume, to_attenuation
+from ctlearn.physics.binning import thinned
 from ctlearn.physics.noise import inverse_variance, is_truncated
 from ctlearn.physics.resample import resample, resample_affine, unit_matrix
 from ctlearn.physics.volume import check_finite, grid_affine

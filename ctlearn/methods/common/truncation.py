@@ -13,14 +13,15 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import avg_pool2d, max_pool2d
 
 from ctlearn.devices import on_host, send
 from ctlearn.errors import InputError
 from ctlearn.geometry import Beam, ConeBeam, FanBeam, Grid, ParallelBeam, PoseBeam
 from ctlearn.geometry.beam import bin_positions
-from ctlearn.methods.common.coarse import binned, thinned
 from ctlearn.operators import FBP
 from ctlearn.physics import Scan
+from ctlearn.physics.binning import binned, thinned
 from ctlearn.physics.noise import robust_sigma, typical_integral
 from ctlearn.preprocessing.extrapolation import ray_spacing
 
@@ -33,6 +34,7 @@ _CENTRED = 2.0  # bins of offset, up to which neither side of a detector stands 
 _LOPSIDED = 0.75  # an offset detector's short side is less than this share of its long side
 _HALF_FIELD = 0.5  # likewise, for one that needs a full turn
 _PIXELS, _VIEWS = 32, 48  # of the images by which a density is judged
+_MOST_PIXELS = 256  # of the image in which pores are looked for
 _RADII = (1.04, 1.1, 1.2, 1.35, 1.5, 1.75, 2.0, 2.4, 2.8, 3.3, 4.0, 5.0, 7.0, 12.0, 100.0)  # over the field's
 _NEGATIVE = 1.0  # what a pixel's value below zero costs, beside its gradient
 _MATTER = 0.15  # what any pixel that is not air costs, in mean gradients. A holder's inside often holds air
@@ -132,7 +134,8 @@ def ends(scan: Scan) -> Ends:
 @torch.no_grad()
 def outer_density(scan: Scan) -> Tensor:
     """Return for each sinogram the likeliest attenuation of what lies outside the field of view, in 1/mm."""
-    plane = thinned(_central_plane(scan), _VIEWS)
+    whole = _central_plane(scan)
+    plane = thinned(whole, _VIEWS)
     plane = binned(plane, {"bin": plane.geometry.bins / _PIXELS})
     beam, y = plane.geometry, plane.sinogram
     radius = min(measured_radius(beam), 0.65 * beam.orbit_radius)
@@ -149,9 +152,27 @@ def outer_density(scan: Scan) -> Tensor:
     values = images[..., 1:, 1:]
     unit = (slopes[-1] * inside).sum((-2, -1), keepdim=True) / inside.sum()
     matter = unit * values.abs() / (values.abs() + unit)
-    cost = ((slopes + _NEGATIVE * (-values).clamp_min(0) + _MATTER * matter) * inside).sum((-2, -1))
+    darkest = values - _pore_depth(whole, grid, densities[len(_RADII) // 2])[..., 1:, 1:]
+    cost = ((slopes + _NEGATIVE * (-darkest).clamp_min(0) + _MATTER * matter) * inside).sum((-2, -1))
     likelihood = (-_CONFIDENCE * (cost / cost.amin(0)).nan_to_num(1.0).log2()).softmax(0)
     return (likelihood * densities).sum(0).reshape(*scan.leading, *[1] * scan.grid.ndim)
+
+
+def _pore_depth(scan: Scan, grid: Grid, density: Tensor) -> Tensor:
+    """Return how far a finer image falls below its mean within each of the grid's pixels, beyond its noise.
+
+    The two halves of the views show the noise and the streaks. Few views or bins give no finer image.
+    """
+    fineness = min(scan.geometry.bins // 3, 2 * len(scan.geometry), _MOST_PIXELS) // _PIXELS
+    if fineness < 2:
+        return scan.sinogram.new_zeros(grid.shape)
+    fine = grid.with_shape((fineness * _PIXELS,) * 2)
+    scan = binned(thinned(scan, 2 * fine.shape[-1]), {"bin": scan.geometry.bins / fine.shape[-1]})
+    y, beam = scan.sinogram - _cylinders(scan, density[:, None, None])[0], scan.geometry
+    even, odd = (FBP(beam[k::2], fine, "shepp-logan")(y[:, k::2]) / 2 for k in (0, 1))
+    noise = avg_pool2d((even - odd).square(), fineness).sqrt()
+    depth = avg_pool2d(even + odd, fineness) + max_pool2d(-even - odd, fineness)
+    return (depth - _CHANCE * noise).clamp_min(0)
 
 
 def edge_level(scan: Scan) -> Tensor:

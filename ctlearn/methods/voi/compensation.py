@@ -52,5 +52,8 @@ class LocalReconstruction(Reconstruction):
             for image, scan, background in zip(images, self.scan.batches(1), self.backgrounds, strict=True)
         ]
         deviations = torch.stack([part.map for part in parts]).reshape(self.image.shape)
-        residuals = torch.stack([part.residual for part in parts]).reshape(self.scan.leading)
-        return Audit(deviations, residuals, parts[0].reach)
+        residual, misfit, plain_misfit = (
+            torch.stack([getattr(part, name) for part in parts]).reshape(self.scan.leading)
+            for name in ("residual", "misfit", "plain_misfit")
+        )
+        return Audit(deviations, residual, parts[0].reach, misfit, plain_misfit)

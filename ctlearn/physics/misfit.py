@@ -1,0 +1,178 @@
+"""How much of a scan's detail an image leaves unexplained, and how much a plain solver would.
+
+Hardening, scatter and drift leave a smooth misfit in every image of a measured scan, and blur and fringes one
+at the finest scale. Both are filtered out, so the comparison is made on the detail between them.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ctlearn.devices import on_host, send
+from ctlearn.geometry import Grid
+from ctlearn.operators import Projector
+from ctlearn.physics.binning import binned, thinned
+from ctlearn.physics.noise import inverse_variance, is_truncated, typical_integral, with_dose
+from ctlearn.physics.scan import Scan
+
+VIEWS = 128  # that are compared, at least
+_CELLS = 64  # across the detector, at least, once it is binned
+_SMOOTH = 1 / 32  # of the detector's width: the standard deviation of the blur that holds the smooth misfit
+_NOISE_SLACK = 1.5  # the factor by which the noise's variance may be underestimated
+_SOLVER_ITERATIONS = 8
+_FAR_WORSE = 0.2  # of the detail: what a plain solver must explain beyond the image, for that to be unsound
+_INCONSISTENT = 0.15  # likewise, what a plain solver must leave for the scan to be at fault
+
+
+class Verdict(NamedTuple):
+    """Whether an image explains its scan, and a sentence that says so."""
+
+    sound: bool
+    text: str
+
+
+class Misfit(NamedTuple):
+    """The shares of each sinogram's detail that are left unexplained, beyond its noise."""
+
+    image: Tensor
+    plain: Tensor  # by a plain solver. It is the image's where that is too small to matter
+
+    def verdict(self) -> Verdict:
+        image, plain = (values.flatten().cpu().nan_to_num(math.inf) for values in self)
+        excess = (image.square() - plain.square()).nan_to_num(math.inf).clamp_min(0).sqrt()
+        inconsistent, worse = plain > _INCONSISTENT, excess > _FAR_WORSE
+        faulty = inconsistent | worse
+        if not faulty.any():
+            share = float(image.square().mean().sqrt())
+            return Verdict(True, f"The image explains its scan: {share:.0%} of the detail is left over.")
+        worst = int(image.where(faulty, 0).argmax())
+        where = f" in {int(faulty.sum())} of {len(faulty)} images" if len(faulty) > 1 else ""
+        shares = f"{image[worst]:.0%} of the detail is left over, and {plain[worst]:.0%} by a plain solver"
+        if inconsistent[worst]:
+            advice = "Check the rotation axis, the sense of rotation, the angles and the distances."
+            return Verdict(False, f"No image explains this scan{where}: {shares}. {advice}")
+        return Verdict(False, f"The image does NOT explain its scan{where}: {shares}. Compare it with tv's.")
+
+
+@torch.no_grad()
+def measure_misfit(scan: Scan, predicted: Tensor, counted: Tensor, whole: bool) -> Misfit:
+    """Return the misfit of the line integrals that some images predict, for a scan with one leading axis.
+
+    Args:
+        scan: The scan, on the images' grid.
+        predicted: The images' projections.
+        counted: One for the rays to compare and zero for the others, to broadcast against the sinogram.
+        whole: Whether the scan is known to hold nothing but what the images show.
+    """
+    scan = with_dose(scan)
+    if counted.numel() > 1:
+        scan = scan.with_sinogram(
+            scan.sinogram, mask=(counted > 0) & (True if scan.mask is None else scan.mask)
+        )
+    coarse = _coarse(scan)
+    y, axes = coarse.sinogram, tuple(range(-scan.grid.ndim, 0))
+    error = y - _coarse(scan.with_sinogram(predicted, photons=None)).sinogram
+    used = y.new_ones(()) if coarse.mask is None else coarse.mask.to(y)
+    detail = _Detail(y.shape[-1], used.expand_as(y))
+
+    def power(values: Tensor) -> Tensor:
+        return values.square().sum(axes, keepdim=True)
+
+    variance = used / inverse_variance(coarse.replace(mask=None, validate=False))
+    noise = _NOISE_SLACK * detail.gain * variance.sum(axes, keepdim=True)
+    total = power(detail(y)).maximum(4 * noise)
+
+    def share(residual: Tensor, noise: Tensor | float = noise) -> Tensor:
+        return ((power(residual) - noise).clamp_min(0) / total.where(total > 0, 1)).sqrt().flatten()
+
+    # No flaw of a scan leaves as large a share of the line integrals themselves.
+    gross = (power(error * used) - noise).clamp_min(0) / power(y * used).maximum(4 * noise)
+    misfit = share(detail(error)).maximum(gross.nan_to_num(0.0).sqrt().flatten())
+    if not (misfit > _INCONSISTENT).any():
+        return Misfit(misfit, misfit)
+    partial = torch.zeros_like(misfit, dtype=torch.bool) if whole else _leaves_out_matter(coarse)
+    A = Projector(coarse.geometry, _solver_grid(coarse))
+    correction, left = _least_squares(A, detail, error)
+    plain = share(left).where(misfit > _INCONSISTENT, misfit)
+    # Where the image shows only a part of the object, its misfit is what the solver adds within that part.
+    within = share(detail(A(correction * send(_inner_part(scan, A.grid), y.device))))
+    return Misfit(within.where(partial, misfit), plain * ~partial)
+
+
+class _Detail:
+    """The symmetric filter that takes the smooth part out of each line, over the rays that are `used`."""
+
+    def __init__(self, bins: int, used: Tensor) -> None:
+        place = torch.arange(bins, device=used.device, dtype=used.dtype)
+        sigma = max(_SMOOTH * bins, 1.0)
+        self.bell, self.used = (-(((place - place[:, None]) / sigma) ** 2) / 2).exp() / (2.507 * sigma), used
+        self.weight = used @ self.bell
+        self.gain = 1 - 0.516 / sigma  # on the variance of white noise
+
+    def __call__(self, lines: Tensor) -> Tensor:
+        return self.used * (self.weight * lines - (self.used * lines) @ self.bell)
+
+
+def _least_squares(A: Projector, detail: _Detail, y: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the x that minimises ‖detail(y − A x)‖, by conjugate gradients, and that residual."""
+    axes = tuple(range(-A.grid.ndim, 0))
+
+    def ratio(above: Tensor, below: Tensor) -> Tensor:
+        above, below = (values.square().sum(axes, keepdim=True) for values in (above, below))
+        return above / below.where(below > 0, math.inf)
+
+    pixel = A.grid.spacing[-1]  # as the unit of length, so that no square leaves the range of a float
+    r = detail(y)
+    p = s = A.T(detail(r)) / pixel
+    x = torch.zeros_like(s)
+    for _ in range(_SOLVER_ITERATIONS):
+        q = detail(A(p)) / pixel
+        step = ratio(s, q)
+        x, r = x + step * p, r - step * q
+        last, s = s, A.T(detail(r)) / pixel
+        p = s + ratio(s, last) * p
+    return x / pixel, r
+
+
+def _coarse(scan: Scan) -> Scan:
+    pitch = scan.geometry.default_grid().spacing
+    # No cell is finer than the pixels, whose own blur is no fault of the image.
+    factor = max(scan.geometry.bins / _CELLS, 2 * max(scan.grid.spacing[-2:]) / pitch[-1])
+    factors = {"bin": factor}
+    if scan.grid.ndim == 3:
+        factors["row"] = factor * pitch[-1] / pitch[0]
+    return binned(thinned(scan, VIEWS), factors)
+
+
+def _solver_grid(scan: Scan) -> Grid:
+    """Return the coarse scan's field of view, with a rim if it is truncated and with its ends in 3D."""
+    field = scan.geometry.default_grid()
+    rim = field.shape[-1] // 6 if is_truncated(scan).any() else 1
+    window = [slice(-max(2, n // 8), n + max(2, n // 8)) for n in field.shape[:-2]]
+    return field.part([*window, *(slice(-rim, n + rim) for n in field.shape[-2:])])
+
+
+def _leaves_out_matter(scan: Scan) -> Tensor:
+    """Return for each sinogram whether its object reaches beyond the grid or the field of view."""
+    y, grid = scan.sinogram, scan.grid
+    if grid.ndim == 3:  # its ends are dealt with by the rays that are counted
+        grid = Grid((3, *grid.shape[1:]), (100 * grid.size[-1], *grid.spacing[1:]), grid.center)
+    passing = Projector(scan.geometry, grid)(y.new_ones(grid.shape)) == 0
+    matter = y > 0.1 * typical_integral(scan)
+    ends = matter[..., [0, -1]].flatten(1).float().mean(1) > 0.05
+    return ends | ((passing & matter).flatten(1).float().mean(1) > 0.002)
+
+
+@on_host
+def _inner_part(scan: Scan, grid: Grid) -> Tensor:
+    """Return which pixels of `grid` lie well within both the scan's grid and its field of view."""
+    margin, own = 1.5 * grid.spacing[-1], scan.grid
+    y, x = grid.positions()[-2:]
+    inside = ((y - own.center[-2]).abs() < own.size[-2] / 2 - margin) & (
+        (x - own.center[-1]).abs() < own.size[-1] / 2 - margin
+    )
+    return inside & (
+        torch.hypot(y - grid.center[-2], x - grid.center[-1]) < scan.geometry.field_radius - 2 * margin
+    )
