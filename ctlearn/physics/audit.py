@@ -74,7 +74,7 @@ class Audit:
     plain_misfit: Tensor | None = None
 
     def verdict(self) -> Verdict:
-        """Return whether the image explains its scan about as well as a plain solver's would, and in words."""
+        """Return whether the image explains its scan about as well as a plain solver would."""
         if self.misfit is None or self.plain_misfit is None:
             raise InputError("This audit has no misfit to judge by.")
         return Misfit(self.misfit, self.plain_misfit).verdict()

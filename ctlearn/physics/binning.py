@@ -1,5 +1,8 @@
 """A scan with fewer views, or with larger detector cells."""
 
+import math
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -25,29 +28,29 @@ def binned(scan: Scan, factors: dict[str, float]) -> Scan:
 
     A cell is masked if any of its parts is.
     """
-    beam, y = scan.geometry, scan.sinogram
-    fields = {"sinogram": y}
-    if scan.photons is not None:
-        fields["variance"] = 1 / inverse_variance(scan.replace(mask=None, validate=False))
-    if scan.mask is not None:
-        fields["ignored"] = (~scan.mask).expand(y.shape).to(y)
-    joined = 1
+    beam, cuts = scan.geometry, []
     for name, wanted in factors.items():
         axis = -1 if name == "bin" else -2
-        factor = min(int(wanted), y.shape[axis] // _FEWEST_CELLS)
+        cells = beam.shape[axis]
+        factor = min(int(wanted), cells // _FEWEST_CELLS)
         if factor > 1:
-            spare = y.shape[axis] % factor
-            part = range(spare // 2, spare // 2 + y.shape[axis] - spare)
+            part = range(cells % factor // 2, cells % factor // 2 + cells // factor * factor)
             beam = detector_part(beam, name, part, factor)
-            fields = {key: _means(values, axis, part, factor) for key, values in fields.items()}
-            joined *= factor
-    if joined == 1:
+            cuts.append((axis, part, factor))
+    if not cuts:
         return scan
-    y = fields["sinogram"]
-    photons = None if scan.photons is None else joined * y.clamp_min(0).exp() / fields["variance"]
-    mask = None if scan.mask is None else fields["ignored"] == 0
+
+    def joined(values: Tensor, reduce: Callable[[Tensor, int], Tensor] = torch.mean) -> Tensor:
+        for axis, part, factor in cuts:
+            values = reduce(
+                torch.narrow(values, axis, part.start, len(part)).unflatten(axis, (-1, factor)), axis
+            )
+        return values
+
+    y, photons, mask = joined(scan.sinogram), None, None
+    if scan.photons is not None:
+        variance = joined(inverse_variance(scan.replace(mask=None, validate=False)).reciprocal())
+        photons = math.prod(factor for *_, factor in cuts) * y.clamp_min(0).exp() / variance
+    if scan.mask is not None:
+        mask = joined(scan.mask.expand(scan.sinogram.shape), torch.all)
     return scan.with_sinogram(y, geometry=beam, photons=photons, electronic_noise=0.0, mask=mask)
-
-
-def _means(values: Tensor, axis: int, part: range, factor: int) -> Tensor:
-    return torch.narrow(values, axis, part.start, len(part)).unflatten(axis, (-1, factor)).mean(axis)

@@ -53,7 +53,9 @@ def inverse_variance(scan: Scan, floor: Tensor | float = 0.0) -> Tensor:
     the variance of a model's own error.
     """
     counts = (ray_photons(scan) * (-scan.sinogram.clamp_min(0)).exp()).clamp_min(FEWEST_COUNTS)
-    weights = counts / (1 + scan.electronic_noise**2 / counts + floor * counts)
+    weights = counts
+    if scan.electronic_noise or isinstance(floor, Tensor) or floor:
+        weights = counts / (1 + scan.electronic_noise**2 / counts + floor * counts)
     return weights if scan.mask is None else weights * scan.mask
 
 
