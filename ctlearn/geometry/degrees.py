@@ -36,7 +36,7 @@ def look_like_degrees(angles: np.ndarray) -> bool:
     return bool(is_round or is_golden or (len(angles) <= _MOST_VIEWS and spans_a_turn(angles, 180)))
 
 
-def warn_of_degrees(angles: Tensor) -> None:
+def check_radians(angles: Tensor) -> None:
     """Refuse a beam's angles if they span exactly 180 or 360, and warn if they look like degrees."""
     low, high = angles.detach().aminmax()
     if high - low <= 2 * math.tau:

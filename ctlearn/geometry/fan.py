@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ctlearn.errors import InputError, choice, count, number, positive
 from ctlearn.geometry.beam import Beam, Vectors, bin_positions, per_view, square_grid, turning_axes
-from ctlearn.geometry.degrees import warn_of_degrees
+from ctlearn.geometry.degrees import check_radians
 from ctlearn.geometry.grid import Grid
 
 
@@ -48,7 +48,7 @@ class FanBeam(Beam):
 
     def __post_init__(self) -> None:
         self._check(angles=per_view, bins=count, bin_size=positive, offset=number)
-        warn_of_degrees(self.angles)
+        check_radians(self.angles)
         self._check(source_to_center=positive, source_to_detector=positive)
         choice("detector", self.detector, ["flat", "arc"])
         if self.source_to_detector < self.source_to_center:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ctlearn.errors import count, number, positive
 from ctlearn.geometry.beam import Beam, Vectors, bin_positions, per_view, square_grid, turning_axes
-from ctlearn.geometry.degrees import warn_of_degrees
+from ctlearn.geometry.degrees import check_radians
 from ctlearn.geometry.grid import Grid
 
 
@@ -39,7 +39,7 @@ class ParallelBeam(Beam):
 
     def __post_init__(self) -> None:
         self._check(angles=per_view, bins=count, bin_size=positive, offset=number)
-        warn_of_degrees(self.angles)
+        check_radians(self.angles)
 
     def vectors(self) -> Vectors:
         across, outward = turning_axes(self.angles)

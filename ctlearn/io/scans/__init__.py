@@ -52,11 +52,21 @@ def read_scan(path: str | os.PathLike[str], geometry: Any = None, **options: Any
             two numbers are meant for y and x.
         photons: As in Scan, like `electronic_noise` and `water`. Flats do not set it: counts are not photons.
         spectrum: A Spectrum, or a table of keV and of each channel's weights.
-        rotation_axis: The stored bin on which the axis falls, counted from 0, or "auto". It replaces the
-            beam's `offset`.
+        scale: A factor for stored line integrals.
+        rotation_axis: The stored bin on which the axis falls, counted from 0, in place of `offset`.
+        tilt: The degrees by which the axis leans on the detector.
+        lean: The degrees by which a cone beam's axis leans toward the source, as in laminography.
+        air: Whether the air in each view sets the beam's level.
+        rings: Whether stripes and defective pixels are removed.
+        zingers: Whether the hits of stray photons are removed.
+        calibrate: Whether a cone or fan beam's geometry is refined from the scan itself.
+        phase: `delta_beta`, `distance` in mm and `kev`, for Paganin's phase retrieval.
+        scatter: "auto", or the strength of a cone beam's scatter.
+        hardening: "auto" for an object of one material, or the coefficients of y, y² and so on.
 
-    What was found and done is logged to the logger "ctlearn", at the level INFO. docs/measured-scans.md
-    explains the corrections.
+    Unless they are given, `rotation_axis`, `tilt`, `air`, `rings` and `zingers` are "auto": they act where
+    the scan shows the need, except in a ctlearn file or DICOM-CT-PD. docs/measured-scans.md explains them.
+    What was found and done is logged to the logger "ctlearn", at the level INFO.
 
     >>> import numpy as np
     >>> import ctlearn as ct

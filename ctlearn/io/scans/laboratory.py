@@ -111,7 +111,7 @@ def scanner_layout(path: Path, given: Options) -> Layout:
         notice(path, f"The images are smaller than its detector, and were taken as binned by {binning:g}.")
         options |= {name: options[name] * binning for name in ("bin_size", "row_size")}
         options |= {name: options[name] / binning for name in ("offset", "row_offset") if name in options}
-        if options.get("rotation_axis") is not None:
+        if isinstance(options.get("rotation_axis"), float):
             options["rotation_axis"] = (options["rotation_axis"] + 0.5) / binning - 0.5
     options["flats"] = options["flats"] or False  # then the air gives the level
     angles = from_array(path, options["angles"]).with_unit("degrees")
@@ -150,8 +150,8 @@ def _nikon(path: Path, given: Options) -> Layout:
         "lean": -header.number("ObjectTilt", 0) or None,
         "flats": header.number("WhiteLevel", 0),
     }
-    if detector_shift and not shift:
-        options["offset"] = -detector_shift
+    if detector_shift and not shift:  # the detector's place is known, but the axis was never calibrated
+        options |= {"offset": -detector_shift, "rotation_axis": "auto"}
     layout = Layout(options, turntable=(1, header.number("InitialAngle", 0) - 180))
     names = [f"{prefix}{ending}" for ending in ("_ctdata.txt", ".ang") for prefix in (*_prefixes(path), "")]
     required = _Section(path, "CTPro").text("AngleFile_Use").lower() == "true"

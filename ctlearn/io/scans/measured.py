@@ -31,8 +31,6 @@ class Measured(RawSource):
         super().__init__(geometry, axes.shape[: -geometry.ndim])
         with about(data.path):  # not even one row may fit
             check_size([n for name, n in axes.sizes.items() if name not in ("slice", "row")])
-        self.path = path
-        self.options = options
         self.dtype = data.dtype
         self._data = data
         self._axes = axes
@@ -49,7 +47,7 @@ class Measured(RawSource):
                 self._copied = range(self.rows - self._copied.stop, self.rows - self._copied.start)
             row_bytes = math.prod(data.shape) // self.rows * data.unpacked_type.itemsize
             self.scratch_bytes = len(self._copied) * row_bytes
-        self.counts = self._counts(layout.saturation)
+        self.counts = self._counts(options, layout.saturation)
         if "scale" in options:
             self.scale = number("scale", options["scale"])
         if isinstance(options.get("photons"), Stored):
@@ -69,8 +67,7 @@ class Measured(RawSource):
         if self._axes.row_place and self._data.packed:
             self._data = unpacked(self._data, scratch, self._axes.row_place, self._copied)
 
-    def _counts(self, saturation: float | None) -> Counts | None:
-        options = self.options
+    def _counts(self, options: Options, saturation: float | None) -> Counts | None:
         if "darks" in options and "flats" not in options:
             raise InputError(
                 "Raw counts need flats as well as darks. "
