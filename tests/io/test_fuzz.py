@@ -10,6 +10,7 @@ import tifffile
 import ctlearn as ct
 from ctlearn.io.scans import open_scan
 from ctlearn.io.scans.angles import read_angles
+from ctlearn.io.scans.folders import find_scans
 from ctlearn.io.scans.options import collect
 from ctlearn.io.tables import parse_table, read_rows
 
@@ -115,3 +116,9 @@ def test_one_mistyped_character_never_costs_a_row(header, delimiter):
             except ct.InputError:
                 continue
             assert len(table.values) == 3, rows[:place] + typo + rows[place + 1 :]
+
+
+def test_a_link_to_itself_among_scans(tmp_path):
+    (tmp_path / "a.npy").symlink_to("a.npy")
+    with pytest.raises(ct.InputError, match="leads back to itself"):
+        find_scans(tmp_path)

@@ -20,6 +20,7 @@ def find_scans(root: Path, exclude: Collection[Path] = ()) -> list[Path]:
     `exclude` holds what is no scan of its own, such as flats or the folder of results.
     """
     if not root.is_dir():
+        _resolved(root)
         return [root]
     found, seen = [], {path.resolve() for path in exclude}
     for name, folders, names in os.walk(root, followlinks=True):
@@ -30,7 +31,7 @@ def find_scans(root: Path, exclude: Collection[Path] = ()) -> list[Path]:
             folders.clear()
             continue
         seen.add(folder.resolve())
-        files = [file for file in files if Path(os.path.realpath(file)) not in seen]
+        files = [file for file in files if _resolved(file) not in seen]
         headers = headers_in(folder) if tiff_files(folder) else []
         if headers or _is_one_scan(folder, files):
             found += headers if len(headers) > 1 else [folder]
@@ -38,6 +39,13 @@ def find_scans(root: Path, exclude: Collection[Path] = ()) -> list[Path]:
         else:
             found += files
     return sorted(found, key=natural)
+
+
+def _resolved(path: Path) -> Path:
+    target = Path(os.path.realpath(path))
+    if target.is_symlink():
+        raise InputError(f"{path}: It is a link that leads back to itself. Remove it.")
+    return target
 
 
 def _is_one_scan(folder: Path, files: list[Path]) -> bool:
