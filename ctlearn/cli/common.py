@@ -44,7 +44,8 @@ def run(command: str, task: Callable[[Config], Any], paths: Collection[str] = ()
 
     def job(config: DictConfig) -> Any:
         with _short_errors(command):  # in here too, or Hydra would add lines of its own
-            if missing := OmegaConf.missing_keys(config) or {str(k) for k, v in config.items() if v == ""}:
+            missing = OmegaConf.missing_keys(config) or {str(k) for k, v in config.items() if v == ""}
+            if missing:
                 raise InputError(f"Give a value for {' and '.join(sorted(missing))}. See --help.")
             _load_torch()
             if "out" in config and HydraConfig.get().mode == RunMode.MULTIRUN:
@@ -124,7 +125,8 @@ def _explain(error: BaseException, command: str) -> str:
         return f"Unknown {group} {name!r}. Choose from: {', '.join(error.options)}."
     if isinstance(error, OverrideParseException):
         return f"Cannot read {error.override!r}. Options are given as key=value. See --help."
-    if unknown := re.match(r"Could not override '([^']+)'", text):
+    unknown = re.match(r"Could not override '([^']+)'", text)
+    if unknown:
         keys = re.findall(r"^(?:  - )?(\w+):", (CONF / f"{command}.yaml").read_text("utf-8"), re.MULTILINE)
         near = difflib.get_close_matches(unknown[1], keys, n=1)
         return f"Unknown option {unknown[1]!r}. " + (f"Did you mean {near[0]!r}?" if near else "See --help.")

@@ -139,11 +139,15 @@ def _methods(entries: Any, shared: Any) -> dict[str, "Method"]:
         try:
             method = load_method(name, options)
         except InputError:  # a shared _target_ is only for the checkpoints that cannot be loaded without it
-            if not (needed := {key: classes[key] for key in classes if key in stored_options(name)}):
+            needed = {key: classes[key] for key in classes if key in stored_options(name)}
+            if not needed:
                 raise
-            method = load_method(name, options := needed | options)
-        if own := {key: value for key, value in shared.items() if key in method.options.keys() - classes}:
-            method = load_method(name, options := own | options)
+            options = needed | options
+            method = load_method(name, options)
+        own = {key: value for key, value in shared.items() if key in method.options.keys() - classes}
+        if own:
+            options = own | options
+            method = load_method(name, options)
         label = " ".join([name, *(f"{k}={v}" for k, v in options.items() if not has_target(v))])
         methods[label] = method
     for key in shared:

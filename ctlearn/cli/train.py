@@ -192,12 +192,17 @@ def _datamodule(config: Config, training: "TrainingConfig", seed: int) -> "ScanD
     }
     if not measured:
         return SimulatedDataModule(root, acquisition_from(settings), **common, **options)
+    mixed = root or options.get("objects") is not None
+    if (
+        not mixed and "acquisition" not in typed() and "scanner" in settings
+    ):  # a preset's, which scans replace
+        settings = {name: value for name, value in settings.items() if f"acquisition.{name}" in typed()}
     kept, settings = subsampling(settings)
     data = MeasuredDataModule(**measured, **kept, **common, held_out=training.held_out)
-    if root or options.get("objects") is not None:
+    if mixed:
         own = acquisition_from(settings) if "scanner" in settings else settings
         data.mix(root, config["data"]["simulated"], acquisition=own, **common, **options)
-    elif "scanner" not in settings or any(name.startswith("acquisition") for name in typed()):
+    else:
         refuse_simulation(settings)
     return data
 

@@ -44,7 +44,7 @@ UNCHANGED = Augmentation()
 class Change(NamedTuple):
     """What is done to one image."""
 
-    turn: np.ndarray  # (2, 2): from a position (y, x) in the turned image to that in the stored one
+    turn: np.ndarray  # (2, 3): from a position (y, x, 1) in the turned image to that in the stored one
     grid: Grid  # of the turned image: its spacing gives the body's size, and its centre the shift
     bone: float  # the factor on the density of bone
     lesions: np.ndarray  # (lesion, 3): its place as a share of the soft tissue, its radius and its contrast
@@ -93,9 +93,14 @@ def draw_image(
         shrunk = 1 / (reach.max() * (1 + 3 / min(_OUTLINE, shape.max())))
         spacing = spacing * shrunk
 
+    motion = np.column_stack([turn, np.zeros(2)])
+    if np.allclose(pixel, grid.spacing[-2:]) and hu.shape[-2:] == grid.shape[-2:]:
+        # One interpolation then does all, where two would leave the image smoother than its original.
+        motion = np.column_stack([turn * pixel / spacing, -turn @ shift])
+        shape, spacing, shift = np.array(hu.shape[-2:]), np.array(pixel), np.zeros(2)
     center = (grid.center[0], *(grid.center[-2:] + shift * spacing))
     own = Grid((hu.shape[1], *shape), (thickness, *spacing), center)
-    return hu, Change(turn, own, bone, _draw_lesions(own, augmentation.lesions, rng), shrunk)
+    return hu, Change(motion, own, bone, _draw_lesions(own, augmentation.lesions, rng), shrunk)
 
 
 def _body(hu: np.ndarray) -> np.ndarray:
@@ -147,11 +152,11 @@ def _changed(images: Tensor, changes: Sequence[Change]) -> Tensor:
     if any(change.bone != 1 for change in changes):
         gains = table([change.bone - 1 for change in changes]).view(-1, 1, 1, 1, 1)
         images = images.addcmul(gains, (images - _BONE).clamp_min_(0))
-    if any((change.turn != np.eye(2)).any() for change in changes):
+    if any((change.turn != np.eye(2, 3)).any() for change in changes):
         # As grid_sample takes them: x first, and from -1 to 1 across the stored image.
         turns = table([(2 * c.turn.T / images.shape[-2:])[:, ::-1] for c in changes])[:, :, None, None]
         y, x = (torch.arange(n, device=images.device) - (n - 1) / 2 for n in changes[0].grid.shape[1:])
-        points = y[:, None, None] * turns[:, 0] + x[:, None] * turns[:, 1]
+        points = y[:, None, None] * turns[:, 0] + (x[:, None] * turns[:, 1] + turns[:, 2])
         turned = grid_sample(images.flatten(1, 2), points, "bicubic", align_corners=False)
         images = turned.unflatten(1, images.shape[1:3]).clamp_min_(0)
     most = max(len(change.lesions) for change in changes)

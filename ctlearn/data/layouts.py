@@ -117,9 +117,11 @@ def find_low_dose(full: Series, candidates: Sequence[Series]) -> Series | None:
 def pair_slices(full: Series, low: Series) -> Iterator[tuple[Volume, Volume]]:
     """The full-dose and the low-dose slice of each position that both series hold."""
     names = f"{full.files[0].parent} and {low.files[0].parent}"
-    if not (matches := _matches(full, low)):
+    matches = _matches(full, low)
+    if not matches:
         raise InputError(f"{names} share no slice position, so they are not two doses of one scan.")
-    if alone := len(full) + len(low) - 2 * len(matches):
+    alone = len(full) + len(low) - 2 * len(matches)
+    if alone:
         warnings.warn(
             f"{names}: {alone} slices have no pair at their position, and were left out.", stacklevel=2
         )

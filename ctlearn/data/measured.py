@@ -124,17 +124,14 @@ class MeasuredScans:
         same = references is not None and references.resolve() == root.resolve()
         apart = [references] if references and not same else []
         paths = find_scans(root, exclude=[*named_files(self._options()), *apart])
-        if (
-            paths == [root]
-            and apart
-            and (files := tiff_files(root))
-            and _named(apart[0], _stem(files[0].name))
-        ):
+        files = tiff_files(root) if paths == [root] and apart else []
+        if files and _named(apart[0], _stem(files[0].name)):
             paths = files  # numbered sinograms, and not the views of one scan
         if not paths:
             raise InputError(f"{root} holds no scans.")
         names = [_stem(path.name if path == root else path.relative_to(root).as_posix()) for path in paths]
-        if twice := sorted({name for name in names if names.count(name) > 1}):
+        twice = sorted({name for name in names if names.count(name) > 1})
+        if twice:
             raise InputError(f"{root} holds several scans named {listing(twice)}. Keep one of each.")
         partners = (
             _match(names, apart[0], paths == [root]) if apart else [path if same else None for path in paths]
@@ -173,7 +170,8 @@ class MeasuredScans:
                 images = read_reference(reference, probes, total, self.units, self.reference_axes)
         kinds = []
         for k, index in enumerate(spread(range(total), self.slices)):
-            write_scan(scan := scan_of(index), entry / f"{k}.h5")
+            scan = scan_of(index)
+            write_scan(scan, entry / f"{k}.h5")
             kinds.append(_kind(scan))
             if full_of:
                 full = full_of(index)
@@ -255,17 +253,20 @@ def _match(names: list[str], references: Path, single: bool) -> list[Path | None
         return [references]
     if not references.is_dir():
         raise InputError(f"data.scans holds {len(names)} scans, so data.references must be a folder.")
-    if missing := [name for name, own in found.items() if not own]:
+    missing = [name for name, own in found.items() if not own]
+    if missing:
         held = sorted(path.name for path in references.iterdir() if not path.name.startswith("."))
         raise InputError(
             f"{references} has no reference for {listing(missing)}. It holds {listing(held) or 'nothing'}. "
             "Give each reference its scan's name, with any ending."
         )
-    if twice := [path.name for own in found.values() if len(own) > 1 for path in own]:
+    twice = [path.name for own in found.values() if len(own) > 1 for path in own]
+    if twice:
         raise InputError(f"{references} holds several references for one scan: {listing(twice)}.")
     used = {name.split("/")[0] for name in names}
     images = [path.name for path in references.iterdir() if path.name[0] != "." and _ENDING.search(path.name)]
-    if spare := sorted(name for name in images if _stem(name) not in used):
+    spare = sorted(name for name in images if _stem(name) not in used)
+    if spare:
         notice(references, f"There is no scan for {listing(spare)}.")
     return [own[0] for own in found.values()]
 

@@ -51,14 +51,16 @@ _DETECT_SHIFTED = (range(1, 2831), range(5521, 5871))  # measured before the det
 
 def lodopab(scans: Path, references: Path | None) -> Collection | None:
     """Return LoDoPaB-CT with each file as an object, or None if the folder holds none of it."""
-    found = {m: file for file in _below(scans, "*.hdf5") if (m := _LODOPAB_FILE.fullmatch(file.name))}
+    matches = {file: _LODOPAB_FILE.fullmatch(file.name) for file in _below(scans, "*.hdf5")}
+    found = {match: file for file, match in matches.items() if match}
     if not found:
         return None
     truths = {file.name: file for file in _below(references, "ground_truth_*.hdf5")} if references else {}
     objects: dict[str, Callable[[], Sequence[Sample]]] = {}
     split: Split = {part: [] for part in PARTS}
     for match, file in sorted(found.items(), key=lambda item: item[0][1]):
-        truth = truths.get(wanted := f"ground_truth_{match[1]}.hdf5")
+        wanted = f"ground_truth_{match[1]}.hdf5"
+        truth = truths.get(wanted)
         if references and truth is None:
             raise InputError(f"{file} has no {wanted} under {references}.")
         objects[match[1]] = partial(_lodopab_samples, file, truth)
@@ -104,14 +106,16 @@ def detect(scans: Path, references: Path | None, mode: int) -> Collection | None
         files = _below(root, f"slice{'[0-9]' * 5}/{name}")
         return {file.parents[1].name: file for file in sorted(files, key=lambda file: file.parts[-3])}
 
-    if not (found := slices(scans, f"mode{mode}/sinogram.tif")):
+    found = slices(scans, f"mode{mode}/sinogram.tif")
+    if not found:
         if slices(scans, "mode[123]/sinogram.tif"):
             raise InputError(f"{scans} holds 2DeteCT, but none of its mode {mode}. Set data.mode.")
         return None
     truths: dict[str, Path] = {}
     if references:
         truths = slices(references, "mode2/sinogram.tif") | slices(references, "mode2/reconstruction.tif")
-        if missing := [name for name in found if name not in truths]:
+        missing = [name for name in found if name not in truths]
+        if missing:
             raise InputError(f"{references} has no mode2/reconstruction.tif of {listing(missing)}.")
     objects: dict[str, Callable[[], Sequence[Sample]]] = {
         name: partial(_detect_samples, file, truths.get(name)) for name, file in found.items()
@@ -139,7 +143,8 @@ def _detect_samples(file: Path, truth: Path | None) -> list[Sample]:
         scan = _detect_scan(file, shifted)
         if truth is None:
             return Batch(scan, None)
-        if (stored := _tiff(truth)).shape != scan.grid.shape:
+        stored = _tiff(truth)
+        if stored.shape != scan.grid.shape:
             raise InputError(f"{truth} is {dims(stored.shape)}, but should be {dims(scan.grid.shape)}.")
         # Its y points up, and its values are per pixel.
         return Batch(scan, torch.from_numpy(stored).flip(0)[None] / scan.grid.spacing[0])

@@ -94,7 +94,6 @@ def draw_simulation(
     augmentation: Augmentation = UNCHANGED,
 ) -> Simulation:
     """Place images in the scanner. In 3D, the scan is fitted to the first one's length."""
-    acquisition.check_memory(len(images))
     voxels = [_voxels(image, acquisition) for image in images]
     if acquisition.grid.ndim == 3:
         if augmentation.pose:
@@ -108,6 +107,7 @@ def draw_simulation(
 
 def centred(images: Sequence[Image], acquisition: Acquisition) -> Simulation:
     """Centre images in the scanner, for validation and evaluation. Far too wide slices are refused."""
+    acquisition.check_memory(len(images))
     simulation = draw_simulation(images, acquisition, np.random.default_rng(0))
     shrunk = min(change.shrunk for stack in simulation.stacks for change in stack.changes)
     if shrunk < _MOST_SHRUNK and acquisition.grid.ndim == 2:

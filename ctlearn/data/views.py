@@ -42,7 +42,8 @@ def subsample(scan: Scan, views: float | None, arc_degrees: float | None) -> Sca
         turned = np.unwrap(beam.angles.detach().numpy() - float(beam.angles[0]))
         index = index[np.degrees(abs(turned)) < arc_degrees - 1e-9]
     if views is not None:
-        if (kept := round(views)) > len(index):
+        kept = round(views)
+        if kept > len(index):
             raise InputError(f"views is {kept}, but the scan has only {len(index)} to choose from.")
         index = index[np.arange(kept) * len(index) // kept]
     return scan if len(index) == len(beam) else select_views(scan, index)
@@ -50,7 +51,8 @@ def subsample(scan: Scan, views: float | None, arc_degrees: float | None) -> Sca
 
 def validation_views(scan: Scan) -> np.ndarray:
     """Return a mask of the views that judge a reconstruction of the others."""
-    if (total := len(scan.geometry)) < FEWEST_VIEWS:
+    total = len(scan.geometry)
+    if total < FEWEST_VIEWS:
         raise InputError(f"Holding out views takes {FEWEST_VIEWS} or more, but the scan has {total}.")
     return np.arange(total) % VALIDATION_STEP == VALIDATION_STEP // 2
 
@@ -72,7 +74,8 @@ def hold_out(scan: Scan, views: np.ndarray) -> Batch:
     whole = scan.replace(photons=scan_noise(scan).photons)
     bias = (0.5 / inverse_variance(whole)).clamp_max(_LARGEST_BIAS)
     mask = scan.mask
-    if scan.grid.ndim == 3 and (rows := Extent(scan).explained()).any() and not rows.all():
+    rows = Extent(scan).explained() if scan.grid.ndim == 3 else None
+    if rows is not None and rows.any() and not rows.all():
         explained = send(rows[..., None], scan.sinogram.device)
         mask = explained if mask is None else mask & explained
     sharper = sharpen(scan, _PROJECTOR_BLUR * (max(scan.grid.spacing[-2:]) / ray_spacing(scan.geometry)) ** 2)

@@ -79,7 +79,8 @@ def read_tensors(path: Path) -> dict[str, Any]:
             raise InputError("It is cut short, damaged or not a checkpoint. Copy it again.") from error
         if not isinstance(contents, dict) or contents.get("format") != _FORMAT:
             raise InputError("It is not a ctlearn checkpoint. Training leaves one as model.ckpt.")
-        if (version := contents.get("version")) != _VERSION:
+        version = contents.get("version")
+        if version != _VERSION:
             raise InputError(
                 f"It has format version {version!r}, newer than this release's {_VERSION}. Upgrade ctlearn."
             )

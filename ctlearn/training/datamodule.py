@@ -165,6 +165,7 @@ class SimulatedDataModule(ScanDataModule):
         grid, generated = self.acquisition.grid, self.patients.generated if self.patients.root else 0
         images = epoch_images(_joined(self.training), grid, generated)
         size = size if grid.ndim == 2 else 1
+        self.acquisition.check_memory(size)
         return TrainingDataset(images, acquisition or self.acquisition, size, seed, self.augmentation)
 
     def item(self, part: str, k: int, acquisition: Acquisition | None = None) -> Item:

@@ -19,6 +19,8 @@ from ctlearn.data.simulated import Batch, TrainingDataset
 from ctlearn.data.views import hold_out, random_views, select_views, subsample, validation_views
 from ctlearn.devices import send
 from ctlearn.errors import InputError, call, count, number, positive
+from ctlearn.methods.common.base import PATIENTS, LearnedMethod
+from ctlearn.methods.common.preparation import NOTHING, Needs, prepare
 from ctlearn.physics import WATER, Acquisition, Scan
 from ctlearn.physics.long_object import Extent
 from ctlearn.physics.noise import is_truncated, with_dose
@@ -27,6 +29,7 @@ from ctlearn.training.datamodule import ScanDataModule, SimulatedDataModule
 from ctlearn.training.pipeline import Item
 
 _SLAB = 8  # slices of a cone beam's volume that are learned from at a time, where there is no reference
+_PROBES = 8  # samples that tell whether the scans need to be prepared
 _BODY = 400.0  # mm: the usual width of a patient's image
 _BODY_SIZES = (150.0, 600.0)  # mm: the widths that will do
 _SIMULATED = ("series", "pairs", "phantoms", "generated", "variety", "lesions", "more", "simulated")
@@ -170,7 +173,8 @@ class MeasuredDataModule(ScanDataModule):
 
     def item(self, part: str, k: int, acquisition: Acquisition | None = None) -> Item:
         sample, height = getattr(self, part)[k]
-        return Measurement(self.judged(sample.read(), height))
+        batch = sample.read()
+        return Measurement(self.judged(replace(batch, scan=self._prepared(batch.scan)), height))
 
     def judged(self, batch: Batch, height: float = 0.5) -> Batch:
         """Return a batch as it is validated. Without a truth, a volume is cut to a slab at that `height`."""
@@ -189,11 +193,34 @@ class MeasuredDataModule(ScanDataModule):
             views, arc = (span.draw(rng) if span else None for span in (self.views, self.arc))
             return replace(batch, scan=subsample(batch.scan, views, arc))
         scan = self._nominal(batch.scan)
-        scan = select_views(scan, ~validation_views(scan))
+        scan = self._prepared(select_views(scan, ~validation_views(scan)))
         height = rng.random()
         if scan.grid.ndim == 3:  # the rays through a few slices, on a grid that holds all of those rays
             scan = Extent(scan).cover(_slices(scan, height)).of(scan)
         return hold_out(scan, random_views(scan, held_out, rng)) if held_out else Batch(scan, None)
+
+    def record(self, method: LearnedMethod) -> None:
+        super().record(method)
+        if self.self_supervised:  # so that inference scales other materials as training does
+            method.tissue = method.history["tissue"] = PATIENTS
+
+    def _prepared(self, scan: Scan) -> Scan:
+        return prepare(scan, self._needs).scan if self._needs else scan
+
+    @cached_property
+    def _needs(self) -> Needs | None:
+        """What scans without references may need: water's values, and a grid that holds the object."""
+        if not self.self_supervised:
+            return None
+        needs = replace(NOTHING, whole_object=not self.acquisition.truncation.high, tissue=PATIENTS)
+        for sample in spread(self.training, _PROBES):
+            scan = sample.read().scan
+            prepared = prepare(scan, needs).scan
+            if (prepared.grid, prepared.water) != (scan.grid, scan.water) or not prepared.sinogram.equal(
+                scan.sinogram
+            ):
+                return needs
+        return None
 
     def _nominal(self, scan: Scan) -> Scan:
         views, arc = (span.nominal if span else None for span in (self.views, self.arc))

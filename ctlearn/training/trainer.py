@@ -22,7 +22,7 @@ from ctlearn.io.checkpoint import read_tensors, write_tensors
 
 SAVE_EVERY = timedelta(seconds=20)
 _DIVERGED_PSNR = -10.0  # dB: an error of three times the image's peak
-_VALIDATIONS = 5  # that a phase has at least, if it has that many steps for each
+_VALIDATIONS = 4  # that a phase has at least, if it has that many steps for each
 _NULLABLE = ("check_val_every_n_epoch",)  # for the others, None stands for Lightning's default
 
 

@@ -9,6 +9,7 @@ import pytest
 import SimpleITK
 
 import ctlearn as ct
+from ctlearn.cli import data
 from ctlearn.cli.common import CONF, plain
 from ctlearn.cli.data import divide
 from ctlearn.data.measured import MeasuredScans
@@ -88,6 +89,16 @@ def test_inference_loads_no_training_library_and_keeps_the_users_warning_filters
     subprocess.run(
         [sys.executable, "-c", code], cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(ROOT)}, check=True
     )
+
+
+@pytest.mark.parametrize(
+    ("typed", "views"), [(set(), None), ({"acquisition.views"}, 123), ({"acquisition"}, 123)]
+)
+def test_low_dose_pairs_are_scanned_fully_unless_the_command_says_otherwise(monkeypatch, typed, views):
+    monkeypatch.setattr(data, "typed", lambda: typed)
+    settings = data.acquisition_settings(compose("data.pairs=true"))
+    assert settings["views"] == views
+    assert (settings["photons"] is None) == ("acquisition" not in typed)
 
 
 def test_simulate_replaces_neither_a_result_nor_its_input(tmp_path):

@@ -161,16 +161,9 @@ def test_the_limit_that_is_given_ends_the_run_which_validates_several_times(tmp_
     (tmp_path / "experiment/brief.yaml").write_text(
         "# @package _global_\ndefaults: [tiny]\ntrainer: {max_epochs: 1}"
     )
-    brief = ["experiment=brief", f"hydra.searchpath=[file://{tmp_path}]", "trainer.max_steps=25"]
-    assert train(tmp_path / "run", *brief).history["stages"]["unet"]["steps"] == 25
-    assert [step for step, _ in read_curves(tmp_path / "run/logs")["unet"]["val/loss"]] == [
-        5,
-        10,
-        15,
-        16,
-        20,
-        25,
-    ]
+    brief = ["experiment=brief", f"hydra.searchpath=[file://{tmp_path}]", "trainer.max_steps=24"]
+    assert train(tmp_path / "run", *brief).history["stages"]["unet"]["steps"] == 24
+    assert [step for step, _ in read_curves(tmp_path / "run/logs")["unet"]["val/loss"]] == [6, 12, 16, 18, 24]
 
 
 @pytest.mark.parametrize(("monitor", "mode", "best"), [("val/psnr", "auto", max), ("val/ssim", "min", min)])

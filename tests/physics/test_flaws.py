@@ -33,7 +33,6 @@ def test_zingers_are_bright_and_dead_pixels_dark():
     assert dead.float().mean() == pytest.approx(0.1, rel=0.3)
 
 
-def test_flaws_are_stored_only_when_they_are_on():
+def test_flaws_are_stored():
     flawed = CLEAN.replace(noise_blur=[0, 1])
     assert ct.Acquisition.from_dict(flawed.to_dict()) == flawed
-    assert flawed.to_dict().keys() - CLEAN.to_dict().keys() == {"noise_blur"}

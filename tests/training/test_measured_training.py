@@ -8,6 +8,7 @@ import pytorch_lightning as pl
 import torch
 
 import ctlearn as ct
+from ctlearn.evaluation.held_out_views import view_errors
 from tests.commands import failure, run
 from tests.measured import BEAM, GRID, measure, write_pairs
 from tests.studies import write_study
@@ -120,6 +121,19 @@ def test_universal_learns_the_negative_values_that_a_scan_calls_for():
     assert ct.load("universal").reconstruct(scan).image.min() == 0
     assert ct.load("out/model.ckpt").reconstruct(scan).image[ring].mean() < -0.003
     assert ct.load("out/model.ckpt", bounds=[0, None]).reconstruct(scan).image.min() == 0
+
+
+def test_a_dense_object_beyond_its_grid_is_learned_from_whole_and_as_water():
+    y, _ = measure(0, photons=1e7)
+    ct.write_scan(ct.Scan(5 * y, BEAM, ct.Grid((12, 12), 2.0)), "scan.h5")
+    data = ct.training.MeasuredDataModule("scan.h5")
+    for batch in (*batches(data, 1), *data.val_dataloader()):
+        image = ct.load("cgls")(batch.scan).image
+        assert image[image > 0.5 * batch.scan.water].median() == pytest.approx(batch.scan.water, rel=0.35)
+        assert view_errors(image, batch.reference)["view_error"] < 8
+    data.record(method := ct.create("unet", width=2))
+    ct.save(method, "model.ckpt")
+    assert ct.load("model.ckpt").tissue == ct.load("unet").tissue
 
 
 def test_the_starting_weights_are_kept_if_nothing_beats_them(capsys):

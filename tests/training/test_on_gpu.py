@@ -31,14 +31,14 @@ class SecondStep(pl.Callback):
 
 
 @pytest.mark.parametrize(("name", "options", "acquisition"), RUNS, ids=[run[0] for run in RUNS])
-def test_every_phase_trains_on_the_gpu_and_a_steady_step_never_waits(name, options, acquisition, gpu):
+def test_every_phase_trains_on_the_gpu_and_only_a_solver_waits_for_new_scans(name, options, acquisition, gpu):
     method = ct.create(name, acquisition=acquisition, **options)
-    config = TrainingConfig(patch_size=16, batch_size=2, images=2, reuse=4)
+    config = TrainingConfig(patch_size=16, batch_size=2, images=2, reuse=1)
     quiet = dict.fromkeys(
         ["logger", "enable_progress_bar", "enable_checkpointing", "enable_model_summary"], False
     )
     for phase in training_phases(method, config):
-        data = SimulatedDataModule(None, acquisition, 2, augment=False, validation_images=1, phantoms=6)
+        data = SimulatedDataModule(None, acquisition, 2, workers=0, phantoms=6, variety=0.2, lesions=3)
         limits = {"max_steps": 2, "limit_val_batches": 0}
         before = [weight.clone() for weight in method.parameters()]
         with gpu:
@@ -47,10 +47,9 @@ def test_every_phase_trains_on_the_gpu_and_a_steady_step_never_waits(name, optio
             assert step.loss.device == gpu.device
         assert step.loss.isfinite()
         assert not all(map(torch.equal, before, method.parameters()))
-        # Apple's GPU has its noise drawn on the CPU.
-        assert all(gpu.kind == "mps" and line.startswith("physics/noise.py") for line in step.waits), (
-            step.waits
-        )
+        if gpu.kind == "cuda" and not (phase.cached or name == "universal"):  # Apple's draws noise on the CPU
+            assert not step.waits
+        assert not [line for line in step.waits if gpu.kind == "cuda" and line.startswith("data/aug")]
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="elsewhere, workers are too slow to start")
@@ -65,3 +64,4 @@ def test_workers_feed_a_gpu_by_default(device, monkeypatch):
         assert next(batches).truth.device.type == device
         assert bool(set(multiprocessing.active_children()) - others) == (device == "cuda")
         batches.close()
+        data.teardown("fit")

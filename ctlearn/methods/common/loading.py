@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from ctlearn.errors import InputError, about
 from ctlearn.io.checkpoint import Checkpoint, plain_names, read_checkpoint, write_tensors
 from ctlearn.methods.common import registry
-from ctlearn.methods.common.base import LearnedMethod, Method
+from ctlearn.methods.common.base import PATIENTS, LearnedMethod, Method
 from ctlearn.nets.registry import describe, import_path, uncompiled
 from ctlearn.physics import Acquisition
 
@@ -38,7 +38,9 @@ def load(method: str | os.PathLike[str], /, **options: Any) -> Method:
         starter = STARTER_WEIGHTS / f"{method}.ckpt"
         if not starter.exists():
             raise InputError(f"{method} has no starter weights. Train it, and give its checkpoint's path.")
-        method = starter
+        pretrained = restore(read_checkpoint(starter), options)
+        pretrained.tissue = PATIENTS  # so other materials are scaled to resemble water
+        return pretrained
     path = checkpoint_path(method)
     with about(path):
         return restore(read_checkpoint(path), options)
@@ -92,6 +94,7 @@ def restore(checkpoint: Checkpoint, options: dict[str, Any], method: Method | No
         raise InputError(f"The stored weights do not fit {cause}.") from error
     method.acquisition = Acquisition.from_dict(checkpoint.acquisition) if checkpoint.acquisition else None
     method.history = checkpoint.history
+    method.tissue = tuple(checkpoint.history.get("tissue", method.tissue))
     return method.eval()
 
 

@@ -148,7 +148,7 @@ class Acquisition:
         sparse: Beam = beam[np.arange(kept) * len(beam) // kept]
         return sparse
 
-    @property
+    @cached_property
     def measured(self) -> Beam:
         """The nominal views, on what truncation leaves of the detector."""
         bins = self.scanner.bins
@@ -173,7 +173,8 @@ class Acquisition:
         ranges = {name: getattr(self, name) for name in _CHECKS if name not in _DETECTOR}
         drawn = {name: fixed(s.draw(rng)) for name, s in ranges.items() if s}
         grid = self.grid
-        if pixel := drawn.get("pixel_size"):
+        pixel = drawn.get("pixel_size")
+        if pixel:
             grid = Grid(grid.shape, (*grid.spacing[:-2], pixel.low, pixel.low), grid.center)
         return self.replace(grid=grid, **drawn)._scaled()
 
@@ -282,7 +283,8 @@ class Acquisition:
 
     def _scaled(self) -> Self:
         """Return the acquisition with its scanner and grid scaled to the nominal `voxel_size`."""
-        if not self.voxel_size or (k := self.voxel_size.nominal / self.grid.spacing[-1]) == 1:
+        k = self.voxel_size.nominal / self.grid.spacing[-1] if self.voxel_size else 1
+        if k == 1:
             return self
         assert isinstance(self.scanner, ConeBeam)
         grid = Grid(self.grid.shape, k * np.array(self.grid.spacing), k * np.array(self.grid.center))

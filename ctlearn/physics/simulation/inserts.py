@@ -32,7 +32,8 @@ class Insert:
     """A cylinder along z, of a solid material or of a dissolved contrast agent.
 
     Args:
-        material: "titanium", "steel", "platinum", another of `MATERIALS`, or an element's symbol.
+        material: "titanium", "steel" (316L), "platinum", "bone", "water", "air", a plastic of the Catphan, or
+            an element's symbol. It replaces the tissue and any earlier insert.
         diameter: In mm. It may be far less than a voxel.
         center: [y, x] or [z, y, x] in the scanner's frame, in mm. Without z, it is level with the grid.
         length: In mm. By default it has no ends.

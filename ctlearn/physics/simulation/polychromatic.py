@@ -98,7 +98,8 @@ class Polychromatic:
         for share, paths in exposures:
             if sums is None:
                 like = next(iter(paths.values()))
-                kev, counts = self._photons(scanner, bins := like.shape[-1])
+                bins = like.shape[-1]
+                kev, counts = self._photons(scanner, bins)
                 signal = counts * self._gain(kev)
                 flat, variance = signal.sum(-1, keepdim=True), signal * self._gain(kev)
                 moments = torch.cat([signal / flat, variance / flat**2]).float().expand(-1, bins, -1)
@@ -148,7 +149,8 @@ class Polychromatic:
         if self.thresholds:
             edges = kev.new_tensor([*self.thresholds, math.inf])[:, None, None]
             photons = (photons[:, None] * ((edges[:-1] <= kev) & (kev < edges[1:]))).flatten(0, 1)
-            if len(empty := (photons.sum((1, 2)) == 0).nonzero()):
+            empty = (photons.sum((1, 2)) == 0).nonzero()
+            if len(empty):
                 low = self.thresholds[int(empty[0]) % len(self.thresholds)]
                 raise InputError(
                     f"No photon falls in the channel from {low:g} keV. Leave out that threshold."

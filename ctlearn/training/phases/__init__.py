@@ -45,9 +45,8 @@ def training_phases(method: LearnedMethod, config: TrainingConfig) -> list[Phase
 def _unet(method: PostProcessing, config: TrainingConfig) -> list[Phase]:
     if method.acquisition.truncation.high and method.acquisition.grid.ndim == 2:
         return [CascadePhase(method, "unet", {"image": method.refiner}, method.filter, config=config)]
-    return [
-        ImagePhase(method, "unet", method.refiner, partial(fbp_image, filter=method.filter), config=config)
-    ]
+    fbp = partial(fbp_image, filter=method.filter)
+    return [ImagePhase(method, "unet", method.refiner, fbp, last=True, config=config)]
 
 
 @training_phases.register

@@ -312,6 +312,7 @@ class ImagePhase(Phase):
         name: What the logs and `training.only` call this phase.
         refiner: The part of the method that learns.
         source: A function from a scan to the refiner's input in 1/mm, of shape (image, *grid.shape).
+        last: Whether the method's result is the refiner's. Validation then runs the method alone.
         options: The further arguments of `Phase`.
 
     >>> import numpy as np
@@ -331,10 +332,12 @@ class ImagePhase(Phase):
         name: str,
         refiner: Refiner,
         source: Callable[[Scan], Tensor],
+        last: bool = False,
         **options: Any,
     ) -> None:
         super().__init__(method, name, refiner, **options)
         self.correct, self.hints, self.source = refiner.correct, refiner.hints, source
+        self.last = last
 
     def ignores(self, data: ScanDataModule) -> set[str]:
         return super().ignores(data) | (set() if self.config.patch_size else {"training.batch_size"})
@@ -356,7 +359,12 @@ class ImagePhase(Phase):
         index = patch_indices(preprocessed, (1, side, side), self.config.batch_size, rng)
         return self.augment({name: x[index][:, 0] for name, x in preprocessed.items()}, rng)
 
-    def losses(self, batch: Tensors) -> dict[str, Tensor]:
+    def validation(self, batch: Batch, rng: np.random.Generator) -> Any:
+        return batch if self.last else super().validation(batch, rng)
+
+    def losses(self, batch: Tensors | Batch) -> dict[str, Tensor]:
+        if isinstance(batch, Batch):
+            return super().losses(batch)
         hints = {name: x for name, x in batch.items() if name not in ("input", "target", "field")}
         image = self.correct(batch["input"], **hints)
         return {"image": self.image_loss(image, batch["target"], batch["field"])}

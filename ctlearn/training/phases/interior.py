@@ -61,7 +61,8 @@ class InteriorPhase(Phase):
 
     def draw(self, rng: np.random.Generator, first_class: int = 0) -> Acquisition:
         """Return the acquisition with a truncation of one of the paper's classes."""
-        low, _, high = (acquisition := self.method.acquisition).truncation
+        acquisition = self.method.acquisition
+        low, _, high = acquisition.truncation
         share = np.interp(rng.uniform(first_class, 7), range(8), _TRUNCATIONS)
         return acquisition.replace(truncation=low + (high - low) * share)
 
@@ -109,7 +110,8 @@ class CascadePhase(InteriorPhase):
     def inputs(self, scans: Sequence[Scan], grid: Grid) -> Tensors:
         first, given = next(iter(self.refiners.values())), []
         for scan in scans:  # on the whole grid, since hints depend on where it ends
-            maps = {"input": (image := fbp_image(scan, self.filter))} | first.hints(image, scan)
+            image = fbp_image(scan, self.filter)
+            maps = {"input": image} | first.hints(image, scan)
             given.append({name: resample(x, scan.grid, grid) / scan.water for name, x in maps.items()})
         stacks = {name: torch.stack([maps[name] for maps in given]) for name in given[0]}
         return {"input": stacks.pop("input"), "hints": stacks}
@@ -155,7 +157,8 @@ class InformedPhase(InteriorPhase):
 
     def draw(self, rng: np.random.Generator, first_class: int = 0) -> Acquisition:
         drawn = super().draw(rng, first_class)
-        if dose := drawn.photons:
+        dose = drawn.photons
+        if dose:
             return drawn.replace(photons=dose.low * (dose.high / dose.low) ** rng.random() ** 3)
         return drawn
 

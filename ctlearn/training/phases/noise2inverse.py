@@ -3,27 +3,28 @@
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 from torch import Tensor
 
-from ctlearn.data.simulated import Batch
 from ctlearn.methods.fbp import fbp_image
 from ctlearn.methods.noise2inverse import Noise2Inverse
 from ctlearn.physics import Scan
 from ctlearn.training.config import TrainingConfig
 from ctlearn.training.datamodule import ScanDataModule
 from ctlearn.training.measured import MeasuredItems
-from ctlearn.training.phases.base import ImagePhase, Phase, Tensors
+from ctlearn.training.phases.base import ImagePhase, Tensors
 
 
 class Noise2InversePhase(ImagePhase):
-    """Trains on patches from the FBP of all splits of the views but one, toward the FBP of that one."""
+    """Trains on patches from the FBP of all splits of the views but one, toward the FBP of that one.
+
+    That loss is mostly noise, so the truth or the validation views judge the method.
+    """
 
     method: Noise2Inverse
     needs = "scans"
 
     def __init__(self, method: Noise2Inverse, config: TrainingConfig) -> None:
-        super().__init__(method, "noise2inverse", method.refiner, fbp_image, config=config)
+        super().__init__(method, "noise2inverse", method.refiner, fbp_image, last=True, config=config)
 
     def ignores(self, data: ScanDataModule) -> set[str]:
         return super().ignores(data) | {"training.held_out"}
@@ -31,13 +32,6 @@ class Noise2InversePhase(ImagePhase):
     def items(self, data: ScanDataModule, seed: int) -> Any:
         items = super().items(data, seed)  # no views are held out, since it splits them itself
         return replace(items, held_out=0) if isinstance(items, MeasuredItems) else items
-
-    def validation(self, batch: Batch, rng: np.random.Generator) -> Batch:
-        """Judge the method by the truth or by the validation views, since its own loss is mostly noise."""
-        return batch
-
-    def losses(self, batch: Any) -> dict[str, Tensor]:
-        return Phase.losses(self, batch) if isinstance(batch, Batch) else super().losses(batch)
 
     def preprocess(self, scan: Scan, truth: Tensor | None) -> Tensors:
         inputs, targets = self.method.pairs(scan)

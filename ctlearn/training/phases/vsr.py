@@ -67,9 +67,9 @@ class PriorPhase(_VolumePhase):
         self.iterations = iterations
 
     def preprocess(self, scan: Scan, truth: Tensor) -> Tensors:
-        noise, iterates = self.method.iterates(
-            scan := unbatched(scan), start := initial_estimate(scan, "ramp")
-        )
+        scan = unbatched(scan)
+        start = initial_estimate(scan, "ramp")
+        noise, iterates = self.method.iterates(scan, start)
         steps = list(islice(iterates, self.iterations + 1)) if self.iterations else []
         given = {"input": [step.z + step.u for step in steps[1:]], "start": [step.z for step in steps[:-1]]}
         stacks = {name: torch.stack([start, *later]) / scan.water for name, later in given.items()}
@@ -78,9 +78,9 @@ class PriorPhase(_VolumePhase):
     def sample(self, volumes: Tensors, rng: np.random.Generator) -> Tensors:
         side = self.config.patch_size or max(volumes["field"].shape)
         sizes = (max(side // _DEPTH, 1), side, side) if self.config.patch_size else volumes["field"].shape
-        index = patch_indices(volumes, sizes, patches := self.config.batch_size, rng)
+        index = patch_indices(volumes, sizes, self.config.batch_size, rng)
         batch = {name: volumes[name][index] for name in ("target", "noise", "field")}
-        steps = torch.from_numpy(rng.integers(len(volumes["input"]), size=(patches, 1, 1, 1)))
+        steps = torch.from_numpy(rng.integers(len(volumes["input"]), size=(self.config.batch_size, 1, 1, 1)))
         index = send(steps, index[0].device), *index
         batch |= {name: volumes[name][index] for name in _GIVEN}
         if self.config.augment and rng.integers(2):  # or it would treat a volume's two ends differently
@@ -105,7 +105,8 @@ class TexturePhase(_VolumePhase):
     """
 
     def preprocess(self, scan: Scan, truth: Tensor) -> Tensors:
-        noise, iterates = self.method.iterates(scan := unbatched(scan), initial_estimate(scan, "ramp"))
+        scan = unbatched(scan)
+        noise, iterates = self.method.iterates(scan, initial_estimate(scan, "ramp"))
         last = next(islice(iterates, self.method.iterations, None))
         beam: Any = scan.geometry
         between = beam.replace(angles=beam.angles + beam.angles.diff().mean() / 2)
