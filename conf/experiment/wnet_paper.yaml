@@ -2,9 +2,8 @@
 # W-Net at the published size, with the schedule of dual_net_paper. Needs a GPU.
 defaults:
   - override /acquisition: interior_paper
-  - override /method: wnet
+  - override /method: wnet_paper
 
 out: runs/wnet_paper
-method: {width: 32, levels: 5, widest: null, norm: batch}
 training: {optimizer: adam, learning_rate: 1e-4, schedule: plateau, loss: mse, batch_size: 4, images: 28, reuse: 7}
 trainer: {max_epochs: 210, check_val_every_n_epoch: 7}

@@ -1,2 +1,2 @@
-# Least squares by conjugate gradients. Options: iterations, tolerance.
+# Least squares by conjugate gradients. Options: iterations, tolerance, metal.
 name: cgls

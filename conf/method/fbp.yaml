@@ -1,2 +1,2 @@
-# Filtered back-projection, FDK or helical FBP. Options: filter.
+# Filtered back-projection, FDK or helical FBP. Options: filter, plain.
 name: fbp

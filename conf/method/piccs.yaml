@@ -1,2 +1,2 @@
-# TV with a prior image. Needs prior. Options: alpha, strength, iterations, series, spacing.
+# TV with a prior image. Needs prior. Options: alpha, strength, iterations, series, spacing, metal.
 name: piccs

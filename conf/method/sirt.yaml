@@ -1,2 +1,2 @@
-# SIRT with ordered subsets. Options: iterations, subsets, tolerance, nonnegative, bounds, support.
+# SIRT with ordered subsets. Options: iterations, subsets, tolerance, nonnegative, bounds, support, metal.
 name: sirt

@@ -52,7 +52,7 @@ def view_gaps(angles: Tensor) -> tuple[Tensor, Tensor]:
     scanned = after[~hole]
     typical = scanned.square().sum() / scanned.sum()
     lacking = math.pi - scanned.sum()
-    if hole.sum() == 1 and typical < lacking < typical + _NEARLY:
+    if hole.sum() == 1 and 0 < lacking < typical + _NEARLY:
         typical = lacking
     after = after.masked_fill(hole, typical)
     starts, ends = (stops - after.roll(1) / 2)[hole.roll(1)], (stops + after / 2)[hole]

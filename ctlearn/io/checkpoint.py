@@ -33,8 +33,62 @@ _FIRST_OPTIONS: dict[str, Options] = {
     "dl_piccs": {"informed": False, "repeats": 0},
     "vsr": {"margin": 0, "mirrored": False},
 }
+
+
+def _unet(options: Options, weights: Weights) -> tuple[Options, Weights]:
+    """`width` and `levels` were those of the unfolded U-Net, and a `network` overrode the other options."""
+    if "widest" in options:
+        return options, weights
+    if options.get("network") is not None:
+        unset = ("width", "levels", "blocks", "folded", "informed", "mirrored", "widest")
+        return options | dict.fromkeys(unset), weights
+    new = {"widest": None, "mirrored": options["informed"] and options.get("mirrored", True)}
+    if options["folded"]:
+        width, levels = options.get("width", 24), options.get("levels", 3)
+        new |= {"width": 2 * width, "levels": levels + 1, "widest": width * 2 ** max(levels - 1, 1)}
+    return options | new, weights
+
+
+def _wnet(options: Options, weights: Weights) -> tuple[Options, Weights]:
+    """The informed network was four times `width` wide, and batch normalisation overrode `informed`."""
+    if "informed_width" in options:
+        return options, weights
+    informed = options["informed"] and options.get("norm", "none") == "none"
+    return options | {
+        "informed": informed,
+        "informed_width": 4 * options["width"] if informed else None,
+    }, weights
+
+
+def _dual_net(options: Options, weights: Weights) -> tuple[Options, Weights]:
+    """An informed network was four times `width` wide, and other options overrode `informed`."""
+    stem = weights.get("outline.network.stem.weight")  # which only an informed Dual-Net has
+    if stem is None:
+        return options | ({"informed": False} if options["informed"] else {}), weights
+    return options | ({"width": len(stem)} if options.get("width") else {}), weights
+
+
+def _dl_piccs(options: Options, weights: Weights) -> tuple[Options, Weights]:
+    """`start` overrode `informed`, which overrode `restore` and `repeats`."""
+    new: Options = {}
+    if options["informed"] and options.get("start") == "fbp":
+        new["informed"] = False
+    uninformed = new.get("informed", options["informed"]) is False
+    u2 = options.get("u2", {})
+    if uninformed and options.get("restore"):
+        new["restore"] = 0.0
+    if options["repeats"] and (uninformed or "name" in u2 or "instance" in u2):
+        new["repeats"] = 0
+    return options | new, weights
+
+
 # By method: a function from stored options and weights to today's. It must leave today's as they are.
-_METHOD_STEPS: dict[str, Callable[[Options, Weights], tuple[Options, Weights]]] = {}
+_METHOD_STEPS: dict[str, Callable[[Options, Weights], tuple[Options, Weights]]] = {
+    "unet": _unet,
+    "wnet": _wnet,
+    "dual_net": _dual_net,
+    "dl_piccs": _dl_piccs,
+}
 
 
 class Checkpoint(NamedTuple):

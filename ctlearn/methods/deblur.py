@@ -16,13 +16,12 @@ from ctlearn.devices import on_host, send
 from ctlearn.errors import positive
 from ctlearn.geometry import Beam, ConeBeam, ParallelBeam, PoseBeam
 from ctlearn.methods.common.base import LearnedMethod
-from ctlearn.methods.common.preparation import Needs
 from ctlearn.methods.common.registry import register
 from ctlearn.methods.fbp import FilteredBackProjection
-from ctlearn.methods.wiener import sharpened_fbp
+from ctlearn.methods.wiener import Sharpening
 from ctlearn.nets import build
 from ctlearn.nets.layers import channels_last, padding, run
-from ctlearn.physics import Reconstruction, Scan
+from ctlearn.physics import Scan
 from ctlearn.physics.noise import inverse_variance, with_dose
 from ctlearn.physics.simulation.blur import magnification_and_pitches
 from ctlearn.preprocessing.deconvolution import (
@@ -51,7 +50,7 @@ class Features(NamedTuple):
 
 
 @register("deblur")
-class Deblur(LearnedMethod):
+class Deblur(Sharpening, LearnedMethod):
     """The method `deblur` sharpens the projections of a scan through a large focal spot, in any geometry.
 
     `reconstruct` goes on with FBP. `sharpen` returns the scan, for another method.
@@ -71,7 +70,6 @@ class Deblur(LearnedMethod):
 
     working_copies = (2, 5)
     any_scanner = True
-    needs = Needs(whole_object=False, long_object=False, metal=False)
 
     def __init__(
         self,
@@ -87,9 +85,6 @@ class Deblur(LearnedMethod):
         if isinstance(network, Mapping):
             network = (_NETWORK if network.get("name", "unet") == "unet" else {}) | _CHANNELS | dict(network)
         self.network = build(network).to(memory_format=torch.channels_last)  # type: ignore[call-overload]
-
-    def forward(self, scan: Scan) -> Reconstruction:
-        return sharpened_fbp(self, scan)
 
     def sharpen(self, scan: Scan, widths: list[float] | None = None) -> Scan:
         """Return the scan with sharpened projections. `widths` are the blur's, in bins and in rows."""

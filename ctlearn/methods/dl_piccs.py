@@ -11,6 +11,7 @@ from ctlearn.methods.common.base import LearnedMethod
 from ctlearn.methods.common.batches import in_batches
 from ctlearn.methods.common.informed import InformedRefiner, data_correction
 from ctlearn.methods.common.initial import fbp_for
+from ctlearn.methods.common.options import follows, refuse_beside
 from ctlearn.methods.common.penalised import solve
 from ctlearn.methods.common.preparation import Needs
 from ctlearn.methods.common.refiner import Refiner
@@ -41,12 +42,12 @@ class DLPICCS(LearnedMethod):
         iterations: The iterations of PICCS.
         start_strength: The `strength` of the initial TV image.
         start_iterations: The iterations of the initial TV image.
-        informed: Whether the U-Nets also see the local noise level and a data-consistency correction. Named
-            networks, modules and the paper's chain with `start="fbp"` see the image alone.
+        informed: Whether the U-Nets also see the local noise level and a data-consistency correction. That is
+            the default, except with `start="fbp"`. Named networks and modules see the image alone.
         restore: How much an informed U2 gives back, in soft tissue, of what the scan shows and it removed.
-            That keeps the contrast of small lesions, and adds noise. With 0, the error is the least.
+            That keeps the contrast of small lesions, and adds noise. It is 1 by default, and 0 errs least.
         repeats: How often an informed U2 is applied again, to a mirror image of its own result and of that
-            result's residual. The results are averaged.
+            result's residual. The results are averaged. It is 1 by default.
 
     >>> import ctlearn as ct
     >>> method = ct.create("dl_piccs", u1={"width": 8})  # untrained; ct.load("dl_piccs") is pretrained
@@ -69,21 +70,27 @@ class DLPICCS(LearnedMethod):
         iterations: int = 10,
         start_strength: float = 1.0,
         start_iterations: int = 12,
-        informed: bool = True,
-        restore: float = 1.0,
-        repeats: int = 1,
+        informed: bool | None = None,
+        restore: float | None = None,
+        repeats: int | None = None,
     ) -> None:
         super().__init__()
-        self.start, self.unrolled = choice("start", start, ("fbp", "tv")), flag("unrolled", unrolled)
+        self.start = choice("start", start, ("fbp", "tv"))
+        self.unrolled = flag("unrolled", unrolled)
         self.needs = Needs(whole_projections=start == "fbp", long_object=False)
-        self.informed = informed = flag("informed", informed) and start != "fbp"
+        self.informed = informed = follows("informed", informed, start != "fbp", "start=fbp")
         self.u1: Any = nn.ModuleList(
             _refiner(deepcopy(u1) if k else u1, 24, informed) for k in range(count("rounds", rounds))
         )
         self.u2: Any = _refiner(u2, 16, informed)
         self.alpha, self.strength = number("alpha", alpha, 0, 1), positive("strength", strength)
-        self.restore = number("restore", restore, 0, 2)
-        self.repeats = count("repeats", repeats, low=0) * isinstance(self.u2, InformedRefiner)
+        can_repeat = isinstance(self.u2, InformedRefiner)
+        if not informed:
+            refuse_beside("networks that are not informed", restore=restore)
+        if not can_repeat:
+            refuse_beside("a U2 that is not informed", repeats=repeats)
+        self.restore = float(informed) if restore is None else number("restore", restore, 0, 2)
+        self.repeats = int(can_repeat) if repeats is None else count("repeats", repeats, low=0)
         self.iterations = count("iterations", iterations)
         self.start_strength = positive("start_strength", start_strength)
         self.start_iterations = count("start_iterations", start_iterations)
@@ -146,7 +153,7 @@ def _lost_contrast(image: Tensor, correction: Tensor, water: float) -> Tensor:
     A network that minimises the squared error shrinks a faint lesion along with the noise that resembles it.
     """
     correction = smooth(smooth(correction.flatten(0, -3), 5), 3)
-    broad = smooth(correction, 21)  # which was neither damped nor smoothed away, so it is not relaxed
+    broad = smooth(correction, 21)  # Only finer detail was damped, so only that is amplified.
     soft = 3 - 10 * (smooth(image.flatten(0, -3), 3) / water - 1).abs()
     return ((broad + _RELAXATION * (correction - broad)) * soft.clamp(0, 1)).reshape(image.shape)
 

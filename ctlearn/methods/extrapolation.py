@@ -4,8 +4,7 @@ import dataclasses
 
 from ctlearn.errors import choice, positive
 from ctlearn.methods.common.base import PATIENTS, Method
-from ctlearn.methods.common.interior import interior
-from ctlearn.methods.common.preparation import NOTHING
+from ctlearn.methods.common.interior import INTERIOR, interior
 from ctlearn.methods.common.registry import register
 from ctlearn.operators import FBP
 from ctlearn.operators.fbp.filters import WINDOWS
@@ -32,7 +31,7 @@ class Extrapolation(Method):
 
     working_copies = (2, 4)
     slice_context = 0
-    needs = dataclasses.replace(NOTHING, tissue=PATIENTS)  # the length of the fall is that of a body of water
+    needs = dataclasses.replace(INTERIOR, tissue=PATIENTS)  # the fall is as long as that of a body of water
 
     def __init__(self, reach: float = REACH, filter: str = "ramp") -> None:
         super().__init__()

@@ -7,6 +7,7 @@ from typing import Any
 from ctlearn.errors import count, flag
 from ctlearn.methods.common.base import Method
 from ctlearn.methods.common.constraints import Constraints
+from ctlearn.methods.common.initial import has_narrow_arc
 from ctlearn.methods.common.iterative import run_solver
 from ctlearn.methods.common.metal import MetalOption, metal_option
 from ctlearn.methods.common.preparation import Needs
@@ -23,7 +24,8 @@ class SIRT(Method):
 
     Args:
         iterations: The most passes over all views. More give a sharper and noisier image.
-        subsets: The number of ordered subsets. By default it follows the number of views; 1 is plain SIRT.
+        subsets: The number of ordered subsets. By default it follows the number of views, and a narrow arc
+            gets momentum too. With 1, it is plain SIRT.
         tolerance: It stops once two passes in a row each change the image by less than this fraction of its
             norm. With 0, it never stops early.
         nonnegative: Whether the attenuation is clamped at zero after each step.
@@ -65,5 +67,7 @@ class SIRT(Method):
             self.slice_context = self.cone_context = None
 
     def forward(self, scan: Scan, box: Box | None = None) -> Reconstruction:
-        solver = partial(sirt, subsets=self.subsets, nonnegative=self.nonnegative, box=box)
+        # A narrow arc's image is still improving when others have begun to fit the noise.
+        momentum = self.subsets is None and has_narrow_arc(scan)
+        solver = partial(sirt, subsets=self.subsets, nonnegative=self.nonnegative, box=box, momentum=momentum)
         return run_solver(solver, scan, self.stopping, self.name)

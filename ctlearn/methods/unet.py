@@ -1,14 +1,14 @@
 """FBP, then a residual U-Net."""
 
-import warnings
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ctlearn.errors import count, flag
+from ctlearn.errors import count
 from ctlearn.methods.common.base import LearnedMethod
 from ctlearn.methods.common.batches import in_batches
+from ctlearn.methods.common.options import follows, refuse_beside
 from ctlearn.methods.common.preparation import Needs
 from ctlearn.methods.common.refiner import MIRRORS, Refiner
 from ctlearn.methods.common.registry import register
@@ -19,6 +19,8 @@ from ctlearn.nets.unet import UNet
 from ctlearn.operators import FBP, Projector
 from ctlearn.physics import Reconstruction, Scan
 
+# A checkpoint stores None for an option that was not set, so these are part of its format.
+_FOLDED, _UNFOLDED = {"width": 48, "levels": 4, "fold": 2}, {"width": 24, "levels": 3}
 _STEP = 0.4  # of the smoothed residual. FBP of sparse views overshoots at high frequencies
 
 
@@ -27,18 +29,20 @@ class PostProcessing(LearnedMethod):
     """The method `unet` is FBP followed by a residual U-Net, which removes noise, streaks or cupping.
 
     Args:
-        width: The channels of the U-Net's first level. Each further level has twice as many.
-        levels: The number of resolutions.
-        blocks: The residual blocks of each level.
+        width: The channels of the U-Net's first level: 48 by default, or 24 if it is not folded.
+        levels: The number of its resolutions: 4 by default, or 3 if it is not folded.
+        blocks: The residual blocks of each level, one by default.
         filter: The filter of the FBP image, which the result keeps as the stage `fbp`.
         network: A network in place of the U-Net: any `nn.Module` from (batch, 1, y, x) to a correction of
             that shape, or a registered one, such as {"name": "plain_unet", "width": 64}.
-        folded: Whether the U-Net works on squares of 2 × 2 pixels, with twice the channels and one more
-            level. That costs about the same, and sees four times as far.
-        informed: Whether the U-Net also sees FBP of the residual that a smoothed image leaves. Otherwise it
-            sees the FBP image alone, as a `network` always does.
+        folded: Whether the U-Net works on squares of 2 × 2 pixels, as it does by default. For the same cost,
+            it then sees four times as far.
+        informed: Whether the U-Net also sees FBP of the residual that a smoothed image leaves, as it does by
+            default. A `network` sees the FBP image alone.
         mirrored: Whether an informed U-Net's result is the mean over the image's four mirror images, outside
-            training. That lowers the error a little, and runs the network four times.
+            training. That is the default, lowers the error a little, and runs the network four times.
+        widest: The most channels of any level. Each has twice as many as the last, up to this. By default a
+            folded U-Net stops at twice `width`.
 
     >>> import ctlearn as ct
     >>> method = ct.create("unet", width=8)  # untrained; ct.load("unet") is pretrained
@@ -52,27 +56,31 @@ class PostProcessing(LearnedMethod):
 
     def __init__(
         self,
-        width: int = 24,
-        levels: int = 3,
-        blocks: int = 1,
+        width: int | None = None,
+        levels: int | None = None,
+        blocks: int | None = None,
         filter: str = "ramp",
         network: Any = None,
-        folded: bool = True,
-        informed: bool = True,
-        mirrored: bool = True,
+        folded: bool | None = None,
+        informed: bool | None = None,
+        mirrored: bool | None = None,
+        widest: int | None = None,
     ) -> None:
         super().__init__()
-        if network is not None and (width, levels, blocks) != (24, 3, 1):
-            warnings.warn("width, levels and blocks are ignored beside network. Set its own.", stacklevel=2)
-        shape: dict[str, Any] = {"width": width, "levels": levels, "blocks": blocks}
-        if flag("folded", folded) and network is None:
-            widest = count("width", width) * 2 ** max(count("levels", levels) - 1, 1)
-            shape |= {"width": 2 * width, "levels": levels + 1, "widest": widest, "fold": 2}
-        mirrored = flag("mirrored", mirrored)
-        if flag("informed", informed) and network is None:
-            self.refiner: Refiner = StreakRefiner(UNet(**shape, in_channels=4, out_channels=3), mirrored)
+        folded = follows("folded", folded, network is None, "network")
+        informed = follows("informed", informed, network is None, "network")
+        mirrored = follows("mirrored", mirrored, informed, "a network that is not informed")
+        given = {"width": width, "levels": levels, "blocks": blocks, "widest": widest}
+        shape = (_FOLDED if folded else _UNFOLDED) | {k: v for k, v in given.items() if v is not None}
+        if folded:
+            shape.setdefault("widest", 2 * count("width", shape["width"]))
+        if network is not None:
+            refuse_beside("network, which has arguments of its own", **given)
+            self.refiner = Refiner(build(network))
+        elif informed:
+            self.refiner = StreakRefiner(UNet(**shape, in_channels=4, out_channels=3), mirrored)
         else:
-            self.refiner = Refiner(UNet(**shape) if network is None else build(network))
+            self.refiner = Refiner(UNet(**shape))
         self.filter = filter
 
     def forward(self, scan: Scan) -> Reconstruction:

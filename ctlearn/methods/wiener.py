@@ -1,5 +1,7 @@
 """Wiener deconvolution of the projections, then FBP."""
 
+import copy
+import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -18,9 +20,52 @@ from ctlearn.physics.simulation.blur import blur_cells
 from ctlearn.preprocessing.deconvolution import Blur, damping, deconvolve
 from ctlearn.preprocessing.extrapolation import ray_spacing
 
+_LARGEST_ESTIMATE = 4.0  # bins, of the standard deviation of a blur that is not given
+
+
+class Sharpening(Method):
+    """What `wiener` and `deblur` share: FBP of the scan that `sharpen` gives.
+
+    The stages are the sharpened `sinogram`, and plain FBP as `blurred`.
+    """
+
+    needs = Needs(whole_object=False, long_object=False)
+    blur: Blur
+    fbp: FilteredBackProjection
+
+    def sharpen(self, scan: Scan, widths: list[float] | None = None) -> Scan:
+        """Return the scan with sharpened projections. `widths` are the blur's, in bins and in rows."""
+        raise NotImplementedError
+
+    def reconstruct(self, scan: Scan) -> Reconstruction:
+        """Return the reconstruction. Metal is sharpened apart, or its edges would set the filter."""
+        result = super().reconstruct(scan)
+        if "tissue" in result.stages:
+            with_metal = copy.copy(self)
+            with_metal.needs = dataclasses.replace(self.needs, metal=False)
+            tissue = result.stages["tissue"]
+            result.image = tissue.where(tissue == result.image, with_metal.reconstruct(scan).image)
+        return result
+
+    def forward(self, scan: Scan) -> Reconstruction:
+        scan = with_dose(scan.with_sinogram(scan.sinogram, mask=None))
+        widths = self.blur.widths(scan)
+        if not self.blur.known and widths[0] > _LARGEST_ESTIMATE:
+            raise InputError(
+                f"The scan shows no edge that is sharper than {widths[0]:.1f} bins, so its blur cannot be "
+                "told from a smooth object. Give focal_spot or detector_blur."
+            )
+        sharp = self.sharpen(scan, widths)
+        stages = {"blurred": self.fbp(scan).image, "sinogram": sharp.sinogram}
+        info = {
+            "blur's standard deviation (bins)": widths[0],
+            "blur": "given" if self.blur.known else "estimated",
+        }
+        return Sharpened(self.fbp(sharp).image, scan, stages, info, widths[0] * ray_spacing(scan.geometry))
+
 
 @register("wiener")
-class Wiener(Method):
+class Wiener(Sharpening):
     """The method `wiener` undoes a focal spot's blur with a linear filter, as the baseline of `deblur`.
 
     Args:
@@ -36,7 +81,6 @@ class Wiener(Method):
     """
 
     working_copies = (2, 4)
-    needs = Needs(whole_object=False, long_object=False, metal=False)
 
     def __init__(
         self,
@@ -50,15 +94,11 @@ class Wiener(Method):
         self.fbp = FilteredBackProjection(filter)
 
     def sharpen(self, scan: Scan, widths: list[float] | None = None) -> Scan:
-        """Return the scan with sharpened projections. `widths` are the blur's, in bins and in rows."""
         dosed = with_dose(scan)
         widths = widths or self.blur.widths(dosed)
         along = dict(zip((-1, -2), widths, strict=False))
         sinogram = deconvolve(scan.sinogram, along, self.strength * damping(dosed, widths[0]))
         return scan.replace(sinogram=sinogram, validate=False)
-
-    def forward(self, scan: Scan) -> Reconstruction:
-        return sharpened_fbp(self, scan)
 
 
 @dataclass(eq=False, repr=False)
@@ -82,23 +122,10 @@ def sharpener(option: Any) -> Any:
     """
     if option is None or option is False:
         return None
-    options = (
-        dict(option) if isinstance(option, Mapping) else {} if option is True else {"focal_spot": option}
-    )
+    options = {} if option is True else option
+    options = dict(options) if isinstance(options, Mapping) else {"focal_spot": option}
     with about("deblur"):
         method = load(options.pop("name", "deblur"), **options)
         if not hasattr(method, "sharpen"):
             raise InputError(f"{method.name} sharpens no projections. Name deblur, wiener or a checkpoint.")
     return method
-
-
-def sharpened_fbp(method: Any, scan: Scan) -> Reconstruction:
-    """Return FBP of the scan that a method's `sharpen` gives, with the stages `sinogram` and `blurred`."""
-    widths = method.blur.widths(dosed := with_dose(scan))
-    sharp = method.sharpen(dosed, widths)
-    stages = {"blurred": method.fbp(scan).image, "sinogram": sharp.sinogram}
-    info = {
-        "blur's standard deviation (bins)": widths[0],
-        "blur": "given" if method.blur.known else "estimated",
-    }
-    return Sharpened(method.fbp(sharp).image, scan, stages, info, widths[0] * ray_spacing(scan.geometry))

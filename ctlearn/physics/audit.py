@@ -6,6 +6,7 @@ has and the object has not, and its standard deviation follows from the dose. Th
 smooth errors, so a fault shows where it is, even in a truncated scan.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
@@ -50,7 +51,7 @@ _BLUR = 0.06  # in square pixels: at the threshold, it excuses a blur with a sta
 _UNEXPLAINED = 3.0  # the residual above which an image does not account for the outside of a truncated scan
 _SYSTEMATIC = 0.15  # of the misfit of single rays, which stays in their mean over all directions
 _NOISE_SLACK = 1.2  # by which the noise may be underestimated
-_SAMPLED_PARTS, _SAMPLE = 6, 4096  # and the rays of each, from which a median is taken
+_SAMPLED_VIEWS, _SAMPLED_RAYS = 12, 16384  # from which a median is taken
 _HAT = 0.5  # its standard deviation, in diameters of the lesion
 _PARTS = 24  # of a scan's views. A part needs about a dozen working arrays, which is half a sinogram
 _CPU_RAYS = 1 << 17  # a smaller part would save a CPU no memory to speak of
@@ -110,10 +111,10 @@ def audit(image: Any, scan: Scan, size: float | None = None, outside: Tensor | N
     is 10 mm on a body, and five pixels or more. A spectral scan's channels are corrected for water first.
     `outside` holds the line integrals of any matter that the image leaves out, as in a `Reconstruction`.
     """
-    image, scan = _comparable(image, scan, outside)
+    image, scan, outside = _comparable(image, scan, outside)
     A, step = Projector(scan.geometry, scan.grid), _batch_size(scan)
     predictions = map(A, image.reshape(-1, *scan.grid.shape).split(step))
-    found = _compare(predictions, scan, A, size, whole=outside is not None)
+    found = _compare(predictions, scan, A, size, outside)
     return found.per_image(
         lambda values: values.reshape(image.shape[: -A.grid.ndim]), found.map.reshape(image.shape)
     )
@@ -122,16 +123,17 @@ def audit(image: Any, scan: Scan, size: float | None = None, outside: Tensor | N
 @torch.no_grad()
 def quick_verdict(image: Any, scan: Scan, outside: Tensor | None = None) -> Verdict:
     """Return the verdict of an `audit` alone, which takes the projection of a few views."""
-    image, scan = _comparable(image, scan, outside)
+    image, scan, outside = _comparable(image, scan, outside)
     few = thinned(scan.water_corrected(), VIEWS)
     A, step, explained = Projector(few.geometry, few.grid), _batch_size(scan), _counted(few)
-    parts = zip(few.batches(step), image.reshape(-1, *scan.grid.shape).split(step), strict=True)
-    found = [measure_misfit(batch, A(part), explained, outside is not None) for batch, part in parts]
+    rests = _batches_of(outside, scan, max(1, len(scan.geometry) // VIEWS))
+    parts = zip(few.batches(step), image.reshape(-1, *scan.grid.shape).split(step), rests, strict=False)
+    found = [measure_misfit(batch, A(part), explained, rest) for batch, part, rest in parts]
     return Misfit(*map(torch.cat, zip(*found, strict=True))).verdict()
 
 
-def _comparable(image: Any, scan: Scan, outside: Tensor | None) -> tuple[Tensor, Scan]:
-    """Return the image and the scan of what it shows, on one device and with values of order one."""
+def _comparable(image: Any, scan: Scan, outside: Tensor | None) -> tuple[Tensor, Scan, Tensor | None]:
+    """Return the image, the scan of what it shows, and the rest, on one device and of order one."""
     image, shape = as_image(image, scan.grid.shape), (*scan.leading, *scan.grid.shape)
     if image.numel() != math.prod(shape):
         raise InputError(f"The image is {dims(image.shape)}, but its scan calls for {dims(shape)}.")
@@ -141,8 +143,16 @@ def _comparable(image: Any, scan: Scan, outside: Tensor | None) -> tuple[Tensor,
         image, scan = factor * image, rescaled(scan, factor)
     if outside is not None:
         scan = with_dose(scan.water_corrected())
-        scan = with_same_noise(scan, scan.sinogram - factor * outside.to(scan.sinogram))
-    return image, scan
+        outside = factor * outside.to(scan.sinogram)
+        scan = with_same_noise(scan, scan.sinogram - outside)
+    return image, scan, outside
+
+
+def _batches_of(sinogram: Tensor | None, scan: Scan, step: int = 1) -> Iterator[Tensor | None]:
+    """Yield every so-manyth view of line integrals like the scan's, a batch at a time, or None for each."""
+    if sinogram is None:
+        return itertools.repeat(None)
+    return iter(sinogram.reshape(-1, *scan.geometry.shape)[:, ::step].split(_batch_size(scan)))
 
 
 @torch.no_grad()
@@ -168,17 +178,17 @@ def _batch_size(scan: Scan) -> int:
 
 
 def _compare(
-    predictions: Iterable[Tensor], scan: Scan, A: Projector, size: float | None, whole: bool = False
+    predictions: Iterable[Tensor], scan: Scan, A: Projector, size: float | None, outside: Tensor | None = None
 ) -> Audit:
     grid, pixel = scan.grid, max(scan.grid.spacing[-2:])
     size = max(max(grid.size[-2:]) / 40, 5 * pixel) if size is None else positive("size", size)
     maps, residuals, misfits = [], [], []
     explained, predictions = _counted(scan), iter(predictions)
-    for batch in scan.batches(_batch_size(scan)):
+    for batch, rest in zip(scan.batches(_batch_size(scan)), _batches_of(outside, scan), strict=False):
         predicted = next(predictions).to(batch.sinogram.dtype)
-        misfits.append(measure_misfit(batch, predicted, explained, whole))
+        misfits.append(measure_misfit(batch, predicted, explained, rest))
         search = _Search(batch, predicted, A, explained, size)
-        interior = search.truncated & (search.residual > _UNEXPLAINED) & (not whole)
+        interior = search.truncated & (search.residual > _UNEXPLAINED) & (rest is None)
         deviations = search.deviations(interior=(everywhere := bool(interior.all())))
         if interior.any() and not everywhere:
             deviations[interior] = search.deviations(interior=True)[interior]
@@ -232,7 +242,9 @@ class _Search:
         noise = estimate_noise(host) if scan.photons is None else scan_noise(host)
         photons = noise.photons.to(y) if scan.photons is None else scan.photons
         self.correlation, kept = noise.correlation.to(y), noise.variance.to(y)
-        self.parts = list(_parts(scan, photons, predicted, explained))
+        self.parts = [_part(scan, photons, predicted, explained, views) for views in _spans(scan)]
+        few = slice(None, None, math.ceil(len(scan.geometry) / _SAMPLED_VIEWS))
+        self.sample = _part(scan, photons, predicted, explained, few)
 
         def sums(part: _Part) -> Tensor:
             level, voxels = self._variances(part)
@@ -307,13 +319,11 @@ class _Search:
         Hardening, scatter and a detector's flaws leave a misfit in most rays, and a lesion in a few. So it is
         a median over the object's rays, less what the noise explains.
         """
-        samples = []
-        for part in self.parts[:: math.ceil(len(self.parts) / _SAMPLED_PARTS)]:
-            sigma = filtered(torch.add(*self._variances(part)), 2).sqrt()
-            used = (part.scan.sinogram > self.typical / 3) & (sigma > 0) & (part.used() > 0)
-            rays = torch.stack([filtered(part.residual()), sigma]).where(used, torch.nan).flatten(2)
-            samples.append(rays[..., :: math.ceil(rays.shape[-1] / _SAMPLE)].clone())
-        error, sigma = torch.cat(samples, -1)
+        part = self.sample
+        sigma = filtered(torch.add(*self._variances(part)), 2).sqrt()
+        used = (part.scan.sinogram > self.typical / 3) & (sigma > 0) & (part.used() > 0)
+        rays = torch.stack([filtered(part.residual()), sigma]).where(used, torch.nan).flatten(2)
+        error, sigma = rays[..., :: math.ceil(rays.shape[-1] / _SAMPLED_RAYS)]
         beyond_noise = 1 - (_NOISE_SLACK / robust_sigma(error / sigma).clamp_min(_NOISE_SLACK)) ** 2
         return (_SYSTEMATIC * robust_sigma(error) * beyond_noise.sqrt()).reshape(self.tolerance.shape)
 
@@ -326,26 +336,24 @@ class _Search:
         return 1 / inverse_variance(part.scan), voxels
 
 
-def _parts(scan: Scan, photons: Tensor, predicted: Tensor, explained: Tensor) -> Iterator[_Part]:
-    y, ndim, total = scan.sinogram, scan.grid.ndim, len(scan.geometry)
-    # Each part costs a pass over the image, so few views get few parts.
+def _spans(scan: Scan) -> list[slice]:
+    """Return the views of each part. Each costs a pass over the image, so few views get few parts."""
+    y, total = scan.sinogram, len(scan.geometry)
     rays = max(y.numel() / _PARTS, len(y) * math.prod(scan.grid.shape) / _PARTS, _CPU_RAYS * y.is_cpu)
     step = math.ceil(total * rays / y.numel())
-    for first in range(0, total, step):
-        beam = scan.geometry[first : first + step]
+    return [slice(first, first + step) for first in range(0, total, step)]
 
-        def cut(values: Tensor, first: int = first, views: int = len(beam)) -> Tensor:
-            varies = values.ndim >= ndim and values.shape[-ndim] > 1
-            return values.narrow(-ndim, first, views) if varies else values
 
-        some = scan.replace(sinogram=cut(y), geometry=beam, photons=cut(photons), mask=None, validate=False)
-        yield _Part(
-            Projector(beam, scan.grid),
-            some,
-            None if scan.mask is None else cut(scan.mask),
-            cut(predicted),
-            cut(explained),
-        )
+def _part(scan: Scan, photons: Tensor, predicted: Tensor, explained: Tensor, views: slice) -> _Part:
+    beam, ndim = scan.geometry[views], scan.grid.ndim
+
+    def cut(values: Tensor) -> Tensor:
+        varies = values.ndim >= ndim and values.shape[-ndim] > 1
+        return values.movedim(-ndim, 0)[views].movedim(0, -ndim) if varies else values
+
+    some = scan.with_sinogram(cut(scan.sinogram), geometry=beam, photons=cut(photons), mask=None)
+    mask = None if scan.mask is None else cut(scan.mask)
+    return _Part(Projector(beam, scan.grid), some, mask, cut(predicted), cut(explained))
 
 
 def _curvature(sinogram: Tensor, pixel: float) -> Tensor:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import avg_pool2d
 
 from ctlearn.devices import on_host, send
 from ctlearn.geometry import Grid
@@ -22,6 +23,9 @@ _CELLS = 64  # across the detector, at least, once it is binned
 _SMOOTH = 1 / 32  # of the detector's width: the standard deviation of the blur that holds the smooth misfit
 _NOISE_SLACK = 1.5  # the factor by which the noise's variance may be underestimated
 _SOLVER_ITERATIONS = 8
+_SMOOTH_PIXELS = 5  # the side of the mean that holds the smooth part of a coarse image
+_TRUNCATED, _PASSING = 0.1, 0.002  # the shares of the end rays, and of all rays, that show matter outside
+_AIR = 0.05  # of a typical line integral
 _FAR_WORSE = 0.2  # of the detail: what a plain solver must explain beyond the image, for that to be unsound
 _INCONSISTENT = 0.15  # likewise, what a plain solver must leave for the scan to be at fault
 
@@ -42,7 +46,7 @@ class Misfit(NamedTuple):
     def verdict(self) -> Verdict:
         image, plain = (values.flatten().cpu().nan_to_num(math.inf) for values in self)
         excess = (image.square() - plain.square()).nan_to_num(math.inf).clamp_min(0).sqrt()
-        inconsistent, worse = plain > _INCONSISTENT, excess > _FAR_WORSE
+        inconsistent, worse = plain > (image / 2).clamp_min(_INCONSISTENT), excess > _FAR_WORSE
         faulty = inconsistent | worse
         if not faulty.any():
             share = float(image.square().mean().sqrt())
@@ -57,14 +61,14 @@ class Misfit(NamedTuple):
 
 
 @torch.no_grad()
-def measure_misfit(scan: Scan, predicted: Tensor, counted: Tensor, whole: bool) -> Misfit:
+def measure_misfit(scan: Scan, predicted: Tensor, counted: Tensor, outside: Tensor | None) -> Misfit:
     """Return the misfit of the line integrals that some images predict, for a scan with one leading axis.
 
     Args:
         scan: The scan, on the images' grid.
         predicted: The images' projections.
         counted: One for the rays to compare and zero for the others, to broadcast against the sinogram.
-        whole: Whether the scan is known to hold nothing but what the images show.
+        outside: The line integrals that were taken out of the scan, so that it holds only what they show.
     """
     scan = with_dose(scan)
     if counted.numel() > 1:
@@ -74,6 +78,8 @@ def measure_misfit(scan: Scan, predicted: Tensor, counted: Tensor, whole: bool) 
     coarse = _coarse(scan)
     y, axes = coarse.sinogram, tuple(range(-scan.grid.ndim, 0))
     error = y - _coarse(scan.with_sinogram(predicted, photons=None)).sinogram
+    if outside is not None:
+        y = y + _coarse(scan.with_sinogram(outside, photons=None)).sinogram
     used = y.new_ones(()) if coarse.mask is None else coarse.mask.to(y)
     detail = _Detail(y.shape[-1], used.expand_as(y))
 
@@ -84,7 +90,7 @@ def measure_misfit(scan: Scan, predicted: Tensor, counted: Tensor, whole: bool) 
     noise = _NOISE_SLACK * detail.gain * variance.sum(axes, keepdim=True)
     total = power(detail(y)).maximum(4 * noise)
 
-    def share(residual: Tensor, noise: Tensor | float = noise) -> Tensor:
+    def share(residual: Tensor) -> Tensor:
         return ((power(residual) - noise).clamp_min(0) / total.where(total > 0, 1)).sqrt().flatten()
 
     # No flaw of a scan leaves as large a share of the line integrals themselves.
@@ -92,13 +98,18 @@ def measure_misfit(scan: Scan, predicted: Tensor, counted: Tensor, whole: bool) 
     misfit = share(detail(error)).maximum(gross.nan_to_num(0.0).sqrt().flatten())
     if not (misfit > _INCONSISTENT).any():
         return Misfit(misfit, misfit)
-    partial = torch.zeros_like(misfit, dtype=torch.bool) if whole else _leaves_out_matter(coarse)
+    truncated = _reads_matter(coarse.with_sinogram(y))[..., [0, -1]].flatten(1).float().mean(1) > _TRUNCATED
     A = Projector(coarse.geometry, _solver_grid(coarse))
     correction, left = _least_squares(A, detail, error)
     plain = share(left).where(misfit > _INCONSISTENT, misfit)
-    # Where the image shows only a part of the object, its misfit is what the solver adds within that part.
-    within = share(detail(A(correction * send(_inner_part(scan, A.grid), y.device))))
-    return Misfit(within.where(partial, misfit), plain * ~partial)
+    if outside is None:  # Of an image that shows only a part, the misfit is what the solver adds within it.
+        slices = correction.reshape(-1, 1, *A.grid.shape[-2:])
+        smooth = avg_pool2d(slices, _SMOOTH_PIXELS, 1, _SMOOTH_PIXELS // 2).reshape(correction.shape)
+        within = share(detail(A((correction - smooth) * send(_inner_part(scan, A.grid), y.device))))
+        misfit = torch.hypot(within, plain).where(truncated | _passes_grid(coarse), misfit)
+    # Nothing explains the detail far outside a truncated scan's field, so that is no fault of the scan.
+    excess = (misfit.square() - plain.square()).clamp_min(0).sqrt()
+    return Misfit(excess.where(truncated, misfit), plain * ~truncated)
 
 
 class _Detail:
@@ -154,15 +165,17 @@ def _solver_grid(scan: Scan) -> Grid:
     return field.part([*window, *(slice(-rim, n + rim) for n in field.shape[-2:])])
 
 
-def _leaves_out_matter(scan: Scan) -> Tensor:
-    """Return for each sinogram whether its object reaches beyond the grid or the field of view."""
-    y, grid = scan.sinogram, scan.grid
+def _reads_matter(scan: Scan) -> Tensor:
+    return scan.sinogram > _AIR * typical_integral(scan)
+
+
+def _passes_grid(scan: Scan) -> Tensor:
+    """Return for each sinogram whether rays that miss the grid meet the object."""
+    grid = scan.grid
     if grid.ndim == 3:  # its ends are dealt with by the rays that are counted
         grid = Grid((3, *grid.shape[1:]), (100 * grid.size[-1], *grid.spacing[1:]), grid.center)
-    passing = Projector(scan.geometry, grid)(y.new_ones(grid.shape)) == 0
-    matter = y > 0.1 * typical_integral(scan)
-    ends = matter[..., [0, -1]].flatten(1).float().mean(1) > 0.05
-    return ends | ((passing & matter).flatten(1).float().mean(1) > 0.002)
+    passing = Projector(scan.geometry, grid)(scan.sinogram.new_ones(grid.shape)) == 0
+    return (passing & _reads_matter(scan)).flatten(1).float().mean(1) > _PASSING
 
 
 @on_host

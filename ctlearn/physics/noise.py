@@ -11,8 +11,8 @@ from ctlearn.physics.noise_spectrum import Noise, estimate_noise, noise_spectrum
 from ctlearn.physics.scan import Scan
 
 FEWEST_COUNTS = 0.5  # stands in for zero and negative readings, which have no logarithm
-_PLAUSIBLE = (0.1, 24.0)  # the range of the greatest line integral in which a scan is left as it is
-_OPAQUE = 40.0  # a line integral that no dose could measure
+_PLAUSIBLE = (0.1, 14.0)  # the range of the greatest line integral in which a scan is left as it is
+_OPAQUE = 24.0  # a line integral that no dose could measure
 _TOO_SMOOTH = 0.01  # of the variance that a stated dose gives
 _GAUSSIAN = 1e6  # counts, beyond which a GPU draws them as normal. CUDA's Poisson sampler stops at 2³²
 
@@ -109,7 +109,8 @@ def order_one(scan: Scan) -> float:
     """
     low, high = (float(value) for value in scan.sinogram.detach().aminmax())
     peak = max(high, -low)
-    if peak == 0 or _PLAUSIBLE[0] <= peak <= _PLAUSIBLE[1]:
+    most = _PLAUSIBLE[1] if scan.photons is None else _OPAQUE
+    if peak == 0 or _PLAUSIBLE[0] <= peak <= most:
         return 1.0
     return 2.0 ** (2 - math.ceil(math.log2(peak)))
 

@@ -1,6 +1,7 @@
 """The simultaneous iterative reconstruction technique, with ordered subsets."""
 
 import functools
+import itertools
 from collections.abc import Iterator
 
 import torch
@@ -20,6 +21,7 @@ def sirt(
     *,
     mask: Tensor | None = None,
     box: Box | None = None,
+    momentum: bool = False,
 ) -> Iterator[Tensor]:
     """Yield x after each pass of x ← max(0, x + C Aₛᵀ Rₛ (yₛ − Aₛ x)) over the subsets s.
 
@@ -28,6 +30,8 @@ def sirt(
 
     The rays where `mask` is false are taken out of A. A `box` takes the place of x ≥ 0, and the voxels
     outside its support are taken out of A too, which lengthens the steps of the others.
+
+    With `momentum`, each pass starts ahead of the last one's result, as in Nesterov's method.
     """
     parts = ordered_subsets(A, subsets)
     box = Box() if box is None and nonnegative else box
@@ -36,11 +40,14 @@ def sirt(
     rays = rays if mask is None else rays * mask
     R = [reciprocal_or_zero(s.A(voxels)) * s.of(rays) for s in parts]
     C = reciprocal_or_zero(functools.reduce(torch.maximum, (s.A.T(s.of(rays)) for s in parts)))
-    while True:
+    last = x
+    for passes in itertools.count():
         for s, Rs in zip(parts, R, strict=True):
             x = torch.addcmul(x, C, s.A.T(Rs * (s.of(y) - s.A(x))))
             x = x if box is None else box.project(x)
         yield x
+        if momentum:
+            x, last = x + passes / (passes + 3) * (x - last), x
 
 
 def reciprocal_or_zero(sums: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ import ctlearn as ct
 from ctlearn.io import checkpoint
 from ctlearn.io.checkpoint import Checkpoint, read_checkpoint, write_tensors
 
-OPTIONS = {"width": 4, "folded": True, "informed": True}
+OPTIONS = {"width": 4, "folded": True, "informed": True, "widest": 8}
 CONTENTS = Checkpoint("unet", OPTIONS, {"views": [1, 2, 3]}, {"w": torch.arange(500.0)}, {}).to_dict()
 
 

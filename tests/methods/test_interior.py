@@ -206,7 +206,7 @@ def test_the_hankel_spectrum_is_of_a_method_s_first_network():
     phase, examples = phase_and_examples()
     before = hankel_spectrum(phase.method, examples["scan"])
     awake(phase.method.image)
-    assert before.shape == (8 * 9,)
+    assert before.shape == (2 * 9,)
     assert torch.equal(hankel_spectrum(phase.method, examples["scan"]), before)
     with pytest.raises(ct.InputError, match="no U-Net"):
         hankel_spectrum(ct.load("fbp"), examples["scan"])

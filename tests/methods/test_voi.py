@@ -185,9 +185,9 @@ def test_a_wrong_magnification_is_named():
         ct.load("voi", prior=PRIOR).reconstruct(scan)
 
 
-def test_a_poor_match_warns():
+def test_a_poor_match_is_refused_unless_the_user_fixed_the_pose():
     other = prior_of((128, 128), 1.0, parts=[((0, 0, 0), 50, WATER), ((20, 0, 0), 12, WATER)])
-    with pytest.warns(UserWarning, match="matches the local scan poorly"):
+    with pytest.raises(ct.InputError, match="matches the local scan poorly"):
         ct.load("voi", prior=other).reconstruct(LOCAL)
     with pytest.warns(UserWarning, match="poorly.*refine=true"):
         ct.load("voi", prior=PRIOR, transform=pose_of((9, 0, 0), (0, 0, 0)), refine=False).reconstruct(LOCAL)
@@ -303,13 +303,13 @@ def test_a_prior_that_misses_the_field_says_so(volume):
     warnings.filterwarnings("ignore", "The prior matches")
     with pytest.raises(ct.InputError, match=r"prior does not cover the local field.*\(100, 0, 0\)"):
         ct.load("voi", prior=PRIOR, transform=[[1, 0, 100], [0, 1, 0]]).reconstruct(LOCAL)
-    with pytest.warns(UserWarning, match="prior does not cover.*wider field"):
+    with pytest.raises(ct.InputError, match=r"prior does not cover.*wider field"):
         ct.load("voi", prior=prior_of((70, 70), 1.0), refine=False).reconstruct(LOCAL)
-    with pytest.warns(UserWarning, match="prior does not cover.*longer prior"):
+    with pytest.raises(ct.InputError, match=r"prior does not cover.*longer prior"):
         ct.load("voi", prior=ct.Volume(volume.hu[21:29], volume.spacing), refine=False).reconstruct(
             scan_of(CONE[::6], CUBE)
         )
-    with pytest.warns(UserWarning, match="global scan is truncated"):
+    with pytest.raises(ct.InputError, match="own scan is truncated"):
         ct.load("voi", prior=LOCAL)
 
 

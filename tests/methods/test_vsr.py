@@ -1,11 +1,7 @@
 """VSR-Net, its ADMM driver and RFCAN."""
 
 import math
-import os
-import platform
-from contextlib import suppress
 from itertools import islice
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -19,7 +15,6 @@ from ctlearn.data.simulated import epoch_images, ground_truth
 from ctlearn.methods.common import registry
 from ctlearn.methods.common.slabs import plan
 from ctlearn.methods.vsr import networks as prior_module
-from ctlearn.methods.vsr.heap import reusing_memory
 from ctlearn.methods.vsr.method import held, summed
 from ctlearn.methods.vsr.networks import Prior
 from ctlearn.nets.rfcan import RFCAN
@@ -149,24 +144,6 @@ def test_the_sliding_window_leaves_no_seams(monkeypatch):
     assert whole.std() < 0.5 * volume.std()
     for axes in [(0, 1), (0, 2), (1, 2)]:  # plane by plane, as a seam would lie
         assert difference.square().mean(axes).sqrt().max() < 1
-
-
-@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="only glibc's allocator is tuned")
-def test_the_allocator_is_reset_after_an_error_and_left_alone_if_the_user_tuned_it(monkeypatch):
-    """What it saves is measured in benchmarks/vsr.py. The numbers are from malloc.h and mallopt(3)."""
-    for name in [name for name in os.environ if name.startswith(("MALLOC_", "GLIBC_TUNABLES"))]:
-        monkeypatch.delenv(name)
-    settings, most_mappings = {}, -4
-    libc = SimpleNamespace(mallopt=settings.__setitem__, malloc_trim=lambda _: None)
-    monkeypatch.setattr("ctypes.CDLL", lambda _: libc)
-    with suppress(KeyError), reusing_memory():
-        assert settings[most_mappings] == 0
-        raise KeyError
-    assert settings[most_mappings] == 65536
-    settings.clear()
-    monkeypatch.setenv("MALLOC_ARENA_MAX", "2")
-    with reusing_memory():
-        assert not settings
 
 
 def test_a_margin_keeps_a_prior_from_brightening_the_end_slices_in_every_iteration():

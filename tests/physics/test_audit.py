@@ -1,3 +1,4 @@
+import h5py
 import numpy as np
 import pytest
 import torch
@@ -5,7 +6,7 @@ import torch
 import ctlearn as ct
 from ctlearn.evaluation.lesions import scatter, with_lesions
 from ctlearn.methods.framelet.result import SpectralReconstruction
-from ctlearn.physics.audit import audit
+from ctlearn.physics.audit import audit, quick_verdict
 from ctlearn.physics.noise import add_noise
 from ctlearn.physics.spectral.materials import components
 from tests.exact import Ball, Disc
@@ -137,3 +138,40 @@ def test_planted_errors_in_real_reconstructions(real_data):
     removed = audit(result.image, with_lesions(scan, lesions, acquisition))
     for found in (added, removed):
         assert (found.flagged & (shares > 0.5)).flatten(1).any(1).all()
+
+
+def test_the_verdict_allows_for_hardening_and_scatter_but_not_for_a_spoiled_image():
+    y = scan_of(BODY, None).sinogram
+    flawed = -((-(y - 0.03 * y**2)).exp() + 0.005).log()
+    scan = ct.Scan(add_noise(flawed, torch.tensor(1e6), 0), BEAM, GRID, 1e6)
+    good = ct.load("tv").reconstruct(scan)
+    assert good.audit.residual > 1.5
+    assert good.audit.verdict().sound
+    for spoiled in (good.image.roll(4, 0), good.image.flip(1), 0.7 * good.image, 0 * good.image):
+        verdict = audit(spoiled, scan).verdict()
+        assert not verdict.sound
+        assert "does NOT explain" in verdict.text
+        assert quick_verdict(spoiled, scan) == verdict
+
+
+def test_the_verdict_blames_the_scan_if_no_image_explains_it():
+    scan = scan_of(BODY).replace(geometry=BEAM.replace(offset=10))
+    assert "Check the rotation axis" in ct.load("fbp").reconstruct(scan).audit.verdict().text
+
+
+@pytest.mark.parametrize("bins", [256, 110], ids=["zoomed", "truncated too"])
+def test_an_image_of_a_part_is_judged_by_that_part(bins):
+    scan = scan_of(BODY, beam=BEAM.replace(bins=bins, angles=turn(200)), grid=ct.Grid((64, 64), 1.25))
+    image = ct.load("fbp").reconstruct(scan).image
+    assert quick_verdict(image, scan).sound
+    assert not quick_verdict(image + Disc((5, 5), 15, 0.06).image(scan.grid), scan).sound
+
+
+def test_the_verdict_tells_the_walnut_from_its_reversed_scan(real_data):
+    with h5py.File(real_data / "measured/walnut_cone/walnut_cone.h5") as file:
+        y, angles = file["line_integrals"][:, 128].astype("f4"), np.radians(file["angles_degrees"])
+    scans = [ct.Scan(y, ct.FanBeam(sense * angles, 256, 0.4, 210.66, 553.74)) for sense in (1, -1)]
+    right, reversed_ = (ct.load("tv").reconstruct(scan).audit for scan in scans)
+    assert right.verdict().sound
+    assert not right.flagged.any()
+    assert "sense of rotation" in reversed_.verdict().text

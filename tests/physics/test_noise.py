@@ -1,10 +1,12 @@
+import h5py
 import numpy as np
 import pytest
 import scipy
+import tifffile
 import torch
 
 import ctlearn as ct
-from ctlearn.physics.noise import estimate_photons, robust_sigma
+from ctlearn.physics.noise import estimate_photons, inverse_variance, robust_sigma
 from ctlearn.physics.noise_spectrum import estimate_noise
 from tests.exact import Ball, Disc
 from tests.operators.cases import turn
@@ -103,3 +105,40 @@ def test_choosing_the_quietest_windows_does_not_bias_a_blurred_scan_s_dose():
     assert float(noise.photons.mean()) == pytest.approx(5e3, rel=0.1)
     # A Gaussian of 0.8 bins correlates neighbours by exp(−1 / (4 × 0.8²)), nearly.
     assert float(noise.correlation.mean()) == pytest.approx(np.exp(-1 / (4 * 0.8**2)), abs=0.04)
+
+
+def test_a_clean_scan_that_is_stored_in_coarse_steps_keeps_its_dose():
+    beam = ct.ParallelBeam(turn(120), 320, 0.7)
+    y = np.round(measured(exact(beam) / 3, 2e5, 0) * 512) / 512
+    assert estimate_photons(ct.Scan(y, beam)) == pytest.approx(1 / (1 / 2e5 + 1 / 512**2 / 12), rel=0.2)
+
+
+def test_a_truncated_scan_at_a_high_dose_is_not_taken_for_a_noisy_one():
+    beam = ct.ParallelBeam(turn(720), 160, 0.7)
+    assert estimate_photons(ct.Scan(measured(exact(beam), 1e7, 0), beam)) == pytest.approx(1e7, rel=0.3)
+
+
+@pytest.mark.parametrize("factor", [1, 0.03, 3])
+@pytest.mark.parametrize("counted", [True, False], ids=["photons", "even noise"])
+def test_each_ray_gets_its_variance_in_any_unit(factor, counted):
+    beam = ct.ParallelBeam(turn(200), 320, 0.7)
+    y = exact(beam)
+    variance = np.exp(y) / 1e4 if counted else np.full_like(y, 1e-4)
+    noisy = y + np.random.default_rng(0).normal(size=y.shape) * np.sqrt(variance)
+    ratio = inverse_variance(ct.Scan(factor * noisy, beam)).numpy() * factor**2 * variance
+    bound = 1.5 if counted else 2
+    assert 1 / bound < ratio.min() < ratio.max() < bound
+
+
+def test_the_noise_of_measured_scans_is_that_of_their_air(real_data):
+    with h5py.File(real_data / "measured/walnut_cone/walnut_cone.h5") as file:
+        walnut = file["line_integrals"][:, 128].astype("f4")
+    neutron = -np.log(
+        tifffile.imread(real_data / "measured/rings/sinogram_360_neutron_image.tif").clip(1) / 46900
+    )
+    for y, air in ((walnut, slice(0, 22)), (neutron, slice(5, 80))):
+        for step in (1, 9):
+            beam = ct.ParallelBeam(turn(len(y)), y.shape[1], 1.0)[::step]
+            noise = estimate_noise(ct.Scan(y[::step], beam))
+            found = float(noise.variance / noise.photons) / (np.diff(y[:, air], axis=0).var() / 2)
+            assert 1 / 1.5 < found < 1.5

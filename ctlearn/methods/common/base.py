@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from ctlearn.errors import InputError
 from ctlearn.methods.common.batches import in_batches
+from ctlearn.methods.common.familiarity import large_differences
 from ctlearn.methods.common.pipeline import run
 from ctlearn.methods.common.preparation import Calibration, Needs, prepare
 from ctlearn.methods.common.truncation import is_cut_off
@@ -80,6 +81,9 @@ class Method(nn.Module):
         with torch.no_grad():
             return run(self, scan)
 
+    def require_familiar(self, scan: Scan) -> None:
+        """Raise an `InputError` if the scan lies far outside what the method was trained for."""
+
     def needs_of(self, scan: Scan) -> Needs:
         """Return what `reconstruct` sees to for this scan."""
         return self.needs
@@ -144,13 +148,13 @@ class LearnedMethod(Method):
 
     def reconstruct(self, scan: Scan) -> Reconstruction:
         if isinstance(scan, Scan):
-            if found := self.distribution_shift(scan):
-                name = getattr(self, "name", type(self).__name__)
+            found = self.distribution_shift(scan)
+            if found:
                 advice = "The method universal suits any scanner."
-                warnings.warn(
-                    f"This scan is unlike {name}'s training: {'; '.join(found)}. {advice}", stacklevel=2
-                )
-            if (weights := next(self.parameters(), None)) is not None:
+                message = f"This scan is unlike {self._name()}'s training: {'; '.join(found)}. {advice}"
+                warnings.warn(message, stacklevel=2)
+            weights = next(self.parameters(), None)
+            if weights is not None:
                 scan = scan.to(weights.device)
         training = [part for part in self.modules() if part.training]
         self.eval()
@@ -170,6 +174,19 @@ class LearnedMethod(Method):
         if self.acquisition is not None and self.acquisition.truncation.high > 0 and is_cut_off(scan).any():
             needs = dataclasses.replace(needs, whole_object=False, whole_projections=False)
         return needs
+
+    def require_familiar(self, scan: Scan) -> None:
+        if self.acquisition is None or self.any_scanner:
+            return
+        found = large_differences(scan, self.acquisition)
+        if found:
+            raise InputError(
+                f"This scan is far from {self._name()}'s training: {'; '.join(found)}. Use universal or tv, "
+                "which suit any scanner, or train the method for this one."
+            )
+
+    def _name(self) -> str:
+        return str(getattr(self, "name", type(self).__name__))
 
     def distribution_shift(self, scan: Scan) -> list[str]:
         """Return a phrase for each way in which a scan lies outside what the method was trained for."""

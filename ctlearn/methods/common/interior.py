@@ -12,6 +12,7 @@ from torch.nn.functional import pad
 from ctlearn.errors import count
 from ctlearn.geometry import Beam, Grid
 from ctlearn.methods.common.batches import in_batches
+from ctlearn.methods.common.preparation import Needs
 from ctlearn.physics import Reconstruction, Scan, Volume
 from ctlearn.physics.resample import cubic
 from ctlearn.preprocessing.extrapolation import ray_spacing
@@ -46,15 +47,18 @@ def interior(reconstruct: Callable[[Scan], Reconstruction], scan: Scan) -> Inter
     return Interior(result.image, scan, result.stages, info)
 
 
+INTERIOR = Needs(whole_object=False, whole_projections=False, long_object=False, noise=False)
+PLAIN_WIDTH, FOLDED_WIDTH = 16, 64  # the defaults, which are part of a checkpoint's format
+
+
 def folded(width: int, levels: int, widest: int | None) -> dict[str, Any]:
-    """Return the arguments of a U-Net that works on squares of 2 × 2 pixels, with `width` channels for each.
+    """Return the arguments of a U-Net that works on squares of 2 × 2 pixels.
 
     That takes the place of the first of the `levels`. No level is narrower than the one before it.
     """
-    width, levels = 4 * count("width", width), count("levels", levels, low=2) - 1
     return {
-        "width": width,
-        "levels": levels,
+        "width": count("width", width, low=2),
+        "levels": count("levels", levels, low=2) - 1,
         "widest": widest and max(count("widest", widest), width),
         "fold": 2,
     }
@@ -62,7 +66,8 @@ def folded(width: int, levels: int, widest: int | None) -> dict[str, Any]:
 
 def antialiased(y: Tensor, beam: Beam, grid: Grid) -> Tensor:
     """Return sinograms without the detail that is finer than the pixels, which FBP would fold into noise."""
-    if (width := min(grid.spacing[-2:]) / ray_spacing(beam)) <= 1:
+    width = min(grid.spacing[-2:]) / ray_spacing(beam)
+    if width <= 1:
         return y
     reach = math.ceil(2 * width) - 1
     weights = cubic(torch.arange(-reach, reach + 1, device="cpu").abs() / width)

@@ -70,14 +70,14 @@ def find_metal(scan: Scan, option: MetalOption = True) -> Metal | None:
     With "auto", it is what is far denser than the object's bulk, and streaks the image. With True it must
     also pass 3000 HU, and need leave no streaks. A number is the threshold in HU.
     """
-    if option == "auto" and (has_narrow_arc(scan) or not _may_hold_metal(scan)):
+    suspect = _may_hold_metal(scan) if option == "auto" else None
+    if suspect is not None and not suspect.any():
         return None
     field, axes = scan.field, tuple(range(-scan.grid.ndim, 0))
     first = image = direct_image(scan, "hann") * field
     level = _threshold(first, scan, option)
-    dense = first.amax(axes, keepdim=True) > level * (_CERTAIN / _DENSER)
-    if option == "auto":
-        level = level.where(dense, math.inf)
+    if suspect is not None:
+        level = level.where(suspect & (first.amax(axes, keepdim=True) > level * _CERTAIN / _DENSER), math.inf)
     found, rays = torch.zeros_like(image), None
     for _ in range(_ROUNDS):  # the brightest metal goes first, and its streaks go with its rays
         edge = _EDGE if rays is None else _LATER_EDGE
@@ -102,12 +102,13 @@ def find_metal(scan: Scan, option: MetalOption = True) -> Metal | None:
     return Metal(voxels, project_long_object(voxels.to(image.dtype), scan) > 0)
 
 
-def _may_hold_metal(scan: Scan) -> bool:
+def _may_hold_metal(scan: Scan) -> Tensor:
+    """Return whether each image is worth a search. FBP of a narrow arc shows no shape well enough for one."""
+    if has_narrow_arc(scan):
+        return scan.sinogram.new_zeros((), dtype=torch.bool)
     image, grid = glance(scan)
     brightest = image.amax(tuple(range(-grid.ndim, 0)), keepdim=True)
-    return bool(
-        (brightest > _GLANCE_SHARE * _CERTAIN * bulk_attenuation(image, grid.ndim, _METAL_SHARE)).any()
-    )
+    return brightest > _GLANCE_SHARE * _CERTAIN * bulk_attenuation(image, grid.ndim, _METAL_SHARE)
 
 
 def glance(scan: Scan) -> tuple[Tensor, Grid]:

@@ -42,9 +42,10 @@ _DETERMINED = Steps(0.03, 2.0, 3.0, data=1.3, sign=2.0, caution=0.4)
 _SPARSE = Steps(0.1, 20.0, 25.0, data=1.5, sign=1.5, caution=0.4)
 _SPARSE_CONE = Steps(0.2, 12.0, 30.0, data=0.8, sign=2.0, caution=0.3)
 _COARSE = Steps(0.4, 4.0, 120.0, data=0.6, sign=2.0, caution=0.4)
-_REFINING = Steps(0.1, 4.0, 10.0, data=0.8, sign=2.0, caution=0.4)
+_NEAR = Steps(0.1, 4.0, 10.0, data=0.8, sign=2.0, caution=0.4)
+_REFINING = Steps(0.2, 2.0, 10.0, data=0.3, sign=2.0, caution=0.4)
 # The change in one iteration at which an image has settled, as a share of its norm.
-_TOLERANCE, _LOOSE_TOLERANCE, _COARSE_TOLERANCE = 1.6e-3, 2.8e-3, 5e-4
+_TOLERANCE, _LOOSE_TOLERANCE, _COARSE_TOLERANCE = 1.6e-3, 2.8e-3, 8e-4
 _MOST_ITERATIONS, _MOST_COARSE_ITERATIONS = 200, 400
 _COARSE_RUN = 8  # iterations between two looks at the change
 _COARSE_STRENGTH = 0.4  # a coarse grid's own β would round off what the fine one keeps
@@ -134,7 +135,7 @@ def converge(
         own_box = None if box is None else box.select(index, scan.grid.ndim)
         beta, scale = (values.expand(len(left_open), *values.shape[1:])[index] for values in known[:2])
         if prior is not None:
-            x, steps = prior, _REFINING
+            x, steps = prior, _NEAR
         elif kind:
             x, steps = _coarse_start(part, strength, own_box, iterations), _REFINING
         else:
@@ -194,7 +195,7 @@ def _tolerance(steps: Steps, scan: Scan) -> float:
     """Return the change in one iteration at which an image has settled. Long steps leave it more restless."""
     if steps is _DETERMINED:
         return _TOLERANCE * _subsets(scan)
-    return _TOLERANCE if steps is _SPARSE else _LOOSE_TOLERANCE
+    return _LOOSE_TOLERANCE if steps is _SPARSE_CONE else _TOLERANCE
 
 
 def _subsets(scan: Scan) -> int:
@@ -230,7 +231,7 @@ def rough_minimum(
     x: Tensor,
     iterations: int,
     strength: float = 1.0,
-    steps: Steps = _REFINING,
+    steps: Steps = _NEAR,
     tolerance: float = 0.0,
     box: Box | None = None,
 ) -> Tensor:

@@ -1,14 +1,13 @@
 """The one way into every method: what is done to a scan before `forward`, and undone after it."""
 
 import math
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ctlearn.devices import send
-from ctlearn.geometry import Grid
 from ctlearn.memory import SLICE_BATCH
 from ctlearn.methods.common import surroundings, truncation
 from ctlearn.methods.common.constraints import Constraints
@@ -22,11 +21,13 @@ from ctlearn.methods.common.metal import (
     starved_rays,
     without_metal,
 )
-from ctlearn.operators import Projector
-from ctlearn.physics import Reconstruction, Scan
+from ctlearn.methods.common.prepared import Changes, Prepared, SetAside
+from ctlearn.physics import Scan, Spectrum
 from ctlearn.physics.long_object import lengthen, pad_long_object
 from ctlearn.physics.noise import order_one, ray_photons, rescaled, with_dose, with_same_noise
 from ctlearn.physics.resample import resample
+from ctlearn.physics.spectral.materials import components
+from ctlearn.physics.spectral.model import SpectralModel
 from ctlearn.solvers.box import Box
 
 _WATER_ACROSS = (
@@ -34,7 +35,8 @@ _WATER_ACROSS = (
     4.0,
     40.0,
 )  # the line integral of water across a grid: the least, a usual one, the most
-_TRUNCATED_DOUBT = 3.0  # the factor by which a truncated scan's bulk may be misjudged
+_NEAR_DECADE = 1.33
+_TRUNCATED_DOUBT = 1.7  # the factor by which a truncated scan's bulk may be misjudged
 
 
 @dataclass(frozen=True)
@@ -68,7 +70,7 @@ class Needs:
     long_object: bool = True
     noise: bool = True
     metal: MetalOption = "auto"
-    metal_passes: int = 1
+    metal_passes: int = 2
     tissue: tuple[float, float] | None = None
     channels: bool = False
     constraints: Constraints | None = None
@@ -84,108 +86,6 @@ class Calibration(NamedTuple):
 
     scale: Tensor
     density: Tensor | None  # of what lies beyond the field of view, in the prepared scan's unit
-
-
-class _Metal(NamedTuple):
-    """The metal that was set aside, with the source's leading axes flattened."""
-
-    voxels: Tensor  # on the source's grid
-    values: Tensor  # likewise: FBP of what its rays lost, in the prepared scan's unit
-    rays: Tensor
-
-
-@dataclass(eq=False)
-class Prepared:
-    """A scan as a method takes it, and the way back from that method's result.
-
-    Args:
-        source: The scan as it was given.
-        scan: The scan for `forward`. Its attenuation is `scale` times the source's, perhaps on another grid.
-        scale: A number for each slice or volume, to broadcast against either scan.
-        box: The constraints on the prepared scan's grid and in its unit, if the user set any.
-    """
-
-    source: Scan
-    scan: Scan
-    scale: Tensor
-    box: Box | None = None
-    density: Tensor | None = None
-    _scaled: bool = False
-    _wide: Grid = field(init=False)  # the prepared grid, before it was lengthened
-    _kept: slice = field(default_factory=lambda: slice(None))
-    _subtracted: Tensor | None = None
-    _seen: Tensor | None = None
-    _metal: _Metal | None = None
-    _source_box: Box | None = None
-
-    def place(self, image: Tensor) -> Tensor:
-        """Return an image of the source as one of the prepared scan, with NaN beyond its own grid."""
-        if self._wide != self.source.grid:
-            inside = resample(image.new_ones(self.source.grid.shape), self.source.grid, self._wide)
-            image = resample(image, self.source.grid, self._wide).where(inside > 0.99, math.nan)
-        return lengthen(image, self.scan, self._kept) * self.scale
-
-    def crop(self, image: Tensor) -> Tensor:
-        """Return an image of the prepared scan's grid on the source's, with its values as they are."""
-        if self.scan.grid.ndim == 3:
-            image = image[..., self._kept, :, :]
-        if image.is_floating_point():
-            return _regridded(image, self._wide, self.source.grid)
-        return _regridded(image.float(), self._wide, self.source.grid).round().to(image.dtype)
-
-    def restore(self, result: Reconstruction) -> Reconstruction:
-        """Turn a result of the prepared scan into one of the source, in place, and return it."""
-        prepared_image = result.image
-        vars(result).update({name: self._restored(name, values) for name, values in result.tensors().items()})
-        result.stages = {name: self._restored(name, values) for name, values in result.stages.items()}
-        result.scan = self._scan_of(result.scan)
-        if self._seen is not None:
-            result.image = result.image * self._seen
-        if self._wide != self.source.grid or self._subtracted is not None:
-            result.outside = self._outside(prepared_image, result.image)
-        if self._metal is not None:
-            self._put_back(result, self._metal)
-        if self._source_box is not None:
-            result.image = self._source_box.project(result.image)
-        return result
-
-    def _scan_of(self, own: Scan) -> Scan:
-        """Return the source, with whatever a method has said of its result through its `own` scan."""
-        if own.grid != self.scan.grid or own.spectrum is not self.scan.spectrum:
-            return own
-        changes: dict[str, Any] = {}
-        if own.water != self.scan.water:
-            changes["water"] = own.water
-        if own.placement is not None and not own.affine().equal(self.scan.affine()):
-            changes |= {"placement": own.placement, "source": own.source}
-        return self.source.replace(**changes) if changes else self.source
-
-    def _restored(self, name: str, values: Tensor) -> Tensor:
-        ndim = self.scan.grid.ndim
-        is_image = values.shape[-ndim:] == self.scan.grid.shape and name != "sinogram"
-        if is_image and self.scan.grid != self.source.grid:
-            values = self.crop(values)
-        has_unit = values.is_floating_point() and (is_image or name == "sinogram")
-        return values / self.scale if self._scaled and has_unit else values
-
-    @torch.no_grad()
-    def _outside(self, prepared_image: Tensor, image: Tensor) -> Tensor | None:
-        """Return the line integrals of what the method or the preparation saw, and the result leaves out."""
-        beam = self.source.geometry
-        if image.shape[: -beam.ndim] != self.source.leading:
-            return None
-        whole = Projector(beam, self.scan.grid)(prepared_image.to(self.scan.sinogram))
-        whole = whole if self._subtracted is None else whole.add_(self._subtracted)
-        shown = Projector(beam, self.source.grid)(image.to(whole))
-        return whole.div_(self.scale).sub_(shown)  # type: ignore[no-any-return]
-
-    def _put_back(self, result: Reconstruction, metal: _Metal) -> None:
-        voxels, values = (part.reshape(result.image.shape) for part in metal[:2])
-        result.stages["tissue"] = result.image
-        result.image = result.image + (values * voxels).to(result.image) / self.scale
-        used = ~metal.rays.reshape(self.source.sinogram.shape)
-        mask = used if self.source.mask is None else used & self.source.mask
-        result.scan = self.source.with_sinogram(self.source.sinogram, mask=mask)
 
 
 def prepare(
@@ -243,21 +143,24 @@ def reach(scan: Scan, needs: Needs) -> Tensor:
     """Return the `surroundings.reach` of a scan with one leading axis, if it decides the method's grid."""
     if not needs.whole_object or (needs.constraints is not None and needs.constraints.confine_to(scan.grid)):
         return torch.zeros(scan.leading, dtype=torch.long, device="cpu")
-    return torch.cat([surroundings.reach(batch) for batch in scan.batches(SLICE_BATCH)]).cpu()
+    batches = scan.batches(SLICE_BATCH)
+    return torch.cat([surroundings.reach(batch, needs.whole_projections) for batch in batches]).cpu()
 
 
 class _Steps:
     """Prepares a scan with one leading axis, step by step.
 
-    `linear` is false for a spectral scan that keeps its channels, whose values must stay as they are.
+    `linear` is false for a spectral scan that keeps its channels, which no factor can rescale.
     """
 
     def __init__(self, scan: Scan, needs: Needs, linear: bool) -> None:
-        self.scan, self.needs, self.linear = scan, needs, linear
+        self.scan = scan
+        self.needs = needs
+        self.linear = linear
         self.grid = scan.grid  # the user's
         self.scale = scan.sinogram.new_ones(len(scan.sinogram), *[1] * scan.grid.ndim)
         self.scaled = False
-        self.metal: _Metal | None = None
+        self.metal: SetAside | None = None
         self.density: Tensor | None = None
         self.subtracted: Tensor | None = None
         self.seen: Tensor | None = None
@@ -283,18 +186,16 @@ class _Steps:
         self.scan = self.scan.replace(water=new_water)
 
     def choose_grid(self, extent: int | None) -> None:
-        """Widen the grid. Metal is looked for on it, even if the method needs no wider one."""
         self.reach = reach(self.scan, self.needs)
-        self.extent = int(self.reach.max()) if extent is None else extent
-        only_field = self.needs.whole_projections and self.linear
-        self.wide = surroundings.holding_grid(self.scan, self.extent, only_field)
+        extent = int(self.reach.max()) if extent is None else extent
+        self.wide = surroundings.holding_grid(self.scan, extent, only_field=self.needs.whole_projections)
 
     def set_metal_aside(self, hardest: Scan | None) -> None:
         if not self.needs.metal:
             return
         scan, grid = self.scan, self.wide
         starved = starved_rays(scan)
-        if not self.needs.whole_object and surroundings.reach(scan).any():
+        if not self.needs.whole_object and surroundings.reach(scan, only_field=True).any():
             grid = surroundings.field_grid(scan)
         whole = scan.replace(grid=grid)
         witness = whole
@@ -303,15 +204,12 @@ class _Steps:
         found = find_metal(witness, self.needs.metal)
         if found is not None:
             sinogram, mask = without_metal(whole, found, self.needs.metal_passes)
-            values = direct_image(scan.with_sinogram(scan.sinogram - sinogram, mask=None), "ramp").clamp_min_(
-                0
-            )
-            self.metal = _Metal(metal_on(self.grid, found, grid), values, found.rays)
+            lost = direct_image(scan.with_sinogram(scan.sinogram - sinogram, mask=None), "ramp")
+            self.metal = SetAside(lost.clamp_min_(0) * metal_on(self.grid, found, grid), found.rays)
             scan = scan.with_sinogram(sinogram, mask=mask)
         if starved is not None:
-            scan = scan.with_sinogram(
-                scan.sinogram, mask=~starved if scan.mask is None else scan.mask & ~starved
-            )
+            mask = ~starved if scan.mask is None else scan.mask & ~starved
+            scan = scan.with_sinogram(scan.sinogram, mask=mask)
         self.scan = scan
 
     def fill_in_noise(self) -> None:
@@ -324,8 +222,6 @@ class _Steps:
     def account_for_outside(self, calibration: Calibration | None) -> None:
         needs, source = self.needs, self.scan
         self.scan = source.replace(grid=self.wide)
-        if not self.linear:
-            return
         if needs.whole_object:
             cut = send(self.reach == surroundings.BEYOND_FIELD, source.sinogram.device)
         elif not needs.whole_projections:
@@ -340,7 +236,7 @@ class _Steps:
             self._complete(cut.reshape(self.scale.shape), self.density)
         elif not needs.whole_object and self.grid.ndim == 3:
             self.seen = source.field
-        near = surroundings.zoom_grid(source, self.wide) if self.wide != self.grid else None
+        near = surroundings.zoom_grid(source, self.wide) if self.wide != self.grid and self.linear else None
         if near is not None:
             self._subtract(surroundings.around_zoom(self.scan, near).line_integrals(source.geometry))
             self.scan, self.outside = self.scan.replace(grid=near), None
@@ -348,13 +244,8 @@ class _Steps:
     def _complete(self, cut: Tensor, density: Tensor) -> None:
         """Remove what lies beyond the grid or the field of view from the slices that are `cut` off."""
         needs, beam = self.needs, self.scan.geometry
-        if needs.whole_projections:
-            if not needs.whole_object:
-                truncation.require_enough_turn(self.scan)
-        else:
-            cut = cut & ~surroundings.is_held(self.scan.replace(grid=self.grid), density)
-            if not cut.any():
-                return
+        if not needs.whole_object:
+            truncation.require_enough_turn(self.scan)
         if needs.whole_object:
             kept = None if needs.whole_projections else self.wide
             self.outside = surroundings.around_field(self.scan, kept, density)
@@ -365,7 +256,8 @@ class _Steps:
             y = y if cut.all() else y.where(cut, self.scan.sinogram)
             self._take(y)
         seen = self.scan.replace(grid=self.grid).field
-        if needs.whole_projections and (radius := truncation.measured_radius(beam)) < beam.field_radius:
+        radius = truncation.measured_radius(beam)
+        if needs.whole_projections and radius < beam.field_radius:
             seen = seen & send(torch.hypot(*self.grid.positions()[-2:]) <= radius, seen.device)
         self.seen = seen | ~cut
 
@@ -384,41 +276,51 @@ class _Steps:
         def shaped(values: Tensor) -> Tensor:
             return values.reshape(*source.leading, *values.shape[1:])
 
-        scan, wide = self.scan, self.scan.grid
-        if not self.linear:
-            mask = None if scan.mask is None else shaped(scan.mask.expand(scan.sinogram.shape))
-            scan = source.replace(grid=wide, **({} if self.metal is None else {"mask": mask}))
-            scan = with_dose(scan) if self.needs.noise else scan
-        elif scan.leading != source.leading:
+        scan = self.scan
+        if scan.leading != source.leading:
             scan = scan.map_rays(shaped, slice_spacing=source.slice_spacing)
-        kept = slice(None)
+        if not self.linear:
+            scan = self._spectral(source, scan)
+        grid, kept = scan.grid, slice(None)
         if self.needs.long_object:
             scan, kept = pad_long_object(scan)
-        if self.outside is not None:  # its level is that of the coarse image, which a solver is slow to find
+        if self.outside is not None and self.linear:  # a solver is slow to find the level that it has settled
             scan = scan.replace(estimate=resample(self.outside.rest, self.outside.grid, scan.grid))
-        prepared = Prepared(source, scan, shaped(self.scale), density=self.density, _scaled=self.scaled)
-        prepared._wide, prepared._kept, prepared._metal = wide, kept, self.metal
-        if self.subtracted is not None:
-            prepared._subtracted = shaped(self.subtracted)
-        if self.seen is not None:
-            prepared._seen = shaped(self.seen) if self.seen.ndim > wide.ndim else self.seen
-        if box is not None and self.needs.constraints is not None:
-            prepared._source_box = box
-            prepared.box = self._placed(box, self.needs.constraints, prepared)
-        return prepared
 
-    def _placed(self, box: Box, constraints: Constraints, prepared: Prepared) -> Box:
-        factor = float(self.scale.flatten()[0]) if self.scaled else 1.0
+        subtracted = None if self.subtracted is None else shaped(self.subtracted)
+        seen = shaped(self.seen) if self.seen is not None and self.seen.ndim > grid.ndim else self.seen
+        changes = Changes(grid, kept, self.scaled, subtracted, seen, self.metal, box)
+        box = None if box is None else self._placed(box, source, scan, changes)
+        return Prepared(source, scan, shaped(self.scale), box, self.density, changes)
+
+    def _spectral(self, source: Scan, corrected: Scan) -> Scan:
+        """Return a spectral scan with the changes that its water-corrected counterpart has undergone."""
+        scan = with_dose(source) if self.needs.noise else source
+        if self.metal is not None or self.density is not None:
+            assert source.spectrum is not None
+            thickness = corrected.sinogram.clamp_min(0) / corrected.water
+            scan = with_same_noise(scan, _through_water(thickness, source.spectrum))
+        return scan.with_sinogram(scan.sinogram, grid=corrected.grid, mask=corrected.mask)
+
+    def _placed(self, box: Box, source: Scan, scan: Scan, changes: Changes) -> Box:
+        """Return the constraints on the prepared scan's grid, and in its unit."""
         support = box.support
-        if support is not None:
-            if prepared._wide != self.grid:
-                support = constraints.box(prepared.source.replace(grid=prepared._wide)).support
-            assert support is not None
-            support = lengthen(support, prepared.scan, prepared._kept)
+        if support is not None and changes.grid != self.grid:
+            assert self.needs.constraints is not None
+            support = self.needs.constraints.box(source.replace(grid=changes.grid)).support
+        factor = float(self.scale.flatten()[0]) if self.scaled else 1.0
+        support = None if support is None else lengthen(support, scan, changes.kept)
         return Box(factor * box.low, factor * box.high, support)
 
 
-def _unlike_water(scan: Scan, familiar: tuple[float, float]) -> Tensor:
+def _through_water(thickness: Tensor, spectrum: Spectrum) -> Tensor:
+    """Return what each channel reads behind its own millimetres of water, as before the water correction."""
+    water = thickness.new_tensor(components("water")).reshape(2, *[1] * (thickness.ndim - 1))
+    models = (SpectralModel(Spectrum(spectrum.kev, weights[None])) for weights in spectrum.weights)
+    return torch.cat([model(water * own) for model, own in zip(models, thickness, strict=True)])
+
+
+def _unlike_water(scan: Scan, known: tuple[float, float]) -> Tensor:
     """Return by what factor each object's bulk is denser than water, or one if it is within that range.
 
     A power of ten is preferred, since that is how a mistaken unit shows.
@@ -426,19 +328,7 @@ def _unlike_water(scan: Scan, familiar: tuple[float, float]) -> Tensor:
     image, grid = glance(scan)
     ratio = bulk_attenuation(image, grid.ndim) / scan.water
     doubt = torch.where(truncation.is_cut_off(scan), _TRUNCATED_DOUBT, 1.0).reshape(ratio.shape)
-
-    def is_familiar(values: Tensor) -> Tensor:
-        return (values * doubt >= familiar[0]) & (values / doubt <= familiar[1])
-
-    ratio = ratio.where(ratio > 0, 1)
+    familiar = (ratio * doubt >= known[0]) & (ratio / doubt <= known[1])
     decade = 10 ** ratio.log10().round()
-    return decade.where(is_familiar(ratio / decade), ratio).masked_fill(is_familiar(ratio), 1)
-
-
-def _regridded(image: Tensor, wide: Grid, grid: Grid) -> Tensor:
-    """Return an image on a grid that lies within its own. On the same lattice, that is a plain crop."""
-    first = [(grid.origin[k] - wide.origin[k]) / wide.spacing[k] for k in (-2, -1)]
-    if wide.spacing != grid.spacing or any(abs(index - round(index)) > 1e-3 for index in first):
-        return resample(image, wide, grid)
-    top, left = (round(index) for index in first)
-    return image[..., top : top + grid.shape[-2], left : left + grid.shape[-1]].contiguous()
+    near_decade = (ratio / decade).log().abs() < math.log(_NEAR_DECADE)
+    return decade.where(near_decade, ratio).masked_fill(familiar | (ratio <= 0), 1)

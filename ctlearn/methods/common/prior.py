@@ -3,7 +3,6 @@
 import contextlib
 import math
 import os
-import warnings
 from typing import Any
 
 import h5py
@@ -32,7 +31,8 @@ def read_prior(prior: Any, series: Any = None, spacing: Any = None) -> Scan | Vo
     if isinstance(prior, Scan | Volume):
         return prior
     if not isinstance(prior, str | os.PathLike):
-        check_finite("The prior", prior := as_tensor(prior))
+        prior = as_tensor(prior)
+        check_finite("The prior", prior)
         return prior
     if h5py.is_hdf5(prior):  # the one container that holds either
         with contextlib.suppress(InputError):
@@ -118,30 +118,29 @@ def _on_grid(prior: Volume, scan: Scan) -> Tensor:
 class LazyPrior:
     """A prior whose scan, if it is one, is reconstructed once: on the device that first needs its image."""
 
-    def __init__(self, prior: Any) -> None:
+    def __init__(self, prior: Any, may_be_truncated: bool = False) -> None:
         if isinstance(prior, Scan):
-            _check_scan(prior)
+            _check_scan(prior, may_be_truncated)
         self._prior = prior
 
     def get(self, device: torch.device | str | None = None) -> Any:
         """Return the prior. A scan gives a Volume, with air beyond its field of view."""
         if isinstance(self._prior, Scan):
             scan = self._prior if device is None else self._prior.to(device)
-            result = FilteredBackProjection(plain=True).reconstruct(scan)
+            result = FilteredBackProjection().reconstruct(scan)
             # Noise below -1000 HU stays: clipping it would put mass into the air.
             result.image = result.image * scan.field
             self._prior = result.volume()
         return self._prior
 
 
-def _check_scan(prior: Scan) -> None:
+def _check_scan(prior: Scan, may_be_truncated: bool) -> None:
     if prior.spectrum is not None and prior.leading[0] > 1:
         raise InputError(f"The prior scan has {prior.leading[0]} energy channels. Give one, or its image.")
     if prior.geometry.ndim == 3 and math.prod(prior.leading) > 1:
         raise InputError("The prior scan holds several volumes. Give one.")
-    if is_truncated(prior).any():
-        warnings.warn(
-            "The prior does not cover the local field: the global scan is truncated itself, so the "
-            "background is incomplete and HU may be off. Give a scan of the whole width, or set bias.",
-            stacklevel=2,
+    if not may_be_truncated and is_truncated(prior).any():
+        raise InputError(
+            "The prior's own scan is truncated, so its image is incomplete and its HU are off. Give a scan "
+            "of the whole width, or with voi, set bias."
         )

@@ -60,11 +60,16 @@ class Outside(NamedTuple):
 
 
 @torch.no_grad()
-def reach(scan: Scan) -> Tensor:
-    """Return for each sinogram how far its object reaches, from `WITHIN_GRID` to `BEYOND_FIELD`."""
+def reach(scan: Scan, only_field: bool = False) -> Tensor:
+    """Return for each sinogram how far its object reaches, from `WITHIN_GRID` to `BEYOND_FIELD`.
+
+    A truncated object may lie within a wide grid, unless the method takes `only_field`, as FBP does.
+    """
     if scan.estimate is not None:
         return torch.zeros(scan.leading, dtype=torch.long, device=scan.sinogram.device)
     beyond_field = is_cut_off(scan)
+    if not only_field and _room(scan) >= _RIM * scan.geometry.field_radius and beyond_field.any():
+        return (beyond_field & ~_is_held(scan)) * BEYOND_FIELD
     few = thinned(scan, _SURVEY_VIEWS)
     passing = _passing(few.geometry, scan.grid)
     if not passing.any():
@@ -220,16 +225,16 @@ def _depths(beam: Beam, grid: Grid) -> Tensor:
     return outward[:, 0] * x + outward[:, 1] * y[:, None]
 
 
-def is_held(scan: Scan, density: Tensor) -> Tensor:
+def _room(scan: Scan) -> float:
+    """Return the radius of the widest cylinder about the axis that the scan's grid holds."""
+    sides = zip(scan.grid.size[-2:], scan.grid.center[-2:], strict=True)
+    return min(size / 2 - abs(middle) for size, middle in sides)
+
+
+def _is_held(scan: Scan) -> Tensor:
     """Return for each truncated sinogram whether its grid seems wide enough for the whole object."""
-    field = scan.geometry.field_radius
-    room = min(
-        size / 2 - abs(middle)
-        for size, middle in zip(scan.grid.size[-2:], scan.grid.center[-2:], strict=True)
-    )
-    if room < _RIM * field:
-        return torch.zeros_like(density, dtype=torch.bool)
-    return edge_level(scan) < density * 2 * math.sqrt((_RIM * room) ** 2 - field**2)
+    longest = 2 * math.sqrt((_RIM * _room(scan)) ** 2 - scan.geometry.field_radius**2)
+    return (edge_level(scan) < longest * outer_density(scan)).reshape(scan.leading)
 
 
 @on_host

@@ -1,17 +1,18 @@
 """The method: a completed and denoised sinogram, its FBP, and an image network."""
 
-import warnings
+import math
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import avg_pool2d, pad
 
 from ctlearn.errors import InputError, flag
+from ctlearn.geometry import Grid
 from ctlearn.memory import SLICE_BATCH
 from ctlearn.methods.common.base import LearnedMethod
 from ctlearn.methods.common.informed import InformedRefiner
-from ctlearn.methods.common.interior import antialiased, folded, interior
-from ctlearn.methods.common.preparation import Needs
+from ctlearn.methods.common.interior import FOLDED_WIDTH, INTERIOR, PLAIN_WIDTH, antialiased, folded, interior
+from ctlearn.methods.common.options import follows
 from ctlearn.methods.common.refiner import Refiner
 from ctlearn.methods.common.registry import register
 from ctlearn.methods.dual_net.outline import CoarseScan, Outline, continued
@@ -27,7 +28,17 @@ from ctlearn.preprocessing.extrapolation import Extrapolated, extrapolate_sinogr
 _SIGNAL, _NOISE = 4.0, 0.05  # the sizes of a line integral and of its noise, which the network sees as 1
 _REACH = 0.3  # of the cosine that the extrapolation head corrects
 _LEAST_NOISE = 0.005  # an informed network sees and changes fine detail in units of the noise, or of this
+_FIELDS = (0.75, 7.5)  # the trained field of view over a scan's, within which a scan keeps its size
 _WRAP = 12  # views from the other end of the turn, on either side
+
+
+def resized(scan: Scan, factor: float) -> Scan:
+    """Return a 2D scan with every length multiplied by a factor."""
+    beam, grid = scan.geometry, scan.grid
+    names = ("bin_size", "source_to_center", "source_to_detector")
+    beam = beam.replace(**{name: factor * getattr(beam, name) for name in names if hasattr(beam, name)})
+    spacing, center = ([factor * length for length in lengths] for lengths in (grid.spacing, grid.center))
+    return scan.replace(geometry=beam, grid=Grid(grid.shape, spacing, center))
 
 
 @register("dual_net")
@@ -37,8 +48,10 @@ class DualNet(LearnedMethod):
     Its stages are the completed `sinogram` and the FBP of that, `first`.
 
     Args:
-        width: The channels of each U-Net's first level. Each further level has twice as many.
-        levels: The number of resolutions.
+        width: The channels of each U-Net's first level: 64 by default, or 16 if it is not informed. Each
+            further level has twice as many. An informed projection network has half of it throughout.
+        levels: The number of resolutions. An informed network works on squares of 2 × 2 pixels, in place of
+            the first.
         widest: The most channels of any level, or None for no limit.
         fold: The side of the squares of rays that the projection network moves into channels, to save time.
         norm: The normalisation layers, "none" or "batch".
@@ -47,7 +60,7 @@ class DualNet(LearnedMethod):
             false, it sees the scan alone and extrapolates from zeros, as in the paper.
         refine: Whether to apply the image network. Without it, `first` is the result.
         informed: Whether a guided Dual-Net extrapolates by a coarse reconstruction of the whole body, and its
-            networks see the noise level. Batch normalisation turns this off.
+            networks see the noise level. That is the default, except with batch normalisation.
 
     >>> import ctlearn as ct
     >>> full = ct.data.example_scan()
@@ -59,22 +72,26 @@ class DualNet(LearnedMethod):
 
     working_copies = (2, 6)
     slice_context = 0
-    needs = Needs(whole_object=False, whole_projections=False, long_object=False, noise=False)
+    needs = INTERIOR
 
     def __init__(
         self,
-        width: int = 16,
+        width: int | None = None,
         levels: int = 5,
         widest: int | None = 48,
         fold: int = 2,
         norm: str = "none",
         guided: bool = True,
         refine: bool = True,
-        informed: bool = True,
+        informed: bool | None = None,
     ) -> None:
         super().__init__()
         self.guided, self.refine = flag("guided", guided), flag("refine", refine)
-        self.informed = flag("informed", informed) and guided and norm == "none"
+        self.informed = follows(
+            "informed", informed, guided and norm == "none", f"norm={norm}" if guided else "guided=false"
+        )
+        if width is None:
+            width = FOLDED_WIDTH if self.informed else PLAIN_WIDTH
         if self.informed:
             shape = folded(width, levels, widest)
             half = shape["width"] // 2  # a sinogram has several times an image's values
@@ -91,8 +108,31 @@ class DualNet(LearnedMethod):
                 "dual_net takes fan-beam and parallel scans. For a cone, use universal or extrapolation."
             )
         if abs(scan.geometry.detector_offset) > 1 + scan.geometry.bins / 20:
-            warnings.warn("dual_net was trained for a detector that is centred on the axis.", stacklevel=2)
+            raise InputError(
+                f"dual_net needs a detector that is centred on the axis, but this one is "
+                f"{scan.geometry.detector_offset:g} bins off. Use universal or tv."
+            )
         return interior(self._informed if self.informed else self._plain, scan)
+
+    def reconstruct(self, scan: Scan) -> Reconstruction:
+        """Return the reconstruction of a scan, which is first scaled to the size of the training."""
+        factor = self._size_factor(scan)
+        if factor == 1:
+            return super().reconstruct(scan)
+        result = super().reconstruct(resized(scan, factor))
+        images = {name: factor * image for name, image in result.image_stages().items()}
+        result.image, result.stages = factor * result.image, result.stages | images
+        result.scan = scan.with_sinogram(scan.sinogram, mask=result.scan.mask)
+        return result
+
+    def _size_factor(self, scan: Scan) -> float:
+        """Return the power of ten that makes a scan about as large as those of the training."""
+        if not isinstance(scan, Scan) or self.acquisition is None or scan.grid.ndim != 2:
+            return 1.0
+        ratio = self.acquisition.scanner.field_radius / scan.geometry.field_radius
+        if _FIELDS[0] <= ratio <= _FIELDS[1]:
+            return 1.0
+        return 10.0 ** round(math.log10(ratio / math.sqrt(math.prod(_FIELDS))))
 
     def extrapolate(self, scan: Scan) -> Extrapolated:
         """Return the scan on a detector as wide as in training."""
@@ -127,7 +167,8 @@ class DualNet(LearnedMethod):
         beam, (start, stop) = noisy.geometry, noisy.span
         y = pad(self._denoised(dosed), (start, beam.bins - stop))
         if beam.bins > scan.geometry.bins:
-            *_, body = self.outline(coarse := CoarseScan(scan, self.acquisition))
+            coarse = CoarseScan(scan, self.acquisition)
+            *_, body = self.outline(coarse)
             guess = Projector(beam, coarse.grid)(body * scan.water)
             y = continued(noisy._replace(sinogram=y), guess, coarse.grid)
         fbp, field = FBP(beam, scan.grid), scan.field

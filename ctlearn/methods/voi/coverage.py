@@ -11,6 +11,7 @@ from ctlearn.methods.voi.detector import coarsened
 from ctlearn.methods.voi.prior import Prior
 
 _SLACK = 0.03  # the share that may be missing unremarked
+_MUCH = 0.15  # of the rays. Fewer, such as those through the shoulders, shift the image by a few HU
 
 
 def seen_part(beam: Beam, grid: Grid) -> Tensor:
@@ -19,7 +20,8 @@ def seen_part(beam: Beam, grid: Grid) -> Tensor:
     axes = zip(grid.positions(), grid.center, grid.size, strict=True)
     ellipsoid = torch.as_tensor(sum(((p - center) / size).float() ** 2 for p, center, size in axes)) <= 0.25
     share = int((seen & ellipsoid).count_nonzero()) / int(ellipsoid.count_nonzero())
-    if share >= 1 - _SLACK or grid == (field := beam.default_grid()):
+    field = beam.default_grid()
+    if share >= 1 - _SLACK or grid == field:
         return seen
     cause = (
         f"The local scan does not cover the volume of interest: its field of view spans {_box(field)}, and "
@@ -48,18 +50,21 @@ def require_overlap(prior: Prior, center: Tensor, transform: Tensor) -> None:
         )
 
 
-def missing_tissue(prior: Prior, beam: Beam) -> str | None:
-    """Return a warning's text if the patient goes on where the prior ends."""
+def check_tissue(prior: Prior, beam: Beam, may_lack: bool) -> None:
+    """Warn if the patient goes on where the prior ends. Refuse much of that, unless it `may_lack`."""
     some = coarsened(beam[:: max(1, len(beam) // 64)], beam.field_radius / 8)[0]
     cuts = prior.truncation(some)
     if cuts.max() <= _SLACK:
-        return None
+        return
     ends = "first or last slice" if cuts.argmax() == 2 else "slices' edge"
     wanted = "longer prior" if cuts.argmax() == 2 else "prior with a wider field of view"
-    return (
+    message = (
         f"The prior does not cover the local field: {float(cuts.max()):.0%} of the rays are still in tissue "
         f"at its {ends}, so the background is incomplete and HU may be off. Give a {wanted}, or set bias."
     )
+    if cuts.max() > _MUCH and not may_lack:
+        raise InputError(message)
+    warnings.warn(message, stacklevel=2)
 
 
 def _box(grid: Grid) -> str:

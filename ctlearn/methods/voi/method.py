@@ -15,6 +15,7 @@ from ctlearn.errors import InputError, about, call, flag
 from ctlearn.geometry import Grid, grid_from_dict
 from ctlearn.methods.common.base import Method
 from ctlearn.methods.common.batches import in_batches
+from ctlearn.methods.common.initial import fbp_for
 from ctlearn.methods.common.loading import load
 from ctlearn.methods.common.preparation import NOTHING
 from ctlearn.methods.common.prior import LazyPrior, read_prior
@@ -32,6 +33,7 @@ from ctlearn.physics import Reconstruction, Scan, Volume
 
 _POOR_MISMATCH = 0.3
 _POOR_DISTANCE = 2.0  # mm, of landmarks or a surface
+_MARGIN = 4  # voxels
 _ODD_SCALE = 0.02
 
 
@@ -88,14 +90,15 @@ class VolumeOfInterest(Method):
         self.surface = None if surface is None else pose.as_table("surface", surface)
         self.bias = call("known region", KnownRegion, bias) if isinstance(bias, Mapping) else bias
         self.refine, self.solver, self.deblur = refine, _solver(solver), sharpener(deblur)
-        if not isinstance(given := read_prior(prior), Scan | Volume):
+        given = read_prior(prior)
+        if not isinstance(given, Scan | Volume):
             raise InputError(
                 f"prior is a global Scan, a Volume or the path of either, but is {type(prior).__name__}. "
                 "Wrap an array of HU as Volume(hu, spacing)."
             )
         if isinstance(given, Volume):
             given = Volume(given.hu.detach().cpu().clamp_min(-1000), affine=given.affine, source=given.source)
-        self._prior = LazyPrior(given)
+        self._prior = LazyPrior(given, may_be_truncated=bias is not None)
         # Two scans with nothing else to place them are taken to come from one scanner.
         self._global_placement = given.placement if isinstance(given, Scan) else None
         self._has_patient_frame = not isinstance(given, Scan) or given.placement is not None
@@ -157,7 +160,8 @@ class VolumeOfInterest(Method):
             )
             transform = transform @ pose.as_4x4(motion)
         for name in ("landmark", "surface"):
-            if (distance := info.get(f"{name} distance (mm)", 0)) > _POOR_DISTANCE:
+            distance = info.get(f"{name} distance (mm)", 0)
+            if distance > _POOR_DISTANCE:
                 warnings.warn(
                     f"The {name} points match the prior poorly: they stay {distance:.1f} mm off. Check that "
                     "they are in mm, with the axes in order.",
@@ -171,8 +175,8 @@ class VolumeOfInterest(Method):
             prior, transform = prior.moved(motion), transform @ pose.as_4x4(motion)
             info |= pose.describe(motion, center)
         found = match(prior, beam, y)
-        for message in filter(None, [coverage.missing_tissue(prior, beam), self._doubt(found, prior.scale)]):
-            warnings.warn(message, stacklevel=2)
+        coverage.check_tissue(prior, beam, may_lack=self.bias is not None)
+        self._check_match(found, prior.scale)
         return transform, {
             "transform": transform.tolist(),
             **info,
@@ -204,20 +208,25 @@ class VolumeOfInterest(Method):
         known = frame if known is None else known
         return known if given is None else frame @ pose.as_4x4(given, frame.inverse() @ known), info
 
-    def _doubt(self, found: Match, scale: float) -> str | None:
+    def _check_match(self, found: Match, scale: float) -> None:
+        """Refuse a prior that the registration could not match. A pose that the user has fixed stands."""
         if found.mismatch > _POOR_MISMATCH:
-            advice = "Check the prior, and give a better first pose" if self.refine else "Set refine=true"
-            return (
+            cause = (
                 f"The prior matches the local scan poorly: the mismatch is {found.mismatch:.2f}, and a good "
-                f"one is under {_POOR_MISMATCH}. HU may be off. {advice}."
+                f"one is under {_POOR_MISMATCH}."
             )
+            if self.refine:
+                raise InputError(f"{cause} Check the prior, and give a better first pose.")
+            warnings.warn(f"{cause} HU may be off. Set refine=true.", stacklevel=2)
         # If the prior's millimetres were the wrong ones, its line integrals would be off by the same factor.
-        if self.refine and abs(scale - 1) > _ODD_SCALE and abs(found.gain - 1) < abs(found.gain * scale - 1):
-            return (
+        elif (
+            self.refine and abs(scale - 1) > _ODD_SCALE and abs(found.gain - 1) < abs(found.gain * scale - 1)
+        ):
+            warnings.warn(
                 f"The local scan's magnification seems off: its mm measure {scale:.3f} in the prior, so "
-                "sizes and HU are wrong. Multiply its distance from source to centre by that."
+                "sizes and HU are wrong. Multiply its distance from source to centre by that.",
+                stacklevel=2,
             )
-        return None
 
     def _compensate(
         self, scan: Scan, prior: Prior, gain: float, seen: Tensor
@@ -229,13 +238,20 @@ class VolumeOfInterest(Method):
             fbp, (rest, rim) = FBP(beam, grid, self.solver.filter), subtract_background(scan, prior, gain)
             image, uncompensated = fbp(rest) + rim, fbp(y)
         else:  # a solver's constraints hold only for the whole image, rim included
-            image = self.solver.reconstruct(isolate(scan, prior, gain, seen)).image.to(y)
-            try:
-                uncompensated = FBP(beam, grid)(y)
-            except InputError:  # an orbit that FBP has no formula for
-                uncompensated = self.solver.reconstruct(scan).image.to(y)
+            image = self._solve(scan, prior, gain).to(y)
+            plain = fbp_for(scan)
+            uncompensated = self.solver.reconstruct(scan).image.to(y) if plain is None else plain(y)
         registered = prior.on(grid).to(y)[None] * scan.water
         return image.where(seen, registered), {"prior": registered, "uncompensated": uncompensated}
+
+    def _solve(self, scan: Scan, prior: Prior, gain: float) -> Tensor:
+        """Return the solver's image. It runs on a grid with a margin, which takes up the prior's errors."""
+        grid = scan.grid
+        known = self.solver.needs.constraints
+        margin = 0 if known is not None and isinstance(known.support, Tensor) else _MARGIN
+        wider = scan.replace(grid=grid.part([slice(-margin, n + margin) for n in grid.shape]))
+        image = self.solver.reconstruct(isolate(wider, prior, gain, wider.field)).image
+        return image[..., *(slice(margin, margin + n) for n in grid.shape)]
 
     def _offset(self, image: Tensor, registered: Tensor, scan: Scan, prior: Prior, seen: Tensor) -> float:
         if isinstance(self.bias, KnownRegion):
@@ -247,7 +263,8 @@ class VolumeOfInterest(Method):
 
 def _solver(solver: Any) -> Method:
     options = dict(solver) if isinstance(solver, Mapping) else {"name": solver}
-    if not isinstance(name := options.pop("name", "fbp"), str) or name == "voi":
+    name = options.pop("name", "fbp")
+    if not isinstance(name, str) or name == "voi":
         raise InputError(
             f"solver is another method, as sirt or {{name: sirt, iterations: 50}}, but is {solver!r}."
         )

@@ -19,7 +19,6 @@ from ctlearn.methods.common.preparation import Needs
 from ctlearn.methods.common.refiner import MIRRORS
 from ctlearn.methods.common.registry import register
 from ctlearn.methods.common.slabs import Slab, plan
-from ctlearn.methods.vsr.heap import reusing_memory
 from ctlearn.methods.vsr.networks import WINDOW, Prior, Texture
 from ctlearn.nets.registry import build
 from ctlearn.nets.rfcan import RFCAN
@@ -136,8 +135,7 @@ class VSR(LearnedMethod):
 
         def prior(v: Tensor, z: Tensor) -> Tensor:
             volume, last = (v - offset).div_(water), (z - offset).div_(water)
-            with reusing_memory():
-                cleaned = self._denoise(volume, last, noise, next(calls))
+            cleaned = self._denoise(volume, last, noise, next(calls))
             del volume, last
             return cleaned.mul(water).add_(offset).clamp_min_(0)
 
@@ -174,10 +172,9 @@ class VSR(LearnedMethod):
             field = send(scan.geometry.sees(scan.grid.part([slab.core])), noise.device)
             outputs["rfcan"].copy_(outputs["admm"].copy_(step.z[core]).mul_(field))
             slices = (v.split(1) for v in (outputs["rfcan"], step.z[core], step.u[core], noise[core], field))
-            with reusing_memory():
-                for out, z, u, sigma, seen in zip(*slices, strict=True) if self.blend else ():
-                    texture = self.texture(z / scan.water, self.strength * u / scan.water, sigma)
-                    out += self.blend * scan.water * texture * seen
+            for out, z, u, sigma, seen in zip(*slices, strict=True) if self.blend else ():
+                texture = self.texture(z / scan.water, self.strength * u / scan.water, sigma)
+                out += self.blend * scan.water * texture * seen
         return step.z, torch.stack(residuals, 1)
 
 
