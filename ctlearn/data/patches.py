@@ -12,7 +12,6 @@ from ctlearn.devices import send
 
 _CELL = 4  # pixels. Centres are drawn in cells of this width
 _BODY_ODDS = 5  # patches of air teach little
-_GOLDEN = (5**0.5 - 1) / 2
 
 
 def draw_by_odds(odds: Tensor, shares: Tensor) -> Tensor:
@@ -46,13 +45,6 @@ def patch_indices(
     return tuple(index)
 
 
-class Examples(NamedTuple):
-    """Images to cut patches from."""
-
-    channels: Tensor  # (slice, channel, y, x)
-    odds: Tensor | None = None  # (slice, y, x): how often each pixel is a patch's centre. None is uniform
-
-
 class _Entry(NamedTuple):
     start: int
     pixels: int
@@ -74,7 +66,6 @@ class PatchBuffer:
         self._unused = 0.0  # the pixels that were added, less those that the patches have used up
         self._entries: list[_Entry] = []
         self._ring = torch.empty(0)  # (pixel, channel), and a last row of zeros that pads small images
-        self._centres = torch.empty(0)  # from each entry's start on: pixels that were drawn by its odds
         self._end = 0
 
     @property
@@ -82,44 +73,37 @@ class PatchBuffer:
         """Whether to add images before the next cut. A quarter is kept in reserve, for variety."""
         return self._unused < self.capacity / 4
 
-    def add(self, examples: Examples) -> None:
-        """Copy images into the ring."""
-        channels, odds = examples
-        pixels = channels[:, 0].numel()
-        start = self._make_room(pixels, channels)
-        rows = channels.movedim(1, -1)
+    def add(self, images: Tensor) -> None:
+        """Copy (slice, channel, y, x) into the ring."""
+        rows, pixels = images.movedim(1, -1), images[:, 0].numel()
+        start = self._make_room(pixels, images)
         self._ring[start : start + pixels].view(rows.shape).copy_(rows)
-        strata = torch.arange(math.ceil(pixels / _CELL**2), device=channels.device)
-        shares = (strata + strata * _GOLDEN % 1) / len(strata)
-        centres = shares * (pixels - 1) if odds is None else draw_by_odds(odds.flatten().float(), shares)
-        self._centres[start : start + len(centres)] = centres.int()
-        self._entries.append(_Entry(start, pixels, *channels.shape[-2:]))
+        self._entries.append(_Entry(start, pixels, *images.shape[-2:]))
         self._unused += pixels
 
     def cut(self, patches: int, side: int | None, rng: np.random.Generator) -> Tensor:
         """Return (patch, channel, side, side), with zeros beyond a small image. None cuts whole images."""
-        starts, pixels, heights, widths = np.array(self._entries).T
-        side = side or int(max(heights.max(), widths.max()))
-        areas = np.minimum(heights, side) * np.minimum(widths, side)
-        chosen = rng.choice(len(starts), patches, p=pixels / areas / (pixels / areas).sum())
+        entries = np.array(self._entries)
+        side = side or int(entries[:, 2:].max())
+        areas = entries[:, 2:].clip(max=side).prod(1)
+        odds = entries[:, 1] / areas
+        chosen = rng.choice(len(entries), patches, p=odds / odds.sum())
         self._unused -= areas[chosen].sum() / self.uses
 
-        slots = starts[chosen] + rng.integers(np.ceil(pixels[chosen] / _CELL**2))
-        table = torch.from_numpy(np.stack([slots, starts[chosen], heights[chosen], widths[chosen]]))
-        slot, start, height, width = send(table, self._ring.device)[..., None, None]
-        centre = self._centres[slot]
-        along = torch.arange(side, device=centre.device)
-        y = (centre // width % height - side // 2).minimum(height - side).clamp_min(0) + along[:, None]
-        x = (centre % width - side // 2).minimum(width - side).clamp_min(0) + along
-        index = start + centre - centre % (height * width) + y * width + x
-        return self._ring[index.where((y < height) & (x < width), -1)].movedim(-1, 1)
+        start, pixels, height, width = entries[chosen].T
+        start = start + rng.integers(pixels // (height * width)) * height * width
+        corner = [rng.integers((length - side).clip(0) + 1) for length in (height, width)]
+        table = send(torch.from_numpy(np.stack([start, height, width, *corner])), self._ring.device)
+        first, rows, columns, top, left = table[..., None, None]
+        along = torch.arange(side, device=table.device)
+        y, x = top + along[:, None], left + along
+        return self._ring[(first + y * columns + x).where((y < rows) & (x < columns), -1)].movedim(-1, 1)
 
     def _make_room(self, pixels: int, like: Tensor) -> int:
         """Return where that many pixels go, and forget the images that lay there."""
         if pixels >= len(self._ring):
             self._ring = like.new_empty(max(self.capacity, pixels) + 1, like.shape[1])
             self._ring[-1].zero_()
-            self._centres = like.new_empty(len(self._ring), dtype=torch.int32)
             self._entries.clear()
         start = self._end if self._end + pixels < len(self._ring) else 0
         self._end = start + pixels

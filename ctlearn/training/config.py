@@ -28,8 +28,8 @@ class TrainingConfig:
         loss: "l2" for the root of the mean squared error, "mse", "l1", or a function of image and truth.
         batch_size: The patches or whole scans in a batch.
         patch_size: The side of a patch in pixels, or None for whole images.
-        images: The images that are scanned at a time.
-        reuse: The batches that are sampled from those scans.
+        images: The images that are scanned at a time, or that a replay buffer holds.
+        reuse: The batches that are sampled from those scans, or how often a replay buffer uses each pixel.
         passes: The noise draws that are cached of each image, where a network's input needs a solver.
         augment: Whether each image is flipped, rotated and shifted before it is scanned.
         validation_images: The most images that are validated.

@@ -4,14 +4,14 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ctlearn.data.patches import Examples, PatchBuffer
+from ctlearn.data.patches import PatchBuffer, draw_by_odds
 
 
 def labelled(number, slices, height, width):
     """Each pixel tells its image, slice, row and column, counted from 1."""
     places = torch.from_numpy(np.indices((1, slices, height, width))[:, 0] + 1.0)
     places[0] = number
-    return Examples(places.movedim(0, 1).float())
+    return places.movedim(0, 1).float()
 
 
 @given(st.lists(st.tuples(st.integers(1, 3), st.integers(1, 14), st.integers(1, 14)), min_size=1, max_size=9))
@@ -22,20 +22,16 @@ def test_a_patch_is_a_whole_window_of_one_slice_with_zeros_beyond_it(shapes):
         for patch in buffer.cut(6, 8, rng):
             number, z, y, x = (int(value) for value in patch[:, 0, 0])
             _, height, width = shapes[number - 1]
-            window = labelled(number, *shapes[number - 1]).channels[z - 1, :, y - 1 : y + 7, x - 1 : x + 7]
+            window = labelled(number, *shapes[number - 1])[z - 1, :, y - 1 : y + 7, x - 1 : x + 7]
             assert window.shape[1:] == (min(height, 8), min(width, 8))
             assert torch.equal(patch[:, : window.shape[1], : window.shape[2]], window)
             assert patch.count_nonzero() == window.numel()
 
 
-def test_centres_follow_the_odds():
-    odds = torch.zeros(2, 64, 64)
-    odds[0, 8:24, 8:24], odds[1, 40:56, 8:24] = 1, 3
-    buffer = PatchBuffer(10000)
-    buffer.add(labelled(1, 2, 64, 64)._replace(odds=odds))
-    _, z, y, x = buffer.cut(2000, 1, np.random.default_rng(0)).long().flatten(1).T - 1
-    assert odds[z, y, x].all()
-    assert z.float().mean() == pytest.approx(0.75, abs=0.03)
+def test_draws_follow_each_row_s_odds():
+    odds = torch.tensor([[0, 1, 0, 3.0], [1e-9, 0, 1e-9, 0]])
+    drawn = draw_by_odds(odds, (torch.arange(0.5, 100) / 100).expand(2, -1))
+    assert [row.bincount(minlength=4).tolist() for row in drawn] == [[0, 25, 0, 75], [50, 0, 50, 0]]
 
 
 @pytest.mark.parametrize("uses", [1, 4])

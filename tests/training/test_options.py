@@ -129,9 +129,12 @@ def behaviour(config, folder):
             pytest.skip("this phase has a datamodule of its own")
         epoch = len(data.train_dataloader())
         yield epoch, len(data.val_dataloader())
+        for first, count in ((0, 4), (epoch, 1)):
+            yield [
+                sum(phase.losses(batch).values()).item()
+                for batch in itertools.islice(data.stream(first), count)
+            ]
         with torch.no_grad():
-            batches = [*itertools.islice(data.stream(0), 4), next(data.stream(epoch))]
-            yield [float(sum(phase.losses(batch).values())) for batch in batches]
             yield [float(sum(phase.losses(batch.prepared).values())) for batch in data.val_dataloader()]
 
 

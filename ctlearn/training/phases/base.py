@@ -16,7 +16,7 @@ from torch import Tensor, nn
 from torch.utils.data import Dataset
 
 from ctlearn.data.channels import channels_as_images
-from ctlearn.data.patches import Examples, PatchBuffer, patch_indices
+from ctlearn.data.patches import PatchBuffer, patch_indices
 from ctlearn.data.simulated import Batch
 from ctlearn.io.checkpoint import write_tensors
 from ctlearn.methods import LearnedMethod, Refiner
@@ -57,6 +57,7 @@ class Phase(ReconstructionModule):
     # Where the data cannot give that, the method is trained end to end instead.
     needs = "pairs"
     averaged = False  # whether `ctlearn-train` keeps a running mean of the weights
+    feeds_itself = False  # whether its inputs come from the part that learns, so validation makes them anew
     compiled = False  # whether the networks that learn go through torch.compile
 
     def __init__(
@@ -179,7 +180,7 @@ class Phase(ReconstructionModule):
 
 
 class BufferedPhase(Phase):
-    """A phase whose `prepare` gives `Examples` of any sizes, whose patches come from a replay buffer."""
+    """A phase whose `prepare` gives (slice, channel, y, x) of any size, for a replay buffer."""
 
     epoch = 500  # batches
 
@@ -191,11 +192,9 @@ class BufferedPhase(Phase):
         """Return one training batch."""
         return buffer.cut(self.config.batch_size, self.config.patch_size, rng)
 
-    def sample(self, preprocessed: Iterable[Examples], rng: np.random.Generator) -> Any:
-        held = list(preprocessed)
-        buffer = PatchBuffer(sum(examples.channels[:, 0].numel() for examples in held))
-        for examples in held:
-            buffer.add(examples)
+    def sample(self, preprocessed: Tensor, rng: np.random.Generator) -> Any:
+        buffer = PatchBuffer(0)
+        buffer.add(preprocessed)
         return self.patches(buffer, rng)
 
     def ignores(self, data: ScanDataModule) -> set[str]:
@@ -239,14 +238,17 @@ class PhaseDataModule(Pipeline):
         items = self.phase.validation_items(self.data)
 
         @functools.cache
+        def scans(k: int) -> tuple[Any, Any]:
+            own = items[k].simulate(self.device)
+            same = self.phase.acquisition() is self.data.acquisition
+            return own if same else self.data.item("validation", k).simulate(self.device), own
+
         @torch.no_grad()
         def batch(k: int) -> _Validation:
-            whole = own = items[k].simulate(self.device)
-            if self.phase.acquisition() is not self.data.acquisition:
-                whole = self.data.item("validation", k).simulate(self.device)
+            whole, own = scans(k)
             return _Validation(whole, self.phase.validation(own, np.random.default_rng(k)))
 
-        return self.loader(batch, range(len(items)))
+        return self.loader(batch if self.phase.feeds_itself else functools.cache(batch), range(len(items)))
 
     def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
         return batch  # it was made there
@@ -269,7 +271,7 @@ class PhaseDataModule(Pipeline):
         buffer, items = phase.buffer(), self.load(self.items, itertools.count(first * _ITEMS_PER_STEP))
         for step in itertools.count(first):
             while buffer.hungry:
-                self._prepare(next(items), buffer)
+                buffer.add(self._prepare(next(items)))
             yield phase.patches(buffer, self._rng(step))
 
     def _stored(self, folder: Path, groups: Iterable[int]) -> Iterator[Any]:
@@ -286,18 +288,12 @@ class PhaseDataModule(Pipeline):
                 write_tensors(prepared, file)
                 yield prepared
 
-    def _prepare(self, item: Item, buffer: PatchBuffer | None = None) -> Any:
+    def _prepare(self, item: Item) -> Any:
         """Scan an item in float32, and prepare it in the Trainer's precision."""
         batch = item.simulate(self.device)
-        with (
-            torch.no_grad(),
-            self.trainer.precision_plugin.forward_context() if self.trainer else nullcontext(),
-        ):
-            prepared = self.phase.prepare(batch)
-            if buffer is not None:
-                for examples in prepared:
-                    buffer.add(examples)
-        return prepared
+        precision = self.trainer.precision_plugin.forward_context() if self.trainer else nullcontext()
+        with torch.no_grad(), precision:
+            return self.phase.prepare(batch)
 
     def _rng(self, step: int) -> np.random.Generator:
         rank = self.trainer.global_rank if self.trainer else 0

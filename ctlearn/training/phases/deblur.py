@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ctlearn.data.augmentation import Augmentation
 from ctlearn.data.channels import channels_as_images
-from ctlearn.data.patches import Examples, PatchBuffer
+from ctlearn.data.patches import PatchBuffer
 from ctlearn.data.simulated import Batch
 from ctlearn.data.spot_pairs import SpotPair, SpotPairs
 from ctlearn.devices import send
@@ -74,7 +74,7 @@ class DeblurPhase(BufferedPhase):
         left = range(data.validation_images, 0, -SLICE_BATCH)
         return [replace(pairs, size=min(pairs.size, most))[k] for k, most in enumerate(left)]
 
-    def prepare(self, batch: Batch | SpotPair) -> list[Examples]:
+    def prepare(self, batch: Batch | SpotPair) -> Tensor:
         """Aim at the reference's projections if it is a scan along the same rays, or else at the truth's."""
         if isinstance(batch, SpotPair):
             return self._examples(batch)
@@ -82,15 +82,15 @@ class DeblurPhase(BufferedPhase):
             return self.preprocess(*channels_as_images(*batch))
         return self._measured(batch.scan, batch.reference.sinogram)
 
-    def preprocess(self, scan: Scan, truth: Tensor) -> list[Examples]:
+    def preprocess(self, scan: Scan, truth: Tensor) -> Tensor:
         return self._measured(scan, Projector(scan.geometry, scan.grid)(truth))
 
-    def _measured(self, scan: Scan, sharp: Tensor) -> list[Examples]:
+    def _measured(self, scan: Scan, sharp: Tensor) -> Tensor:
         """Smooth differences are no blur: they come from drift, hardening, or what lies outside the grid."""
         sharp = sharp + blur_cells(scan.sinogram - sharp, [_SMOOTH])
         return self._examples(SpotPair(scan, sharp, self.method.blur.widths(with_dose(scan))))
 
-    def _examples(self, pair: SpotPair) -> list[Examples]:
+    def _examples(self, pair: SpotPair) -> Tensor:
         beam = pair.scan.geometry
         sharp = planes(pair.sharp.expand_as(pair.scan.sinogram), beam).float()
         stride, first, kept = math.ceil(sharp.numel() / _KEPT), 0, []
@@ -104,10 +104,7 @@ class DeblurPhase(BufferedPhase):
         unit = (image_error(error, slope[:, 0, 0]) + _EXACT * scale.square().mean((1, 2))).sqrt()[
             :, None, None
         ]
-        return [Examples(torch.cat([channels, torch.stack([scale / unit, error / unit, slope], 1)], 1))]
-
-    def validation_batch(self, preprocessed: list[Examples], rng: np.random.Generator) -> Tensor:
-        return preprocessed[0].channels
+        return torch.cat([channels, torch.stack([scale / unit, error / unit, slope], 1)], 1)
 
     def patches(self, buffer: PatchBuffer, rng: np.random.Generator) -> Tensor:
         """Return patches that are reversed at random, along the views and along the bins."""

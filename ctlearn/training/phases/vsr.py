@@ -65,6 +65,7 @@ class PriorPhase(_VolumePhase):
     ) -> None:
         super().__init__(method, name, method.prior, config, **options)
         self.iterations = iterations
+        self.feeds_itself = iterations > 0
 
     def preprocess(self, scan: Scan, truth: Tensor) -> Tensors:
         scan = unbatched(scan)
