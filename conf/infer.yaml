@@ -11,15 +11,18 @@ defaults:
 
 input: ???           # .h5, .nxs, .npy, .npz, .mat, .tif, a scanner's .xtekct, .log or .pca,
                      # a folder of TIFF or DICOM-CT-PD views, or a folder of scans
-output: ???          # .nii.gz, .nrrd, .mha, .npy, .tif, .h5, or a folder for DICOM; for a folder of scans, a folder
+output: ???          # .nii.gz, .nrrd, .mha, .npy, .tif, .h5, .zarr, or a folder of slices or of results
 ckpt: null           # a trained model, in place of method=. method.OPTION=VALUE works with both
 device: auto         # cpu, cuda, cuda:1, mps; auto is cuda where there is one
 units: hu            # or attenuation, in 1/mm
+dtype: float32       # or uint16, which spans the volume's range and records the scale
 stages: false        # also store the method's intermediate images
 report: true         # OUTPUT.html; or false, or a file name
-format: nii.gz       # of the results of a folder of scans: nii.gz, nii, nrrd, mha, npy, tif, h5 or dicom
+format: null         # tif for a folder of TIFF slices, in place of DICOM. For a folder of scans, the results' ending
+                     # (nii.gz by default) or dicom
 overwrite: false
-slab: auto           # slices to work on at a time, from disk to disk; auto does so for large scans, false never
+memory: null         # GB that the whole process may take; by default, what is free
+slab: auto           # the most slices to work on at a time; false keeps the job in memory
 
 # For a file without a geometry, give geometry= or acquisition=. Failing both, a trained model's own is used.
 geometry: null       # a YAML file, a scanner's name, or {type:parallel,bin_size:0.1}
@@ -29,6 +32,7 @@ dataset: null        # which array, in a file of several
 axes: null           # as stored, such as [bin,view] or [view,-row,bin]; a minus reverses an axis
 flats: null          # for raw counts: a file, a folder, 'flat_*.tif', an array's name or one number
 darks: null          # likewise
+scale: null          # a factor for stored line integrals
 rotation_axis: null  # auto, or the bin that it falls on, counted from 0
 bin_size: null       # mm, on the detector
 slice_spacing: null  # mm, in a stack of 2D scans
@@ -41,12 +45,14 @@ water: null          # the attenuation of 0 HU, in 1/mm
 spectrum: null       # a table of keV, and of weights for each channel
 grid: {shape: null, spacing: null, center: null}  # as in grid.shape=512 grid.spacing=0.7
 
-# Corrections, as in docs/measured-scans.md. If one is unset and its flaw is found, a warning says so.
-rings: null          # true removes the stripes of unequal, stuck and erratic pixels
-zingers: null        # true removes the hits of stray photons
-tilt: null           # auto, or the degrees by which the axis leans on the detector
+# Corrections, as in docs/measured-scans.md. Unset, rotation_axis, air, rings, zingers and tilt are auto: they
+# act where the scan shows the need. false turns one off.
+air: null            # sets the air in each view to 0
+rings: null          # removes the stripes of unequal, stuck and erratic pixels
+zingers: null        # removes the hits of stray photons
+tilt: null           # or the degrees by which the axis leans on the detector
 calibrate: null      # true refines a cone or fan beam's geometry
 lean: null           # the degrees by which the axis leans toward the source, as in laminography
-scatter: null        # corrects for scatter
-phase: null          # Paganin's retrieval, as in {delta_beta:300,distance:200,kev:25}
+scatter: null        # auto, or its strength
+phase: null          # Paganin's retrieval, as in phase.delta_beta=300 phase.distance=200 phase.kev=25
 hardening: null      # auto for an object of one material, or [c1,c2,c3] for c1 y + c2 y² + c3 y³

@@ -1,4 +1,4 @@
-"""Refuses a job that cannot fit in memory before it starts, and words the failure of one that did not."""
+"""How much memory there is, the refusal of a job that cannot fit, and the words for one that did not."""
 
 import re
 import sys
@@ -12,6 +12,7 @@ from ctlearn.errors import InputError
 
 SLICE_BATCH = 8  # slices that are worked on at a time, which fill the CPU projector's vector lanes
 
+_SMALLER = "Choose a smaller grid, scan, batch or network"
 _EXHAUSTED = re.compile(
     "DefaultCPUAllocator|bad_alloc|out of memory|ALLOC_FAILED|Cannot allocate memory|array is too big"
     "|[sS]ize calculation overflowed|Maximum allowed (size|dimension) exceeded|Overflow when unpacking long"
@@ -21,7 +22,8 @@ _EXHAUSTED = re.compile(
 
 def check_memory(size: float, what: str, advice: str = "") -> None:
     """Raise an InputError if `size` bytes cannot fit. `what` starts the sentence, and `advice` follows it."""
-    if size > (limit := memory_limit()):
+    limit = memory_limit()
+    if size > limit:
         raise InputError(
             f"{what} needs about {amount(size)} of memory, but there are {amount(limit)}. "
             + (advice or "Make it smaller, or use a machine with more memory.")
@@ -31,6 +33,17 @@ def check_memory(size: float, what: str, advice: str = "") -> None:
 def memory_limit() -> int:
     """Return the machine's memory in bytes, or what a container, a scheduler or `ulimit` allows of it."""
     return min([psutil.virtual_memory().total, *_cgroup_limits(Path("/")), *_process_limits()])
+
+
+def held_memory() -> int:
+    """Return the bytes that this process holds now."""
+    return int(psutil.Process().memory_info().rss)
+
+
+def free_memory() -> int:
+    """Return the bytes that this process can still take without swapping or passing a limit."""
+    left = (max(0, limit - held_memory()) for limit in _cgroup_limits(Path("/")))
+    return int(min(psutil.virtual_memory().available, memory_limit(), *left))
 
 
 def out_of_memory(error: BaseException) -> str | None:
@@ -46,11 +59,13 @@ def out_of_memory(error: BaseException) -> str | None:
             return None
     on_gpu = on_gpu or bool(re.search("CUDA|HIP|MPS", text))
     asked = re.search(r"allocate ([\d.]+) (bytes|[KMGTPE]i?B)", text)
-    size = asked and (amount(float(asked[1])) if asked[2] == "bytes" else f"{asked[1]} {asked[2]}")
-    return (
-        f"{'The GPU ran out' if on_gpu else 'Out'} of memory{f', asking for {size}' if size else ''}. "
-        f"Choose a smaller grid, scan, batch or network{', or use the CPU' * on_gpu}."
-    )
+    request = ""
+    if asked:
+        size = amount(float(asked[1])) if asked[2] == "bytes" else f"{asked[1]} {asked[2]}"
+        request = f", asking for {size}"
+    if on_gpu:
+        return f"The GPU ran out of memory{request}. {_SMALLER}, or use the CPU."
+    return f"Out of memory{request}. {_SMALLER}."
 
 
 def _process_limits() -> Iterator[int]:
@@ -58,7 +73,8 @@ def _process_limits() -> Iterator[int]:
     if sys.platform == "linux":
         process = psutil.Process()
         for kind, used in ((psutil.RLIMIT_AS, "vms"), (psutil.RLIMIT_DATA, "data")):
-            if (limit := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
+            limit = process.rlimit(kind)[0]
+            if limit != psutil.RLIM_INFINITY:
                 yield max(0, limit - getattr(process.memory_info(), used))
 
 

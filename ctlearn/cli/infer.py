@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ctlearn.cli.common import Config, run
-from ctlearn.errors import InputError, about
+from ctlearn.errors import InputError
 
 if TYPE_CHECKING:
     from ctlearn.methods import Method
@@ -19,17 +19,23 @@ def main() -> None:
 
 
 def infer(config: Config) -> None:
+    from ctlearn.cli.data import acquisition_from
     from ctlearn.inference import reconstruct_file  # loads torch, which --help must not wait for
-    from ctlearn.physics import Acquisition
+    from ctlearn.inference.outputs import Inputs
+    from ctlearn.methods.common.loading import checkpoint_path
 
     options = dict(config)
+    for name in ("input", "output"):
+        if options[name] is None:
+            raise InputError(f"Give a value for {name}. See --help.")
+    if options["ckpt"] is not None:
+        Inputs([checkpoint_path(options["ckpt"])]).protect(Path(options["output"]))
     method = _method(options.pop("method", None) or {}, options.pop("ckpt"))
     acquisition = options.pop("acquisition", None)
     if acquisition:
         if options["geometry"] is not None:
             raise InputError("Give either geometry= or acquisition=, not both.")
-        with about("acquisition"):
-            options["geometry"] = Acquisition.from_dict(acquisition)
+        options["geometry"] = acquisition_from(acquisition)
     reconstruct_file(options.pop("input"), method, options.pop("output"), **options)
 
 

@@ -1,6 +1,8 @@
 """Which device a process uses, and which of several processes it is."""
 
 import os
+import re
+from typing import NamedTuple
 
 import torch
 
@@ -21,9 +23,21 @@ def choose_device(name: str) -> torch.device:
     return torch.device(name)
 
 
-def rank() -> tuple[int, int]:
-    """Return this process's index, and the number of processes that torchrun or srun has started."""
-    for index, total in (("RANK", "WORLD_SIZE"), ("SLURM_PROCID", "SLURM_STEP_NUM_TASKS")):
-        if index in os.environ and total in os.environ:
-            return int(os.environ[index]), int(os.environ[total])
-    return 0, 1
+class Rank(NamedTuple):
+    """This process among those that torchrun or srun has started, of which `local` share its machine."""
+
+    number: int = 0
+    processes: int = 1
+    local: int = 1
+
+
+def rank() -> Rank:
+    for number, total, local in (
+        ("RANK", "WORLD_SIZE", "LOCAL_WORLD_SIZE"),
+        ("SLURM_PROCID", "SLURM_STEP_NUM_TASKS", "SLURM_STEP_TASKS_PER_NODE"),
+    ):
+        if number in os.environ and total in os.environ:
+            # Slurm lists each node's tasks, as in 4(x2),3.
+            on_nodes = re.findall(r"(?:^|,)(\d+)", os.environ.get(local, os.environ[total]))
+            return Rank(int(os.environ[number]), int(os.environ[total]), max(map(int, on_nodes)))
+    return Rank()

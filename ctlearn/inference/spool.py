@@ -1,83 +1,153 @@
-"""The finished slabs of one reconstruction, in a hidden folder that its processes and its restarts share."""
+"""The finished work of one reconstruction, in a hidden folder that its processes and its restarts share."""
 
+import dataclasses
 import hashlib
+import inspect
 import json
-import math
+import os
+import re
 import shutil
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
+from filelock import FileLock, Timeout
+from torch import Tensor
 
 from ctlearn._version import __version__
-from ctlearn.errors import InputError, dims
-from ctlearn.io.atomic import atomic
-from ctlearn.io.results import Slabs
+from ctlearn.errors import InputError
+from ctlearn.io.atomic import atomic, partial_prefix
 from ctlearn.memory import amount
-from ctlearn.physics import Volume
+from ctlearn.methods import Method
+
+_SPOOL = "slabs-"  # in a spool's name, which tells it from the folder of a file that is being written
 
 
-def check_room(output: Path, shape: tuple[int, ...]) -> None:
-    """Refuse an image whose slabs and result will not fit on the disk. Slabs that are there count as room."""
-    folder = next(folder for folder in output.resolve().parents if folder.is_dir())
-    needed, free = 8 * math.prod(shape), shutil.disk_usage(folder).free
-    with suppress(FileNotFoundError):  # another process has just moved it
-        free += sum(file.stat().st_size for file in folder.glob(".partial-*/*/*.npy")) if free < needed else 0
-    if free < needed:
-        raise InputError(
-            f"An image of {dims(shape)} values needs {amount(needed)} on disk, with its slabs, but "
-            f"{folder} has {amount(free)}. Choose another place, a smaller grid.shape, or binning."
-        )
+def fingerprint(method: Method, options: Mapping[str, Any], inputs: Iterable[Path]) -> str:
+    """Return a digest of all that slabs depend on: the method's code and state, the options and the files."""
+    files = set(inputs)
+    with suppress(TypeError, OSError):  # a class that was typed at a prompt has no file
+        files.add(Path(inspect.getfile(type(method))))
+    stamps = []
+    for file in sorted(Path(os.path.realpath(file)) for file in files if file.is_file()):
+        status = file.stat()
+        stamps.append([file, status.st_size, status.st_mtime_ns, status.st_ctime_ns])
+    attributes = {name: value for name, value in vars(method).items() if isinstance(value, int | float | str)}
+    state = [type(method).__qualname__, method.options, attributes, method.state_dict()]
+    text = json.dumps([__version__, state, options, stamps], default=_plain)
+    return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+
+def _plain(value: object) -> object:
+    if isinstance(value, Tensor):
+        value = value.detach().cpu()
+        value = (value.float() if value.dtype == torch.bfloat16 else value).numpy()
+    if isinstance(value, np.ndarray):
+        return [value.shape, value.dtype.str, hashlib.sha256(np.ascontiguousarray(value).data).hexdigest()]
+    if dataclasses.is_dataclass(value):
+        return [getattr(value, field.name) for field in dataclasses.fields(value)]
+    return repr(value)
+
+
+def remove_leftovers(path: Path, spools: bool = True) -> None:
+    """Delete the hidden folders that stopped runs have left for a path."""
+    path = Path(os.path.realpath(path))
+    for folder in path.parent.glob(f"{partial_prefix(path)}*"):
+        if spools or _SPOOL not in folder.name:
+            shutil.rmtree(folder, ignore_errors=True)
 
 
 class Spool:
-    """The folder is named after the job and its input files, so that it holds no other job's slabs."""
+    """The folder is named after the output and the job's `fingerprint`, so it holds no other job's slabs."""
 
-    def __init__(self, output: Path, job: Mapping[str, Any], inputs: Iterable[Path]) -> None:
-        stamps = [(str(file), file.stat().st_size, file.stat().st_mtime_ns) for file in sorted(inputs)]
-        key = hashlib.sha256(json.dumps([__version__, job, stamps], default=str).encode()).hexdigest()
-        self.folder = output.resolve().with_name(f".partial-{key[:16]}")
+    def __init__(self, output: Path, key: str) -> None:
+        self._output = Path(os.path.realpath(output))
+        self.folder = self._output.with_name(partial_prefix(self._output) + _SPOOL + key)
         self.folder.mkdir(parents=True, exist_ok=True)
+        self._claim = FileLock(self.folder / "claim.lock")
 
-    def has(self, slab: str) -> bool:
-        return (self.folder / slab).is_dir()
+    def check_room(self, needed: int, what: str) -> None:
+        """Refuse a job that needs more of the disk than there is. What it has stored already counts."""
+        free = shutil.disk_usage(self.folder).free
+        for folder in self.folder.parent.glob(f"{partial_prefix(self._output)}*") if free < needed else ():
+            if folder == self.folder or _SPOOL not in folder.name:
+                with suppress(FileNotFoundError):  # another process has just moved a file
+                    free += sum(file.stat().st_size for file in folder.rglob("*"))
+        if free < needed:
+            raise InputError(
+                f"{what} needs {amount(needed)} on disk, with its slabs, but {self.folder.parent} has "
+                f"{amount(free)}. Choose another place, a smaller grid.shape, or binning."
+            )
 
-    def put(self, slab: str, volumes: Mapping[str, Volume], facts: Mapping[str, Any]) -> None:
-        """Store a slab's volumes, by name, and what the report will say of it."""
-        places = {name: (v.hu.shape, v.affine.tolist(), v.source) for name, v in volumes.items()}
-        with atomic(self.folder / slab, replace_folder=True) as folder:
-            folder.mkdir()
-            for k, volume in enumerate(volumes.values()):
-                np.save(folder / f"{k}.npy", volume.hu.numpy())
-            (folder / "facts.json").write_text(json.dumps({"volumes": places, **facts}, default=str), "utf-8")
+    def cores(self) -> list[range]:
+        """Return the slices of each finished slab, in order."""
+        names = (re.fullmatch(r"(\d+)-(\d+)", path.name) for path in self.folder.glob("*-*"))
+        return sorted((range(int(name[1]), int(name[2]) + 1) for name in names if name), key=min)
 
-    def facts(self, slab: str) -> dict[str, Any]:
-        return dict(json.loads((self.folder / slab / "facts.json").read_text("utf-8")))
+    def put(self, core: range, arrays: Mapping[str, Tensor], facts: Mapping[str, Any]) -> Callable[[], None]:
+        """Write a slab. Return the function that waits for the disk, and then marks the slab as finished."""
+        with ExitStack() as stack:
+            folder = stack.enter_context(atomic(self._slab(core), replace_folder=True))
+            _save(folder, arrays)
+            (folder / "facts.json").write_text(json.dumps(facts, default=str), "utf-8")
+            return stack.pop_all().close
 
-    def volumes(self, slabs: list[str]) -> dict[str, Slabs]:
-        """Return each volume that these slabs make up, by name."""
+    def facts(self, core: range) -> dict[str, Any]:
+        return dict(json.loads((self._slab(core) / "facts.json").read_text("utf-8")))
 
-        def reader(k: int) -> Iterator[np.ndarray]:
-            return (np.load(self.folder / slab / f"{k}.npy") for slab in slabs)
+    def array(self, core: range, name: str) -> Tensor:
+        """Return one of a slab's arrays. It is mapped, so only what is used is read."""
+        return _load(self._slab(core) / f"{name}.npy")
 
-        parts, found = [self.facts(slab)["volumes"] for slab in slabs], {}
-        for k, (name, (shape, affine, source)) in enumerate(parts[0].items()):
-            whole = (sum(part[name][0][0] for part in parts), *shape[1:])
-            found[name] = Slabs(lambda k=k: reader(k), whole, np.array(affine), source)  # type: ignore[misc]
-        return found
+    def remember(self, name: str, compute: Callable[[], Mapping[str, Tensor]]) -> dict[str, Tensor]:
+        """Return named arrays, which are computed by the first process that asks, while the others wait."""
+        folder = self.folder / name
+        with FileLock(self.folder / f"{name}.lock"):
+            if not folder.is_dir():
+                arrays = compute()
+                with atomic(folder) as temporary:
+                    _save(temporary, arrays)
+        return {file.stem: _load(file) for file in folder.glob("*.npy")}
 
-    def slice(self, slab: str, volume: int, index: int) -> np.ndarray:
-        return np.array(np.load(self.folder / slab / f"{volume}.npy", "r")[index])
+    def agree(self, settings: object, propose: Callable[[], Any]) -> Any:
+        """Return the plain values that the first process with these settings proposed."""
+        file = self.folder / "plan.json"
+        with FileLock(self.folder / "plan.lock"):
+            stored = json.loads(file.read_text("utf-8")) if file.exists() else {}
+            if stored.get("settings") != repr(settings):
+                stored = {"settings": repr(settings), "plan": propose()}
+                with atomic(file) as temporary:
+                    temporary.write_text(json.dumps(stored), "utf-8")
+        return stored["plan"]
 
-    def claim(self) -> bool:
-        """Return true in just one of the processes that ask."""
+    def claim(self, cores: list[range]) -> bool:
+        """Return true if all of these slabs are finished, in just one of the processes that ask."""
+        if self.cores() != cores:
+            return False
         try:
-            (self.folder / "claimed").touch(exist_ok=False)
-        except (FileExistsError, FileNotFoundError):
+            self._claim.acquire(blocking=False)
+        except Timeout:
             return False
         return True
 
-    def remove(self) -> None:
-        shutil.rmtree(self.folder, ignore_errors=True)
+    def close(self, keep: bool) -> None:
+        """Let go of the folder. It is deleted unless it is to be kept."""
+        self._claim.release()
+        if not keep:
+            shutil.rmtree(self.folder, ignore_errors=True)
+
+    def _slab(self, core: range) -> Path:
+        return self.folder / f"{core[0]}-{core[-1]}"
+
+
+def _save(folder: Path, arrays: Mapping[str, Tensor]) -> None:
+    folder.mkdir()
+    for name, values in arrays.items():
+        np.save(folder / f"{name}.npy", values.contiguous().cpu().numpy())
+
+
+def _load(file: Path) -> Tensor:
+    return torch.from_numpy(np.load(file, "c"))

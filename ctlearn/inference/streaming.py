@@ -1,127 +1,248 @@
 """Reconstructs a scan from disk to disk, slab by slab, in one process or several.
 
-No process waits for another. Each stores its share of the slabs, and the last to finish joins them.
+While a slab is reconstructed, one thread reads the next, one sends the last to the disk, and one joins the
+finished slabs into the result. Each process stores its share of the slabs, and the last to finish joins them.
 """
 
-import time
-import warnings
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+import dataclasses
+import math
+import threading
+from collections import deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
+from torch import Tensor
 from tqdm.auto import tqdm
 
+from ctlearn.devices import synchronize
 from ctlearn.errors import about
 from ctlearn.evaluation.report.scenes import Streamed
-from ctlearn.inference.outputs import Results
-from ctlearn.inference.slabs import Slab, middle_slab, read_slab
-from ctlearn.inference.spool import Spool
+from ctlearn.inference import auditing
+from ctlearn.inference.outputs import Delivery, Outputs
+from ctlearn.inference.processes import Rank
+from ctlearn.inference.record import Record, Stopwatch
+from ctlearn.inference.spool import Spool, remove_leftovers
 from ctlearn.io.checks import writing
-from ctlearn.io.scans.scan_file import ScanFile
+from ctlearn.io.results import Slabs
+from ctlearn.methods.common.sweep import Sweep
 from ctlearn.physics import Reconstruction, Scan
+from ctlearn.physics.misfit import Verdict
 
-_AUDITED = 16  # slices at most, which the report audits
-
-
-@contextmanager
-def recorded(notices: list[str]) -> Iterator[None]:
-    """Add the warnings that are raised inside to `notices`, and show those that are new to it."""
-    caught: list[warnings.WarningMessage] = []
-    try:
-        with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
-            yield
-    finally:
-        for warning in caught:
-            if str(warning.message) not in notices:
-                notices.append(str(warning.message))
-                warnings.warn(warning.message, stacklevel=1)
+_MOST_AUDITED = 1 << 24  # voxels, whose audit the report holds in memory
 
 
 class Stream:
-    """One scan's slabs on their way to `output`. `notices` gathers the warnings for the report."""
+    """One scan's slabs on their way to `output`. `cores` are those of all processes and restarts."""
 
     def __init__(
-        self,
-        file: ScanFile,
-        slabs: list[Slab],
-        spool: Spool,
-        results: Results,
-        output: Path,
-        notices: list[str],
+        self, sweep: Sweep, cores: list[range], spool: Spool, outputs: Outputs, output: Path, record: Record
     ) -> None:
-        self.file, self.slabs, self.spool = file, slabs, spool
-        self.results, self.output, self.notices = results, output, notices
+        self.sweep, self.cores, self.spool = sweep, cores, spool
+        self.outputs, self.output, self.record = outputs, output, record
+        self._stored = {core: threading.Event() for core in cores}
+        self._stopped = False
+        self._credit = 0.0  # the slices that there has been time to audit, and that have not been
 
-    def reconstruct(self, solve: Callable[[Scan], Reconstruction], index: int, processes: int) -> bool:
-        """Work through this process's share. Return whether it is the one that is to `finish`."""
-        if self._complete():  # a run was stopped while it joined them
-            return index == 0
-        share = self.slabs[index::processes]
-        left = [slab for slab in share if not self.spool.has(slab.name)]
+    def run(self, rank: Rank, delivery: Delivery) -> bool:
+        """Work through this process's share. Return whether it has joined all slabs into the `delivery`."""
+        finished = self._notice_stored()
+        share = self.sweep.planner.share(self.cores, rank.number, rank.processes)
+        left = [core for core in share if core not in finished]
         if len(left) < len(share):
             print(f"Resuming: {len(share) - len(left)} of {len(share)} slabs are in {self.spool.folder}.")
-        total = sum(len(slab.slices) for slab in left)
-        with tqdm(total=total, unit="slice", delay=2, disable=True if index else None) as bar:
-            for slab in left:
-                start = time.perf_counter()
-                with recorded(self.notices), about(self.file.path):
-                    result = solve(read_slab(self.file, slab))
-                facts = {
-                    "seconds": time.perf_counter() - start,
-                    "info": result.info,
-                    "notices": self.notices,
-                    "companions": list(result.companions()),
-                    "overlays": result.overlays(),
-                }
-                with about(self.output), writing():
-                    self.spool.put(slab.name, self.results.volumes(result), facts)
+        with ThreadPoolExecutor(3, "ctlearn-stream") as pool:
+            try:
+                if rank.processes == 1:
+                    joining = pool.submit(self._join, delivery)
+                    self._reconstruct(left, pool, joining, quiet=False)
+                    joining.result()
+                    return True
+                self._reconstruct(left, pool, None, quiet=rank.number > 0)
+            except BaseException:
+                self._stopped = True
+                for event in self._stored.values():
+                    event.set()
+                raise
+        if not self.spool.claim(self.cores):
+            return False
+        self._notice_stored()
+        self._join(delivery)
+        return True
+
+    def conclude(self, page: Path | None) -> None:
+        """Tell the verdict on the finished slabs, and write any report."""
+        stored = [self.spool.facts(core) for core in self.cores]
+        self.record.seconds = sum(facts["seconds"] for facts in stored)
+        self.record.add_notices(text for facts in stored for text in facts["notices"])
+        self.record.info |= {
+            "scan": self.sweep.planner.geometry,
+            "grid": self.sweep.grid,
+            "slabs": len(stored),
+        }
+        self.record.info |= {f"{name} (last slab)": value for name, value in stored[-1]["info"].items()}
+        audits = [
+            {name: self.spool.array(core, name) for name in facts["audit"]}
+            for core, facts in zip(self.cores, stored, strict=True)
+            if facts["audit"]
+        ]
+        found = auditing.joined(audits)
+        verdict, judged = found.audit.verdict(), set(found.slices)
+        for core, facts in zip(self.cores, stored, strict=True):
+            if facts["verdict"]:
+                judged.update(core)
+                sound, text = facts["verdict"]
+                if verdict.sound and not sound:
+                    verdict = Verdict(False, f"Slices {core[0]} to {core[-1]}: {text}")
+        self.record.tell(verdict, len(judged), self.sweep.planner.depth)
+        if page:
+            volumes = self._volumes()
+            readers = {name: partial(self._slice, k) for k, name in enumerate(volumes)}
+            whole = Streamed(volumes[""].shape, volumes[""].affine, readers, stored[0]["overlays"])
+            with self.record.noting():
+                part = self.sweep.read_row()
+            self.record.write_sampled_report(whole, found, part, page)
+
+    def _reconstruct(
+        self, cores: list[range], pool: ThreadPoolExecutor, joining: Future[None] | None, quiet: bool
+    ) -> None:
+        if not cores:
+            return
+        with self.record.noting():
+            self.sweep.prepare()
+        read, storing = partial(next, _read_ahead(self.sweep.read, cores, pool)), None
+        with tqdm(total=sum(map(len, cores)), unit="slice", delay=2, disable=quiet or None) as bar:
+            for core in cores:
+                watch = Stopwatch()
+                if storing and self.sweep.planner.subtracts:  # the last slab is a part of this one's outside
+                    storing.result()
+                with self.record.noting():
+                    result = self.sweep.solve(core, self._finished, read)
+                    synchronize(result.image)
+                    seconds = watch.seconds()
+                    verdict = auditing.verdict_if_cheap(result, seconds, least=0)
+                    audit = self._audit(result, core, seconds)
+                    result = self.sweep.cropped(result, core)
+                if storing:
+                    storing.result()
+                storing = pool.submit(self._store(core, result, audit, verdict, seconds))
                 del result
-                bar.update(len(slab.slices))
-        return self._complete() and self.spool.claim()
+                if joining and joining.done():
+                    joining.result()  # which raises its error
+                bar.update(len(core))
+        assert storing is not None
+        storing.result()
 
-    def finish(self, method: str, facts: Callable[[float], dict[str, Any]]) -> None:
-        """Join the slabs into the results, and write the report. `facts` takes the seconds of all slabs."""
-        names = [slab.name for slab in self.slabs]
-        stored, volumes = [self.spool.facts(name) for name in names], self.spool.volumes(names)
-        self.notices[:] = dict.fromkeys([*self.notices, *(text for one in stored for text in one["notices"])])
-        overlays, water = stored[0]["overlays"], self.file.read(range(1)).water
-        self.results.store_volumes(volumes, self.output, method, water, stored[0]["companions"], overlays)
-        try:
-            if self.results.report:
-                readers = {name: partial(self._slice, k) for k, name in enumerate(volumes)}
-                sample, slices = self._sample(readers)
-                last = {f"{name} (last slab)": value for name, value in stored[-1]["info"].items()}
-                sample.info = facts(sum(one["seconds"] for one in stored)) | sample.info | last
-                whole = Streamed(volumes[""].shape, volumes[""].affine, readers, overlays, slices)
-                self.results.store_report(sample, self.output, f"{self.file.path.name} by {method}", whole)
-        finally:
-            self.spool.remove()
+    def _audit(self, result: Reconstruction, core: range, seconds: float) -> dict[str, Tensor]:
+        """Audit the middle slab, and as many slices of a stack's others as there is time for."""
+        planner, most = self.sweep.planner, _MOST_AUDITED / math.prod(result.image.shape[-2:])
+        if planner.crossings is None:
+            self._credit += min(auditing.affordable(result, seconds, 0), most * len(core) / planner.depth)
+        count = self._credit
+        if planner.middle() in core:
+            in_all = auditing.affordable(result, seconds * len(self.cores))
+            if planner.crossings is None:  # the other slabs take most of that
+                in_all = max(auditing.affordable(result, 0), min(in_all, 1))
+            count = max(count, min(in_all, most))
+        elif count < 1:
+            return {}
+        first = planner.slab(core).slices.start
+        part, slices = auditing.part_to_audit(result, range(core.start - first, core.stop - first), count)
+        self._credit = min(max(self._credit - len(slices), 0), 1)
+        if part.audit.misfit is None:  # a result's class has an audit of its own
+            part = Reconstruction(part.image, part.scan, outside=part.outside)
+        audit = dataclasses.replace(part.audit, map=self.sweep.regridded(part.audit.map))
+        return auditing.as_arrays(auditing.Audited(audit, [first + z for z in slices]))
 
-    def _complete(self) -> bool:
-        return all(self.spool.has(slab.name) for slab in self.slabs)
+    def _store(
+        self,
+        core: range,
+        result: Reconstruction,
+        audit: dict[str, Tensor],
+        verdict: Verdict | None,
+        seconds: float,
+    ) -> Callable[[], None]:
+        """Write a slab, and return the task that waits for the disk."""
+        volumes = self.outputs.volumes(result)
+        facts = {
+            "volumes": {name: (v.hu.shape, v.affine.tolist(), v.source) for name, v in volumes.items()},
+            "companions": list(result.companions()),
+            "overlays": result.overlays(),
+            "water": result.scan.water,
+            "audit": list(audit),
+            "verdict": verdict,
+            "info": result.info,
+            "notices": self.record.notices,
+            "seconds": seconds,
+        }
+        arrays = {str(k): volume.hu for k, volume in enumerate(volumes.values())}
+        with about(self.output), writing():
+            commit = self.spool.put(core, arrays | audit, facts)
+
+        def finish() -> None:
+            with about(self.output), writing():
+                commit()
+            self._stored[core].set()
+
+        return finish
+
+    def _notice_stored(self) -> list[range]:
+        finished = [core for core in self.spool.cores() if core in self._stored]
+        for core in finished:
+            self._stored[core].set()
+        return finished
+
+    def _join(self, delivery: Delivery) -> None:
+        remove_leftovers(self.output, spools=False)
+        facts = self._facts(self.cores[0])
+        method = self.record.method
+        delivery.add_volumes(self._volumes(), method, facts["water"], facts["companions"], facts["overlays"])
+
+    def _volumes(self) -> dict[str, Slabs]:
+        """Return each volume that the slabs make up, by name. Reading one waits for those that it needs."""
+        depth = self.cores[-1].stop
+
+        def read(volume: int) -> Iterator[np.ndarray]:
+            return (self._slice(volume, z)[None] for z in range(depth))
+
+        return {
+            name: Slabs(partial(read, k), (depth, *shape[1:]), np.array(affine), source)
+            for k, (name, (shape, affine, source)) in enumerate(self._facts(self.cores[0])["volumes"].items())
+        }
+
+    def _facts(self, core: range) -> dict[str, Any]:
+        self._wait_for(core)
+        return self.spool.facts(core)
 
     def _slice(self, volume: int, z: int) -> np.ndarray:
-        slab = next(slab for slab in self.slabs if z in slab.slices)
-        return self.spool.slice(slab.name, volume, z - slab.slices.start)
+        core = next(core for core in self.cores if z in core)
+        self._wait_for(core)
+        return self.spool.array(core, str(volume))[z - core.start].numpy()
 
-    def _sample(self, readers: Mapping[str, Callable[[int], np.ndarray]]) -> tuple[Reconstruction, range]:
-        """Return the slices to audit, and their indices: spread over a stack, or a cone's middle."""
-        total = self.slabs[-1].slices.stop
-        with warnings.catch_warnings(action="ignore"):  # each was given when its slab was read
-            if self.file.geometry.ndim == 2:
-                step = -(-total // _AUDITED)
-                scan = self.file.sample(slices := range((total - 1) % step // 2, total, step))
-            else:
-                slices = (slab := middle_slab(self.file, _AUDITED)).slices
-                scan = read_slab(self.file, slab)
-        images = {}
-        for name, read in readers.items():
-            hu = torch.from_numpy(np.stack([read(z) for z in slices]))
-            images[name] = (hu + 1000) * (scan.water / 1000)
-        audited = f"{len(slices)} of {total}, from {slices[0]} to {slices[-1]} in steps of {slices.step}"
-        info = {"slabs": len(self.slabs), "slices audited": audited}
-        return Reconstruction(images.pop(""), scan, images, info), slices
+    def _finished(self, z: int) -> Tensor | None:
+        """Return a slice of the image in 1/mm, if this process knows it to be finished."""
+        for core, stored in self._stored.items():
+            if z in core and stored.is_set():
+                hu = self.spool.array(core, "0")[z - core.start]
+                return (hu + 1000) * (self.spool.facts(core)["water"] / 1000)
+        return None
+
+    def _wait_for(self, core: range) -> None:
+        self._stored[core].wait()
+        if self._stopped:
+            raise CancelledError
+
+
+def _read_ahead(
+    read: Callable[[range], Scan], cores: list[range], pool: ThreadPoolExecutor
+) -> Iterator[Scan]:
+    """Yield each slab's rays, and keep no hold of them. The next are read while the caller works."""
+    futures = deque([pool.submit(read, cores[0])])
+    for following in cores[1:]:
+        futures[0].result()
+        futures.append(pool.submit(read, following))
+        yield futures.popleft().result()
+    yield futures.popleft().result()

@@ -7,7 +7,7 @@ import torch
 
 import ctlearn as ct
 from ctlearn.evaluation.report import write_reconstruction_report
-from ctlearn.methods.common import registry, slabs
+from ctlearn.methods.common import registry
 from tests.exact import Disc, relative_error
 from tests.fake_gpu import FakeGPU
 from tests.methods.test_learned import ACQUISITIONS, VARIANTS
@@ -132,12 +132,3 @@ def test_the_writers_take_a_result_on_the_gpu(gpu, tmp_path):
         with gpu.device:
             assert ct.read_scan(tmp_path / "scan.h5").sinogram.equal(scan.sinogram)
     assert "<img" in (tmp_path / "report.html").read_text("utf-8")
-
-
-def test_slabs_fit_the_memory_that_is_free():
-    scan = TINY_CONE.replace(grid=ct.Grid((64, 8, 8), (1.0, 11, 11))).simulate(BODY)
-    with FakeGPU() as gpu:
-        plan = functools.partial(slabs.plan, scan.to("cuda"), None, lambda shape, _: 10**6 * shape[0])
-        (whole,) = plan()
-        gpu.free = 0.9 * 2 * 4e6 * (whole.cover.slices.stop - whole.cover.slices.start)
-        assert len(plan()) > 1

@@ -13,9 +13,8 @@ from ctlearn.data.patients import Patients
 from ctlearn.data.phantoms import Phantom
 from ctlearn.data.simulated import epoch_images, ground_truth
 from ctlearn.methods.common import registry
-from ctlearn.methods.common.slabs import plan
 from ctlearn.methods.vsr import networks as prior_module
-from ctlearn.methods.vsr.method import held, summed
+from ctlearn.methods.vsr.method import summed
 from ctlearn.methods.vsr.networks import Prior
 from ctlearn.nets.rfcan import RFCAN
 from ctlearn.physics import WATER, to_hu
@@ -131,8 +130,9 @@ def test_slabs_match_in_the_end_slices_of_an_object_that_ends_with_the_grid(memo
 
 def test_a_budget_that_is_too_small_names_one_that_works():
     with pytest.raises(ct.InputError, match=r"Raise method\.memory") as refused:
-        plan(scan_of(CIRCLE), 1e-4, held)
-    assert plan(scan_of(CIRCLE), float(str(refused.value).split(" GB")[0].split()[-1]), held)
+        ct.load("vsr", memory=1e-4)._slabs(scan_of(CIRCLE))
+    enough = float(str(refused.value).split(" GB")[0].split()[-1])
+    assert ct.load("vsr", memory=enough)._slabs(scan_of(CIRCLE))
 
 
 def test_the_sliding_window_leaves_no_seams(monkeypatch):

@@ -84,8 +84,6 @@ def write_reconstruction_report(
     """
     scene = reconstruction_scene(result, streamed)
     facts = {"scan": result.scan.geometry, "grid": result.scan.grid, **result.info}
-    if streamed and len(streamed.shape) == result.scan.grid.ndim:  # a cone's sample has a grid of its own
-        facts["grid of the audit"] = facts.pop("grid")
     _write(Path(path).expanduser(), [scene], result.figures(), facts, title=title, tables=[], folded=None)
 
 

@@ -1,7 +1,7 @@
 """What one viewer shows: images on a common grid, the maps laid over them, and their units and directions."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
@@ -38,13 +38,13 @@ class Finding(NamedTuple):
 
 
 class Streamed(NamedTuple):
-    """A result that stays on disk. Its Reconstruction holds the slices `sampled`, of each volume."""
+    """A result read slice by slice. Its Reconstruction holds a few, and the audit of those `sampled`."""
 
     shape: tuple[int, ...]
     affine: np.ndarray
     volumes: Mapping[str, Slices]  # by name, and the image's is empty
     overlays: Mapping[str, str]
-    sampled: range
+    sampled: Sequence[int] = ()
 
 
 @dataclass
@@ -80,7 +80,7 @@ class Scene:
         """`top` is the value that gets the full colour."""
         self.layers.append(Layer("map", name, read, unit, _power_of_ten(top / 100), (top / 10, top)))
 
-    def add_audit(self, name: str, found: Audit, slices: range | None = None) -> None:
+    def add_audit(self, name: str, found: Audit, slices: Sequence[int] | None = None) -> None:
         """`slices` are those that the audit covers, if not all."""
         deviations, summary = _stack(found.map), found.summary()
         slices = slices or range(len(deviations))
@@ -89,6 +89,8 @@ class Scene:
         read = dict(zip(slices, deviations, strict=True)).get
         self.layers.append(Layer("audit", name, read, "σ", 0.1, (THRESHOLD, 2 * THRESHOLD)))
         verdict = f"residual {summary['residual']:.3g}, regions flagged: {summary['flagged_regions']}"
+        if found.misfit is not None:
+            verdict += f". {found.verdict().text.removesuffix('.')}"
         self.findings[name] = Finding(verdict, (slices[k], int(y), int(x)))
 
     def planes(self) -> list[dict[str, str]]:

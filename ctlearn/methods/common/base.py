@@ -38,7 +38,8 @@ class Method(nn.Module):
     """
 
     name: ClassVar[str]  # set by `register`
-    working_copies = (2, 1)  # the images and sinograms that it holds beside its own, at least
+    # The float32 values that it holds for each voxel, for each ray and perhaps for each pixel of one slice.
+    working_copies: tuple[int, ...] = (2, 1)
     # How many neighbours on each side affect a slice of a stack. Without it, no stack is cut into slabs.
     slice_context: int | None = None
     # Likewise for the slices of a 3D scan. With 0, each voxel comes from its own rays, whatever the grid.

@@ -17,13 +17,14 @@ from ctlearn.methods.common.enclosing import WHOLE, enclosing
 from ctlearn.methods.common.metal import metal_option
 from ctlearn.methods.common.preparation import NOTHING
 from ctlearn.methods.common.registry import register
-from ctlearn.methods.common.slabs import plan
+from ctlearn.methods.common.sweep import within_memory
 from ctlearn.methods.universal.pyramid import Level, grids, initial_image, median_attenuation
 from ctlearn.methods.universal.uncertainty import Uncertain, jackknife
 from ctlearn.methods.universal.update import CHANNELS, Iterate, orient_features, update
 from ctlearn.nets import build
 from ctlearn.nets.layers import orient, smooth
 from ctlearn.physics import Reconstruction, Scan
+from ctlearn.physics.long_object import lengthen, pad_long_object
 from ctlearn.physics.noise import estimate_photons, inverse_variance
 from ctlearn.physics.resample import resample
 from ctlearn.preprocessing.sharpening import sharpen
@@ -35,7 +36,6 @@ _FREE = Box(low=-math.inf)  # the network itself decides where an image may be n
 _AVERAGED = 0.4  # of the last grid's steps, the share whose mean is the result
 _RELAXATION = 1.6  # of the last correction, since its own damping leaves out a part of a small lesion
 _LARGE = 400**2  # pixels of a slice
-_PER_VOXEL, _PER_RAY, _PER_SLICE_PIXEL = 20, 8, 600  # the float32 values that a slab holds at once
 
 
 @register("universal")
@@ -61,7 +61,9 @@ class Universal(LearnedMethod):
     0.019
     """
 
-    working_copies = (20, 8)
+    working_copies = (20, 8, 600)
+    slice_context: int | None = 0
+    cone_context: int | None = 8
     any_scanner = True
 
     def __init__(
@@ -82,20 +84,29 @@ class Universal(LearnedMethod):
         self.uncertainty = flag("uncertainty", uncertainty)
         self.metal = metal_option(metal)
         self.needs = dataclasses.replace(NOTHING, metal=self.metal)
+        if self.constraints.varies_along_z:
+            self.slice_context = self.cone_context = None
         self.memory = None if memory is None else positive("memory", memory)
         if isinstance(network, Mapping):
             network = (_NETWORK if network.get("name", "unet") == "unet" else {}) | CHANNELS | dict(network)
         self.network = build(network).to(memory_format=torch.channels_last)  # type: ignore[call-overload]
 
+    def reconstruct(self, scan: Scan) -> Reconstruction:
+        return within_memory(self, scan, super().reconstruct)
+
     def forward(self, scan: Scan) -> Reconstruction:
         boxes = self.constraints.boxes(scan)
-        grid, window = enclosing(scan) if self.constraints.support is None else (scan.grid, WHOLE)
+        grid, window = (
+            enclosing(scan)
+            if self.constraints.support is None and scan.estimate is None
+            else (scan.grid, WHOLE)
+        )
 
         def reconstruct(batch: Scan) -> Reconstruction:
             box, photons = boxes(batch) or _FREE, batch.photons
             photons = estimate_photons(batch) if photons is None else photons
             wide = batch.replace(sinogram=batch.sinogram.float(), photons=photons, grid=grid)
-            images = self._in_slabs(wide, box) if scan.grid.ndim == 3 else self._images(wide, box)
+            images = self._lengthened(wide, box) if scan.grid.ndim == 3 else self._images(wide, box)
             stages = {name: image[..., window[0], window[1]] for name, image in images.items()}
             return Reconstruction(stages.pop("image"), batch, stages)
 
@@ -166,24 +177,11 @@ class Universal(LearnedMethod):
                     stages["coarse"] = iterate.image * iterate.level.unit
                 bar.update(math.prod(iterate.level.grid.shape))
 
-    def _in_slabs(self, scan: Scan, box: Box) -> dict[str, Tensor]:
-        """Reconstruct one volume in overlapping slabs, each on a grid that holds all of its rays."""
-        images: dict[str, Tensor] = {}
-        depth, area = scan.grid.shape[0], math.prod(scan.grid.shape[1:])
-
-        def held(shape: tuple[int, ...], rays: int) -> int:
-            return _PER_VOXEL * math.prod(shape) + _PER_RAY * rays + _PER_SLICE_PIXEL * area
-
-        for core, cover in tqdm(
-            plan(scan, self.memory, held), unit="slab", delay=2, leave=False, disable=None
-        ):
-            slices = torch.arange(cover.slices.start, cover.slices.stop).clamp(0, depth - 1)
-            own = box if box.support is None else box._replace(support=box.support[..., slices, :, :])
-            for name, image in self._images(cover.of(scan), own).items():
-                if name not in images:
-                    images[name] = image.new_empty(1, *scan.grid.shape)
-                images[name][:, core] = image[:, cover.locate(core)]
-        return images
+    def _lengthened(self, scan: Scan, box: Box) -> dict[str, Tensor]:
+        """Reconstruct one volume on a grid that holds all of its rays."""
+        long, kept = pad_long_object(scan)
+        box = box if box.support is None else box._replace(support=lengthen(box.support, long, kept))
+        return {name: image[:, kept] for name, image in self._images(long, box).items()}
 
 
 def _steps(iterations: int, grid: Grid) -> int:

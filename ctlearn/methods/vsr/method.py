@@ -18,12 +18,13 @@ from ctlearn.methods.common.initial import initial_estimate
 from ctlearn.methods.common.preparation import Needs
 from ctlearn.methods.common.refiner import MIRRORS
 from ctlearn.methods.common.registry import register
-from ctlearn.methods.common.slabs import Slab, plan
+from ctlearn.methods.common.slabs import Planner, Slab
 from ctlearn.methods.vsr.networks import WINDOW, Prior, Texture
 from ctlearn.nets.registry import build
 from ctlearn.nets.rfcan import RFCAN
 from ctlearn.operators import Projector
 from ctlearn.physics import Reconstruction, Scan, Spectrum
+from ctlearn.physics.long_object import Extent, as_slice, select_rays
 from ctlearn.physics.noise import estimate_photons, inverse_variance
 from ctlearn.solvers.admm import Iterate, Metric, admm
 
@@ -56,6 +57,8 @@ class VSR(LearnedMethod):
     """
 
     needs = Needs(whole_projections=False, long_object=False, channels=True)
+    cone_context = 8
+    working_copies = (27, 5)  # benchmarks/vsr.py compares these and `workspace` with the peak
 
     def __init__(
         self,
@@ -100,7 +103,7 @@ class VSR(LearnedMethod):
 
     @torch.no_grad()
     def _run(self, scan: Scan) -> Reconstruction:
-        slabs = plan(scan, self.memory, held, getattr(self.prior, "multiple", 1))
+        slabs = self._slabs(scan)
         dosed = scan if scan.photons is not None else scan.replace(photons=estimate_photons(scan))
         volumes = list(dosed.batches(1))
         guided = self.guide and scan.spectrum is not None and scan.spectrum.channels > 1
@@ -113,12 +116,23 @@ class VSR(LearnedMethod):
         for slab, first in tqdm(work, "vsr", unit="slab", delay=2, leave=False, disable=None):
             guide = None if (total := sums[first]) is None else self._refine(total, slab, None, None)[0]
             for k in range(first, len(volumes), len(sums)):  # the channels of one volume
-                outputs = {name: stage[k, slab.core] for name, stage in stages.items()}
+                outputs = {name: stage[k, as_slice(slab.core)] for name, stage in stages.items()}
                 residuals.append(self._refine(volumes[k], slab, guide, outputs)[1])
         primal, dual = (1000 / scan.water * torch.stack(residuals).square().mean(0).sqrt()).tolist()
         info = {"primal residual, HU": primal[1:], "dual residual, HU": dual[1:], "slabs": len(slabs)}
         stages = {name: stage.reshape(*scan.leading, *scan.grid.shape) for name, stage in stages.items()}
         return Reconstruction(stages["rfcan"], scan, stages, info)
+
+    def _slabs(self, scan: Scan) -> list[Slab]:
+        """Return slabs that hold all that their rays meet, which suits energy channels too."""
+        planner = Planner(self, scan.geometry, scan.grid, subtracts=False).on(scan.grid, Extent(scan).ends)
+        budget = planner.checked_budget(scan, scan.sinogram.device, self.memory)
+        return [planner.slab(core) for core in planner.plan(budget)]
+
+    @staticmethod
+    def workspace(shape: tuple[int, ...]) -> int:
+        """Return the float32 values that the networks hold for a volume of this shape."""
+        return 32 * math.prod(map(min, shape, WINDOW))
 
     def iterates(
         self, scan: Scan, start: Tensor, guide: Tensor | None = None
@@ -158,8 +172,10 @@ class VSR(LearnedMethod):
         self, scan: Scan, slab: Slab, guide: Tensor | None, outputs: Mapping[str, Tensor] | None
     ) -> tuple[Tensor, Tensor]:
         """The refined slab and its residuals. The core of each stage goes into `outputs`."""
-        part, core = unbatched(slab.cover.of(scan)), slab.cover.locate(slab.core)
-        start = initial_estimate(unbatched(scan).replace(grid=part.grid), "ramp")
+        whole, core = unbatched(scan), as_slice(slab.core, slab.slices.start)
+        if len(slab.slices) != scan.grid.shape[0] or slab.slices.start:
+            whole = whole.replace(grid=scan.grid.part([as_slice(slab.slices)]))
+        part, start = select_rays(whole, slab.views, slab.rows), initial_estimate(whole, "ramp")
         if outputs:
             outputs["fbp"].copy_(start[core])
         noise, iterates = self.iterates(part, start, guide)
@@ -169,18 +185,13 @@ class VSR(LearnedMethod):
             residuals.append(torch.stack([step.primal, step.dual]))
         del iterates
         if outputs:
-            field = send(scan.geometry.sees(scan.grid.part([slab.core])), noise.device)
+            field = send(scan.geometry.sees(scan.grid.part([as_slice(slab.core)])), noise.device)
             outputs["rfcan"].copy_(outputs["admm"].copy_(step.z[core]).mul_(field))
             slices = (v.split(1) for v in (outputs["rfcan"], step.z[core], step.u[core], noise[core], field))
             for out, z, u, sigma, seen in zip(*slices, strict=True) if self.blend else ():
                 texture = self.texture(z / scan.water, self.strength * u / scan.water, sigma)
                 out += self.blend * scan.water * texture * seen
         return step.z, torch.stack(residuals, 1)
-
-
-def held(shape: tuple[int, ...], rays: int) -> int:
-    """Return the float32 values that a slab holds at once. benchmarks/vsr.py compares this with the peak."""
-    return 27 * math.prod(shape) + 5 * rays + 32 * math.prod(map(min, shape, WINDOW))
 
 
 def unbatched(scan: Scan) -> Scan:

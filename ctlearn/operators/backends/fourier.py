@@ -12,12 +12,12 @@ import functools
 import math
 from collections.abc import Iterator
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
 import torch
-from numba.np.unsafe.ndarray import to_fixed_tuple
+from numba.np.unsafe import ndarray as unsafe
 from numpy import ndarray
 from torch import Tensor
 
@@ -25,6 +25,8 @@ from ctlearn.operators.backends.cpu.backproject2d import deinterleave, interleav
 from ctlearn.operators.backends.cpu.simd import Lanes, load, splat, store, times_i
 from ctlearn.operators.backends.cpu.threads import inner_kernel, run, split
 from ctlearn.operators.plans import Views
+
+to_fixed_tuple: Any = unsafe.to_fixed_tuple  # whose values stay in registers
 
 _OVERSAMPLING = 1.25  # of the grid of frequencies
 _TAPS = 6  # the kernel's width, in cells of that grid

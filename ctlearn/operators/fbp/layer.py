@@ -112,11 +112,11 @@ def _sizes(total: int, most: int) -> list[int]:
 
 
 def _joined(chunks: Iterator[Tensor], sizes: list[int]) -> Tensor:
-    """The next chunks of views as one array. Without gradients, each is freed before the next is made."""
+    """The next chunks of views as one array. On a CPU, each is freed before the next is made."""
     first = next(chunks)
     if len(sizes) == 1:
         return first
-    if first.requires_grad:
+    if first.requires_grad or not first.is_cpu:
         return torch.cat([first, *(next(chunks) for _ in sizes[1:])], 1)
     joined = first.new_empty(len(first), sum(sizes), *first.shape[2:])
     for start, chunk in zip(accumulate([0, *sizes[:-1]]), chain([first], chunks), strict=False):
