@@ -142,6 +142,7 @@ class Job:
         watch, record = Stopwatch(), self.record
         with record.noting():
             scan = _in_float32(self.file.load())
+            self.method.require_familiar(scan)
         self._announce("")
         with record.noting():
             result = self.method.reconstruct(scan.to(self.settings.device))
@@ -200,6 +201,7 @@ class Job:
             planner = self._planner()  # again, since the corrections settle the geometry and the grid
             budget, finished = self._agree(spool, rank)
             read = self._reader(spool if keeps_rays else None, rank)
+            self.method.require_familiar(file.read(range(1)))
             sharing = Sharing(spool.remember, rank.number, rank.processes)
             sweep = Sweep(self.method, planner, read, budget, self.settings.device, sharing)
         left = gaps(finished, planner.depth)
