@@ -94,9 +94,20 @@ def test_a_tube_can_be_described_for_a_scan_without_a_spectrum():
     assert mean_in(BODY, result.volume()) == pytest.approx(0, abs=3)
 
 
-def test_a_grid_inside_the_object_is_warned_of(dual):
-    with pytest.warns(UserWarning, match="larger than the grid"):
-        ct.load("framelet", iterations=1).reconstruct(dual.scan.replace(grid=ct.Grid((16, 16), 4.0)))
+def test_a_grid_inside_the_object_shows_its_part(dual):
+    zoomed = ct.load("framelet").reconstruct(dual.scan.replace(grid=ct.Grid((16, 16), 4.0)))
+    torch.testing.assert_close(
+        zoomed.volume_at(50).hu, dual.volume_at(50).hu[:, 16:32, 16:32], atol=30, rtol=0
+    )
+    assert zoomed.audit.map.shape == zoomed.image.shape
+    assert zoomed.audit.residual < 2 * dual.audit.residual
+
+
+def test_one_spectrum_stores_only_what_it_measures():
+    scan = exact_scan(FAN, GRID, spectrum(120))
+    result = ct.load("framelet", iterations=1).reconstruct(scan)
+    assert not result.companions() | result.attachments() | result.figures()
+    assert [*ct.load("framelet", iterations=1, energies=60).reconstruct(scan).companions()] == ["60keV"]
 
 
 def test_curves_colours_and_companions(dual):

@@ -20,6 +20,8 @@ from ctlearn.physics.spectral.materials import REFERENCE_KEV, attenuation, bases
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from ctlearn.methods.common.preparation import Prepared
+
 COMPONENTS = ("photoelectric", "compton")
 OVERLAY_KEV = (40, 50, 100)  # red, green and blue
 CURVE_KEV = tuple(range(40, 141, 5))
@@ -34,7 +36,10 @@ class SpectralReconstruction(Reconstruction):
 
     `scan.water` is that of water at `kev`, so that the image's HU are against water at its own energy.
     `concentrations` holds each agent's image, in mg/mL. The attenuation includes theirs.
+    Unless the components are `measured`, only the image and the listed `energies` are stored.
     """
+
+    whole: "tuple[Tensor, Prepared] | None" = None  # the components on a wider grid, if the object needed one
 
     def __init__(
         self,
@@ -45,19 +50,26 @@ class SpectralReconstruction(Reconstruction):
         voxels: Sequence[Voxel],
         info: dict[str, Any],
         agents: Sequence[str] = (),
+        measured: bool = True,
     ) -> None:
         self.stages = dict(zip(COMPONENTS, components[:2], strict=True))
         self.concentrations = dict(zip(agents, components[2:], strict=True))
         super().__init__(self.at(kev), scan.replace(water=_water(kev)), self.stages, {"keV": kev, **info})
         self.energies = energies
+        self.measured = measured
         self.voxels = voxels or even_spots(self.volume().hu, scan.grid.spacing[-1])
 
     @cached_property
     def audit(self) -> Audit:
         """Whether the measurements support the components, through the polychromatic model."""
-        return audit_components(
-            self.stages["photoelectric"], self.stages["compton"], self.scan, self.concentrations
-        )
+        if self.whole is None:
+            return audit_components(
+                self.stages["photoelectric"], self.stages["compton"], self.scan, self.concentrations
+            )
+        components, prepared = self.whole
+        agents = dict(zip(self.concentrations, components[2:], strict=True))
+        found = audit_components(components[0], components[1], prepared.scan, agents)
+        return found.per_image(lambda values: values, prepared.crop(found.map))
 
     def at(self, kev: float) -> Tensor:
         """The attenuation at one energy, in 1/mm."""
@@ -105,7 +117,7 @@ class SpectralReconstruction(Reconstruction):
         for name, image in zip(self.overlays(), self.concentrations.values(), strict=True):
             values = image.detach().cpu().reshape(-1, *image.shape[-2:])
             images[name] = Volume(values, affine=self.scan.affine(), source=self.scan.source)
-        return {name: self.volume(name) for name in COMPONENTS} | images
+        return {name: self.volume(name) for name in COMPONENTS if self.measured} | images
 
     def overlays(self) -> dict[str, str]:
         return {f"{agent}_mg_per_mL": "mg/mL" for agent in self.concentrations}
@@ -113,6 +125,8 @@ class SpectralReconstruction(Reconstruction):
     def figures(self) -> dict[str, "Figure"]:
         from ctlearn.methods.framelet import figures  # matplotlib is slow to import
 
+        if not self.measured:
+            return {}
         shown, grid = self.voxels[0][0], self.scan.grid
         slices = {name: self.stages[name].reshape(-1, *grid.shape[-2:])[shown].cpu() for name in COMPONENTS}
         points = {k: (y, x) for k, (z, y, x) in enumerate(self.voxels) if z == shown}
@@ -132,6 +146,8 @@ class SpectralReconstruction(Reconstruction):
 
     def attachments(self) -> dict[str, bytes]:
         """The colour overlay of every slice and the report's curves, by the ending of their file names."""
+        if not self.measured:
+            return {}
         overlay, table = io.BytesIO(), io.BytesIO()
         tifffile.imwrite(overlay, self.overlay().numpy(), photometric="rgb", compression="zlib")
         header = ",".join(["x_mm", "y_mm", "z_mm", *(f"hu_{kev}kev" for kev in CURVE_KEV)])

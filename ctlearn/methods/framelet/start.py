@@ -3,9 +3,7 @@
 import torch
 from torch import Tensor
 
-from ctlearn.errors import InputError
-from ctlearn.methods.common.initial import initial_estimate
-from ctlearn.operators import FBP
+from ctlearn.methods.common.initial import fbp_for, initial_estimate
 from ctlearn.physics import Scan
 from ctlearn.physics.noise import robust_sigma
 from ctlearn.physics.spectral.materials import bone_share, components
@@ -39,12 +37,11 @@ def _blend(smooth: Tensor, sharp: Tensor, water: float) -> Tensor:
 
 
 def _image(scan: Scan) -> Tensor:
-    try:
-        filters = [FBP(scan.geometry, scan.grid, name) for name in ("hann", "ramp")]
-    except InputError:  # FBP has no formula for this geometry
+    hann, ramp = fbp_for(scan, "hann"), fbp_for(scan, "ramp")
+    if hann is None or ramp is None:
         return initial_estimate(scan)
     seen = scan.field
-    smooth, sharp = (fbp(scan.sinogram) * seen for fbp in filters)
+    smooth, sharp = (fbp(scan.sinogram) * seen for fbp in (hann, ramp))
     image = _blend(smooth, sharp, scan.water)
     if scan.grid.ndim == 2:
         return image

@@ -83,14 +83,15 @@ def edges(symbol: str) -> dict[str, float]:
 
 
 @on_host
-def bases(kev: Any, agents: Sequence[str] = ()) -> Tensor:
+def bases(kev: Any, agents: Sequence[str] = (), bent: bool = False) -> Tensor:
     """Return the photoelectric basis (E₀ / E)³ and the Compton basis f(E) / f(E₀), along a new first axis.
 
     Each of the `agents` adds its element's attenuation, in 1/mm per mg/mL. The first two are then bent, by a
     few per cent at most, to be exact for water and for bone: what they missed would be taken for an agent.
+    `bent` asks for that without any agent.
     """
     kev = torch.as_tensor(kev, dtype=torch.float64)
-    if not agents:
+    if not agents and not bent:
         compton = _klein_nishina(kev) / _klein_nishina(kev.new_tensor(REFERENCE_KEV))
         return torch.stack([(REFERENCE_KEV / kev) ** 3, compton])
     mixing = kev.new_tensor([components(name) for name in ("water", "bone")]).inverse()

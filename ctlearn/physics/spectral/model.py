@@ -26,14 +26,17 @@ class SpectralModel(nn.Module):
     holds rays × energies for only a few rays at a time, in the backward pass too.
 
     Each of the `agents`, an element, adds an input: the line integral of its concentration, in mm × mg/mL.
+    `bent` is as for `bases`.
     """
 
-    def __init__(self, spectrum: Spectrum, agents: Sequence[str] = ()) -> None:
+    def __init__(self, spectrum: Spectrum, agents: Sequence[str] = (), bent: bool = False) -> None:
         super().__init__()
         self.spectrum, self.agents = spectrum, tuple(map(element, agents))
         kev, weights = (v.movedim(-1, 1)[:, :, None] for v in _piecewise_quadrature(spectrum, self.agents))
         # Not a buffer: `.half()` must not round it. (log w, Φ, Θ, …), each (channel, energy, 1, bin or 1).
-        self._table = torch.cat([weights.clamp_min(1e-30).log()[None], bases(kev, self.agents)]).contiguous()
+        self._table = torch.cat(
+            [weights.clamp_min(1e-30).log()[None], bases(kev, self.agents, bent)]
+        ).contiguous()
 
     def forward(self, paths: Any) -> Tensor:
         paths = self._checked(paths)
