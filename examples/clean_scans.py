@@ -1,7 +1,7 @@
 """Measures what the corrections of docs/measured-scans.md do, on simulated flaws and on real scans.
 
 python examples/clean_scans.py noise|rings PATIENT_FOLDER...
-python examples/clean_scans.py real FOLDER [PICTURE], where FOLDER is `measured` of docs/development.md.
+python examples/clean_scans.py real FOLDER, where FOLDER is `measured` of docs/development.md.
 """
 
 import sys
@@ -12,7 +12,6 @@ from pathlib import Path
 import numpy as np
 import scipy
 import torch
-from matplotlib.figure import Figure
 from tv_strength import fan
 
 import ctlearn as ct
@@ -72,10 +71,12 @@ def rings(volume: ct.Volume) -> None:
             "zingers": acquisition.replace(zingers=1e-3).simulate(volume),
         }
         left = {
-            name: rms(fbp(corrected(bad, **{name: True})) - clean, scan) / rms(fbp(bad) - clean, scan)
+            name: rms(fbp(corrected(bad, **{name: "auto"})) - clean, scan) / rms(fbp(bad) - clean, scan)
             for name, bad in flawed.items()
         }
-        harm = rms(fbp(corrected(scan, rings=True, zingers=True)) - truth, scan) / rms(clean - truth, scan)
+        harm = rms(fbp(corrected(scan, rings="auto", zingers="auto")) - truth, scan) / rms(
+            clean - truth, scan
+        )
         shares = ", ".join(f"{name} {share:.0%}" for name, share in left.items())
         print(f"{pixels}², {views} views: {shares}, a clean scan loses {20 * harm.log10():.2f} dB")
 
@@ -90,41 +91,31 @@ def cupping(image: np.ndarray, disc: np.ndarray) -> float:
     return float(np.ptp(means) / image[material].mean())
 
 
-def real(folder: Path, picture: str | None = None) -> None:
-    """Three real scans without and with their corrections."""
-    tooth = {"bin_size": 1, "rotation_axis": "auto", "slices": 0, "grid": {"shape": 190, "spacing": 1}}
-    neutron = {"type": "parallel", "bin_size": 1, "flats": 46900, "rotation_axis": "auto"}
-    neutron |= {
-        "angles": np.linspace(0, 360, 459),
-        "angle_unit": "degrees",
-        "grid": {"shape": 330, "spacing": 1},
+def real(folder: Path) -> None:
+    """The noise of three measured scans, and the cupping of the acrylic disc."""
+    neutron = {"type": "parallel", "bin_size": 1, "flats": 46900}
+    neutron |= {"angles": np.linspace(0, 360, 459), "angle_unit": "degrees"}
+    disc = {"grid": {"shape": 512, "spacing": 0.14832}}
+    facts = {
+        "tooth.h5": {"bin_size": 1, "slices": 0},
+        "rings/sinogram_360_neutron_image.tif": neutron,
+        "htc2022_ta_full.mat": disc,
     }
-    disc, stripes = {"grid": {"shape": 512, "spacing": 0.14832}}, {"rings": True, "zingers": True}
-    cases = [
-        ("tooth.h5", tooth, stripes, (-0.001, 0.009)),
-        ("rings/sinogram_360_neutron_image.tif", neutron, stripes, (-0.002, 0.007)),
-        ("htc2022_ta_full.mat", disc, {"rings": True, "hardening": "auto"}, (0.024, 0.042)),
-    ]
-    figure = Figure((9, 6.4), layout="constrained")
-    for column, (name, options, corrections, window) in zip(figure.subplots(2, 3).T, cases, strict=True):
-        scans = [ct.read_scan(folder / name, **options, **more) for more in ({}, corrections)]
-        found, images = estimate_noise(scans[0]), [fbp(scan).numpy() for scan in scans]
+    for name, options in facts.items():
+        found = estimate_noise(ct.read_scan(folder / name, **options))
         print(f"{name}: {float(found.photons):.2g} photons, correlation {float(found.correlation):.2f}")
-        titles = Path(name).name, " ".join(f"{key}={value}".lower() for key, value in corrections.items())
-        for axes, image, title in zip(column, images, titles, strict=True):
-            axes.imshow(image, cmap="gray", vmin=window[0], vmax=window[1])
-            axes.set_title(title, fontsize=10)
-            axes.set_axis_off()
+    scans = [
+        ct.read_scan(folder / "htc2022_ta_full.mat", **disc, hardening=value) for value in (False, "auto")
+    ]
+    images = [fbp(scan).numpy() for scan in scans]
     print("cupping:", " to ".join(f"{cupping(image, images[0] > 0.016):.1%}" for image in images))
-    if picture:
-        figure.savefig(picture, dpi=100, pil_kwargs={"quality": 85})
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")  # the flaws are known here
     match sys.argv[1:]:
-        case ["real", folder, *picture]:
-            real(Path(folder), *picture)
+        case ["real", folder]:
+            real(Path(folder))
         case ["noise" | "rings" as study, *patients] if patients:
             for patient in patients:
                 print(patient)

@@ -1,5 +1,6 @@
-"""The orbits of robot arms."""
+"""The orbits of robot arms, and of a scanner whose axis leans."""
 
+import math
 from typing import Any
 
 import torch
@@ -29,6 +30,39 @@ def orbit(beam: ConeBeam, center: Any = (0, 0, 0), axis: Any = (0, 0, 1)) -> Pos
     middle = v.center + beam.offset * beam.bin_size * v.across
     steps = beam.bin_size * v.across @ turn, v.up @ turn
     return PoseBeam(v.source @ turn + center, middle @ turn + center, *steps, beam.rows, beam.bins)
+
+
+@on_host
+def leaning(beam: ConeBeam, lean_degrees: float, roll_degrees: float = 0.0) -> PoseBeam:
+    """Return a flat panel's scan about an axis that leans toward the source, as in laminography.
+
+    The axis stays the z axis, so the source circles above the sample and looks down at it.
+
+    Args:
+        beam: The same scanner with an upright axis.
+        lean_degrees: By how much the axis's +z end leans toward the source, about the origin.
+        roll_degrees: By how much the panel is turned about the central ray. It is positive if the axis moves
+            to higher bins in higher rows.
+
+    >>> import ctlearn as ct
+    >>> cone = ct.ConeBeam([0.0], 64, 64, 1.0, 1.0, source_to_center=100, source_to_detector=300)
+    >>> ct.geometry.leaning(cone, 30).source.round().tolist()
+    [[0.0, -87.0, 50.0]]
+    """
+    if not isinstance(beam, ConeBeam) or beam.detector != "flat":
+        raise InputError(f"Only a ConeBeam with a flat detector can lean, but got {beam!r}.")
+    lean = math.radians(number("lean, in degrees,", lean_degrees, -89, 89))
+    roll = math.radians(number("The roll, in degrees,", roll_degrees))
+    v = beam.vectors()
+    z = v.up / beam.row_size
+    outward = math.cos(lean) * v.outward - math.sin(lean) * z
+    up = math.cos(lean) * z + math.sin(lean) * v.outward
+    bin_step = beam.bin_size * (math.cos(roll) * v.across + math.sin(roll) * up)
+    row_step = beam.row_size * (math.cos(roll) * up - math.sin(roll) * v.across)
+    source = v.source + beam.source_to_center * (v.outward - outward)
+    foot = beam.heights()[:, None] * z + (beam.source_to_detector - beam.source_to_center) * outward
+    middle = foot + beam.offset * bin_step + beam.row_offset * row_step
+    return PoseBeam(source, middle, bin_step, row_step, beam.rows, beam.bins)
 
 
 def _vector(name: str, values: Any) -> Tensor:

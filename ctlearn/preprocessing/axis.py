@@ -230,7 +230,7 @@ def _pairs(lines: np.ndarray, beam: ParallelBeam | FanBeam, center: float, sense
     spare = angles[-1] - math.pi  # by which the ends overlap
     cells = _Cells(angles, lines[:, order], np.ones(len(angles)))
     found = []
-    for scale in 2 ** np.arange(int(math.log2(beam.bins / _COARSEST)) + 1):
+    for scale in (2**k for k in range(int(math.log2(beam.bins / _COARSEST)) + 1)):
         sweep = 2 * scale / beam.bins  # the angle in which the field's rim moves by one pixel
         reach = math.pi if closed else spare + np.ptp(fan)
         cells = cells.joined(max(step, sweep, min(reach, math.pi) / (2 * _PAIRS)), step)
@@ -248,9 +248,9 @@ def _pairs(lines: np.ndarray, beam: ParallelBeam | FanBeam, center: float, sense
         moving = count > 2 and bool(measured.all())
         if moving:  # then what stands still, as any background does, is compared by itself
             still = profiles.mean(2, keepdims=True)
-            found.append(Pairs(still, weights[:, :, :1], int(scale), doubt, floor, False))
+            found.append(Pairs(still, weights[:, :, :1], scale, doubt, floor, False))
             profiles = profiles - still
-        found.append(Pairs(profiles, weights, int(scale), doubt, floor, True))
+        found.append(Pairs(profiles, weights, scale, doubt, floor, True))
     return found
 
 

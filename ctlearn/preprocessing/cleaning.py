@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 from tqdm.auto import tqdm
 
 from ctlearn.geometry import Beam
@@ -23,6 +24,7 @@ from ctlearn.preprocessing.phase import Paganin
 from ctlearn.preprocessing.raw import RawSource
 from ctlearn.preprocessing.repair import Repair
 from ctlearn.preprocessing.rows import pixel_aspect
+from ctlearn.preprocessing.scatter import Scatter
 from ctlearn.preprocessing.source import InMemory, Source, row_axis, row_index
 from ctlearn.preprocessing.tilt import halo, straighten
 from ctlearn.preprocessing.window import Window
@@ -47,6 +49,7 @@ class Cleaning:
     repair: Repair = field(default_factory=lambda: Repair(0.0))
     tilt: float = 0.0  # degrees
     broad_rings: BroadRings | None = None
+    scatter: Scatter | None = None
     phase: Paganin | None = None
     hardening: list[float] = field(default_factory=list)
 
@@ -59,6 +62,11 @@ class Cleaning:
     def aspect(self) -> float:
         """A binned row's height over a binned bin's width."""
         return pixel_aspect(self.window.beam(), self.window.slice_spacing)
+
+    @property
+    def _owns_values(self) -> bool:
+        """Whether the source gives a new array each time, which may be overwritten."""
+        return isinstance(self.source, RawSource)
 
     def stored_axis(self) -> float:
         """Return the stored bin on which the axis falls, as the option `rotation_axis` gives it."""
@@ -78,6 +86,8 @@ class Cleaning:
         scan = self.upright(wide)
         if self.broad_rings is not None:
             scan = self.broad_rings(scan)
+        if self.scatter is not None:
+            scan = self.scatter.remove_from(scan, wide or range(self.window.height))
         if self.phase is not None:
             scan = _part(self.phase(scan), rows, wide)
         if self.hardening:
@@ -102,7 +112,7 @@ class Cleaning:
         blocks = self.blocks(rows, len(self.views)) if self.window.binning > 1 else [rows]
         parts = []
         for block in progress(blocks, "Binning"):
-            scan, _ = self.repair(self.levelled(self._stored(block)))
+            scan, _ = self.repair(self.levelled(self._stored(block)), overwrite=self._owns_values)
             parts.append(self.window.bin(self.source.steadied(scan, self.views)))
         if len(parts) == 1:
             return parts[0]
@@ -114,6 +124,30 @@ class Cleaning:
         for block in self.blocks(None, len(views)):
             scan = self.levelled(self._stored(block), self.views[views])
             yield self.window.bin(self.source.steadied(scan, self.views[views]))
+
+    def coarse(self, views: np.ndarray, pixels: int) -> tuple[Tensor, Beam, tuple[int, int]]:
+        """Return some kept views of a 3D scan, with at most `pixels` each way, and their beam.
+
+        The last result is how many rows and bins each pixel joins.
+        """
+        beam = self.geometry[views]
+        height = beam.shape[1]
+        across = math.ceil(beam.bins / pixels)
+        down = max(math.ceil(height / pixels), min(round(across / self.aspect), height // 8), 1)
+        rows, bins = height // down, beam.bins // across
+        total = torch.zeros(len(views), rows + 1, bins)
+        first = 0
+        for scan in self.binned_views(views):
+            y = scan.sinogram.float().reshape(-1, *scan.geometry.shape).mean(0)
+            y = y[..., : bins * across].unflatten(-1, (bins, across)).mean(-1)
+            total.index_add_(1, ((first + torch.arange(y.shape[1])) // down).clamp_max(rows), y / down)
+            first += y.shape[1]
+        beam = detector_part(beam, "bin", range(bins * across), across)
+        return (
+            total[:, :rows].contiguous(),
+            detector_part(beam, "row", range(rows * down), down),
+            (down, across),
+        )
 
     def levelled(self, stored: range | None, views: np.ndarray | None = None) -> Scan:
         """Return cropped rows of the source with air at zero: in the kept views, or in some of its own."""
@@ -136,6 +170,9 @@ class Cleaning:
         if self.levels is None:
             return scan
         levels = torch.from_numpy(self.levels[views]).reshape(-1, *[1] * (ndim - 1))
+        if self._owns_values:
+            scan.sinogram.sub_(levels)
+            return scan
         return scan.replace(sinogram=scan.sinogram - levels)
 
     def blocks(self, rows: range | None, views: int) -> list[range | None]:
@@ -187,7 +224,7 @@ def _part(scan: Scan, rows: range | None, wide: range | None) -> Scan:
     return InMemory(scan).read(range(rows.start - wide.start, rows.stop - wide.start))
 
 
-def _in_views(values: torch.Tensor, views: np.ndarray, ndim: int) -> torch.Tensor:
+def _in_views(values: Tensor, views: np.ndarray, ndim: int) -> Tensor:
     if values.ndim < ndim or values.shape[-ndim] == 1:
         return values
     return values.index_select(-ndim, torch.from_numpy(views))

@@ -31,7 +31,7 @@ def balanced_offset(y: np.ndarray, beam: ParallelBeam) -> tuple[float, float]:
     """Return the offset about which the views' centres of mass swing. Air must show on both sides."""
     views, bins = y.shape
     u = np.arange(bins) - (bins - 1) / 2
-    shadow = scipy.ndimage.uniform_filter(y, (max(1, views // 12), 5)).max(0)
+    shadow = scipy.ndimage.uniform_filter(y[:: math.ceil(views / 360)], (min(30, views // 12 + 1), 5)).max(0)
     shadow -= np.linspace(shadow[:3].mean(), shadow[-3:].mean(), bins)
     covered = np.flatnonzero(shadow > 0.15 * shadow.max())
     margin = max(2, bins // 48)
@@ -40,7 +40,8 @@ def balanced_offset(y: np.ndarray, beam: ParallelBeam) -> tuple[float, float]:
     inside = (np.arange(bins) >= covered[0] - margin) & (np.arange(bins) <= covered[-1] + margin)
     air = y[:, ~inside].mean(0)
     background = np.polyval(np.polyfit(u[~inside], air, 1), u)
-    masses, moments = ((y - background)[:, inside] @ np.stack([u**0, u], 1)[inside]).T
+    powers = np.stack([inside, inside * u], 1)
+    masses, moments = (y @ powers.astype(y.dtype) - background @ powers).T
     angles = beam.angles.detach().numpy()
     sinusoids = np.stack([angles**0, np.cos(angles), np.sin(angles)], 1)
     inverse = np.linalg.pinv(sinusoids)

@@ -105,7 +105,10 @@ def find_hardening(lines: np.ndarray, beam: ParallelBeam | FanBeam, pixels: int 
         rows = np.concatenate([images[material], share * images[air]])
         weights = np.linalg.lstsq(rows, np.arange(len(rows)) < material.sum())[0]
     weights = weights * float(y.sum() / (y * _polynomial(y.clamp_min(0), weights.tolist())).sum())
-    slopes = _polynomial(torch.linspace(0, float(y.flatten()[::7].quantile(0.999)), 50), weights * [1, 2, 3])
+    slopes = _polynomial(
+        torch.linspace(0, float(y.flatten()[:: y.numel() // 20_011 + 1].quantile(0.999)), 50),
+        weights * [1, 2, 3],
+    )
     if not (slopes > 0).all():
         raise InputError(f"No polynomial makes the object uniform: is it of one material? {BY_HAND}")
     before, after = (float(v.std() / v.mean()) for v in (images[material][:, 0], images[material] @ weights))

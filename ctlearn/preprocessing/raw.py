@@ -5,6 +5,7 @@ import warnings
 from abc import abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 
@@ -127,7 +128,7 @@ class RawSource(Source):
         for weights, change in fields.changes:
             used = np.flatnonzero(along_views(weights))
             if len(used):
-                span = (..., slice(used[0], used[-1] + 1), *[slice(None)] * (ndim - 1))
+                span: Any = (..., slice(used[0], used[-1] + 1), *[slice(None)] * (ndim - 1))
                 values[span] += along_views(weights)[span] * self._part(change, wide)
         if saturated is not None:
             ignored = ignored | (clipped & ~saturated)

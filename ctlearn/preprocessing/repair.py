@@ -44,12 +44,12 @@ class Repair:
     stripes: bool = False  # single ones, and bands
     widths: tuple[int, ...] = ()  # at which most pixels have a faint stripe
 
-    def __call__(self, scan: Scan) -> tuple[Scan, Tally]:
-        """Return the repaired scan. Wide runs of stuck pixels are masked."""
+    def __call__(self, scan: Scan, overwrite: bool = False) -> tuple[Scan, Tally]:
+        """Return the repaired scan. Wide runs of stuck pixels are masked. `overwrite` saves a copy."""
         if not (self.pixels or self.zingers or self.stripes):
             return scan, Tally()
         beam = scan.geometry
-        sinogram = scan.sinogram.detach().clone()
+        sinogram = scan.sinogram.detach() if overwrite else scan.sinogram.detach().clone()
         rows = by_rows(sinogram, beam.ndim)
         rows = rows[None] if rows.ndim == 2 else rows
         stuck = self._stuck(rows, scan)
@@ -59,7 +59,7 @@ class Repair:
         def repair(part: tuple[int | slice, ...]) -> Tally:
             lines = rows[part][:, order].float().contiguous()
             tally = self._repair(lines, stuck[part], step, arc)
-            if any(tally):
+            if any(tally) and lines.data_ptr() != rows[part].data_ptr():
                 rows[part][:, order] = lines.to(rows.dtype)
             return tally
 

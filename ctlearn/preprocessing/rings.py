@@ -21,6 +21,7 @@ itself. `axis` is the bin of the rotation axis, and `arc` the angle that the vie
 
 import math
 from collections.abc import Collection
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -62,7 +63,7 @@ def striped_widths(y: np.ndarray, axis: float, arc: float) -> list[int]:
     """Return those of `WIDTHS` at which many pixels of these rows have stripes."""
     lines = _pooled(y)
     mirrored = _mirrored(lines.mean(1), axis, WIDTHS)
-    found = []
+    found: list[int] = []
     for width in _usable(WIDTHS, y.shape[-1]):
         ratios = _measure(_widened(lines, width), mirrored[width]).ratios
         ratios = ratios * np.clip(arc / math.pi, 0.4, 1)  # in a narrow arc, more of the object stands still
@@ -92,6 +93,7 @@ def find_stripes(y: np.ndarray, axis: float, arc: float, widths: Collection[int]
             changing = _measure(coarse - coarse.mean(1, keepdims=True), mirrored[width], times)
             # An object near the axis moves slowly too, so stripes drift only where there are some.
             variance = np.minimum(changing.variance, 2 * variance)
+            variance *= np.mean(changing.ratios > _SIGNIFICANT, -1, keepdims=True) > 0.15
             drift[:, 0] += _stretched(_pattern(changing, variance, 0 * variance), width, bins)
     return Stripes(offsets, drift)
 
@@ -240,7 +242,7 @@ def _outliers(found: _Measured, variance: np.ndarray, axis: float, arc: float) -
         height = abs(rises).max(-1)
         bent = np.maximum(abs(around[..., 0] - chord[..., 0]), abs(around[..., -1] - chord[..., 0]))
         noise = sigma[:, 1 : bins - width]
-        tall = height > np.maximum(_OUTLIER * noise, _FAINTEST_OUTLIER)
+        tall = height > np.maximum(_OUTLIER * (1 + width) / 2 * noise, _FAINTEST_OUTLIER)
         step = abs(chord[..., 0] - (around[..., 0] + around[..., -1]) / 2) * (width + 1)  # as at a thin wall
         tall &= step < np.minimum(0.1 * height + 4 * noise, 0.25 * height)
         found_here = tall & (bent < 0.1 * height + np.minimum(4 * noise, np.minimum(0.2 * height, 0.03)))
@@ -332,8 +334,8 @@ def _pooled(y: np.ndarray) -> np.ndarray:
     """Return the means over ranges of views."""
     views = y.shape[1]
     count = min(views, _RANGES)
-    members = np.arange(views) * count // views == np.arange(count)[:, None]
-    return np.asarray((members / members.sum(1, keepdims=True)).astype(np.float32) @ y)
+    ends = np.arange(count + 1) * views // count
+    return np.stack([y[:, first:stop].mean(1) for first, stop in pairwise(ends)], 1)
 
 
 def _widened(lines: np.ndarray, width: int) -> np.ndarray:
@@ -345,6 +347,8 @@ def _stretched(pattern: np.ndarray, width: int, bins: int) -> np.ndarray:
     """Interpolate a pattern whose samples are `width` bins wide onto all bins."""
     if width == 1:
         return pattern
+    if not pattern.any():
+        return np.zeros((len(pattern), bins))
     places = ((np.arange(bins) + 0.5) / width - 0.5)[:, None]
     nearest = np.floor(places).astype(int) + np.arange(-2, 4)
     lanczos = np.sinc(places - nearest) * np.sinc((places - nearest) / 3)

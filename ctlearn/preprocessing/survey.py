@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import torch
 
-from ctlearn.errors import InputError, dims, number
-from ctlearn.geometry import ConeBeam, FanBeam, ParallelBeam, PoseBeam
+from ctlearn.errors import InputError, dims, flag, number
+from ctlearn.geometry import ConeBeam, FanBeam, ParallelBeam, PoseBeam, leaning
 from ctlearn.geometry.detector import source_row
 from ctlearn.physics.scan import Scan
-from ctlearn.preprocessing import axis, hardening, level, tilt
+from ctlearn.preprocessing import axis, calibration, hardening, level, scatter, tilt
 from ctlearn.preprocessing.broad_rings import BroadRings
 from ctlearn.preprocessing.cleaning import BLOCK, Cleaning
 from ctlearn.preprocessing.defects import FEWEST_VIEWS
@@ -25,10 +25,12 @@ from ctlearn.preprocessing.zingers import has_zingers
 
 AUTO = "auto"
 
-_ROWS = 8  # in the sample
+_FEWEST_ROWS, _MOST_ROWS = 2, 8  # in the sample
+_READINGS = 1 << 22  # that it holds, within those limits
 _HIGHEST_AIR = 0.5  # a flat margin with a higher line integral is a holder's
 _HIGHEST_NOMINAL_AIR = 1.2  # likewise, where one number stands for the flats
 _UNEVEN = 0.1  # a material that varies by more than this after its correction is hardly one material
+_UPRIGHT = 5.0  # degrees of lean up to which the source's plane still shows the axis
 _STATED = 2.0  # bins by which the axis must miss a stated one for a warning
 
 
@@ -47,14 +49,19 @@ class Survey:
         self.findings = self.source.findings
         self.doubts: list[str] = []
         self._axis_in_doubt = False
+        self._stated_offset = 0.0
+        self._calibrates = flag("calibrate", options.get("calibrate", False))
+        self._lean = number("lean, in degrees,", options.get("lean", 0), -89, 89)
+        self._roll: float | None = None  # degrees, as stated or as the views show it
         self._switches = {name: _switch(name, options.get(name)) for name in ("air", "rings", "zingers")}
 
     def run(self) -> None:
         cleaning = self.cleaning
-        self.source.check(_spread(self.window.rows))
+        self.source.check(self._spread(self.window.rows))
         if "phase" in self.options and self.options["phase"] is not False:
             cleaning.phase = Paganin.of(self.options["phase"], cleaning.geometry, self.window.slice_spacing)
         self._state_axis()
+        self._stated_offset = cleaning.offset
         stored = self._rows_with_object()
         sample = cleaning.levelled(stored)
         if self._level(lines_of(sample)):
@@ -70,6 +77,8 @@ class Survey:
                 f"Paganin's filter retrieved the phase, over {cleaning.phase.bins:.3g} bins."
             )
         self._hardening(central)
+        self._geometry(central)
+        self._scatter()
 
     @property
     def _plane(self) -> ParallelBeam | FanBeam | None:
@@ -82,15 +91,21 @@ class Survey:
     def _advise(self, name: str, flaw: str) -> None:
         self.doubts.append(f"{flaw} Set {name}=auto to correct that, or {name}=false to keep it.")
 
+    def _spread(self, rows: range) -> range:
+        """Return a few of some rows, evenly spread."""
+        fitting = _READINGS // (len(self.source.geometry) * self.source.geometry.bins)
+        step = max(1, math.ceil(len(rows) / np.clip(fitting, _FEWEST_ROWS, _MOST_ROWS)))
+        return rows[(len(rows) - 1) % step // 2 :: step]
+
     def _rows_with_object(self) -> range | None:
         """Return a few stored rows, spread over those that show the object."""
         rows = self.window.rows
-        if len(rows) <= _ROWS or not isinstance(self.source, RawSource):
-            return _spread(rows) or None
+        if self._spread(rows) == rows or not isinstance(self.source, RawSource):
+            return self._spread(rows) or None
         views = np.unique(np.linspace(0, len(self.source.geometry), 4, endpoint=False).astype(int))
         lines = lines_of(self.cleaning.levelled(rows, views))
         found = rows_with_object(lines.reshape(-1, len(rows), *lines.shape[1:])[0])
-        return _spread(rows[found[0] : found[-1] + 1])
+        return self._spread(rows[found[0] : found[-1] + 1])
 
     def _level(self, lines: np.ndarray) -> bool:
         """Leave out the views of no use, and find the air in the others. Return whether any changes."""
@@ -155,6 +170,8 @@ class Survey:
                     f"bins, not {len(beam)} of {beam.bins}. Leave those options out."
                 )
             self._switches |= {"rings": False, "zingers": False}
+        if sample.sinogram.max() > OPAQUE:  # in an unknown unit, no flaw can be judged
+            self._switches = {name: value is True for name, value in self._switches.items()}
         rings, zingers = self._switches["rings"], self._switches["zingers"]
         order, step = view_order(beam)
         many = zingers is True or (zingers == AUTO and has_zingers(lines_of(sample)[:, order], step))
@@ -244,6 +261,7 @@ class Survey:
                 raise InputError("Poses state the detector's roll themselves. Leave tilt out.")
             if not _is_auto(given):
                 cleaning.tilt = number("tilt, in degrees unless auto,", given, -45, 45) * has_rows
+                self._roll = cleaning.tilt
                 if not self.source.rows:
                     raise InputError(
                         f"A tilt needs a detector with rows, but the scan is {dims(beam.shape)}."
@@ -263,9 +281,14 @@ class Survey:
             raise
         if given is not None and math.isinf(found.error):
             raise InputError(f"No tilt of the rotation axis makes opposite views agree. {tilt.BY_HAND}")
-        if found.matters and self._acts("tilt"):
+        if found.error < math.inf:
+            self._roll = found.degrees * found.matters
+        if found.matters and (self._acts("tilt") or self._calibrates):
             cleaning.tilt = found.degrees
-            self.findings.append(f"Its rotation axis is tilted by {found.degrees:.3f}°, and was set upright.")
+            if not self._calibrates:
+                self.findings.append(
+                    f"Its axis is tilted by {found.degrees:.3f}° on the detector, and was set upright."
+                )
         elif found.matters:
             self._advise(
                 "tilt", f"Its rotation axis is tilted by about {found.degrees:.1f}° on the detector."
@@ -310,8 +333,12 @@ class Survey:
             self.findings.append(
                 "The scan cannot show its rotation axis, which is taken to be in the middle."
             )
-        if obstacle or plane is None or (stated and self.source.finished):
+        if obstacle or plane is None or (stated and self.source.finished and not self._calibrates):
             return
+        if abs(self._lean) > _UPRIGHT:  # no ray is measured twice, but the mean of a turn is symmetric
+            if plane.arc < 1.95 * math.pi and not asked:
+                return
+            central = np.broadcast_to(central.mean(1, keepdims=True), central.shape)
         found = axis.find_axis(central, plane, thorough=not stated)
         if found.backwards and self.options.get("calibrate") is not False:
             cleaning.geometry = cleaning.geometry.replace(angles=-plane.angles)
@@ -322,7 +349,9 @@ class Survey:
         elif found.backwards:
             return
         shift = (cleaning.offset - found.offset) * self.window.binning
-        if stated:
+        if self._calibrates:
+            self._set_offset(found.offset)
+        elif stated:
             if given is not False and found.error < axis.SURE / 2 and abs(shift) > _STATED:
                 self.doubts.append(
                     f"Its views put the rotation axis {abs(shift):.1f} bins from where it is stated. Set "
@@ -334,7 +363,7 @@ class Survey:
             self.findings.append(
                 f"Its rotation axis was found at bin {cleaning.stored_axis():.2f} ± {error:.2f}."
             )
-        elif len(plane) >= 4 * axis.FEWEST_VIEWS and plane.bins >= 4 * axis.FEWEST_BINS:
+        elif len(plane) >= 2 * axis.FEWEST_VIEWS and plane.bins >= 4 * axis.FEWEST_BINS:
             self._axis_in_doubt = math.isinf(found.error)
             self.doubts.append(
                 f"It leaves its rotation axis in doubt, so the middle is taken. {axis.BY_HAND}"
@@ -368,11 +397,69 @@ class Survey:
         if found.after > _UNEVEN:
             self.doubts.append("It stays uneven after hardening=auto, and may hold more than one material.")
 
+    def _geometry(self, central: np.ndarray) -> None:
+        """Refine the geometry if asked to. An axis that leans, or a calibrated roll, makes it poses."""
+        cleaning, beam = self.cleaning, self.cleaning.geometry
+        if not self._calibrates and not self._lean:
+            return
+        panel = isinstance(beam, ConeBeam) and beam.detector == "flat"
+        if self._lean and not panel:
+            raise InputError("Only a cone beam with a flat detector can lean. Leave lean out.")
+        roll, lean = cleaning.tilt, self._lean
+        if self._calibrates:
+            roll, lean = self._calibrate(central)
+        if panel and (roll or lean):
+            assert isinstance(cleaning.geometry, ConeBeam)
+            cleaning.geometry = leaning(cleaning.geometry, lean, roll)
+            cleaning.tilt = 0.0
 
-def _spread(rows: range) -> range:
-    """Return a few of some rows, evenly spread."""
-    step = max(1, math.ceil(len(rows) / _ROWS))
-    return rows[(len(rows) - 1) % step // 2 :: step]
+    def _calibrate(self, central: np.ndarray) -> tuple[float, float]:
+        """Refine the beam's numbers, and return the roll and the lean in degrees."""
+        cleaning, beam, plane = self.cleaning, self.cleaning.geometry, self._plane
+        if not isinstance(beam, FanBeam | ConeBeam) or plane is None or axis.obstacle(beam):
+            raise InputError(
+                "calibrate takes a fan or cone beam on a circle, over half a turn or more. Leave it out."
+            )
+        views = np.arange(0, len(beam), math.ceil(len(beam) / calibration.VIEWS))
+        if isinstance(beam, ConeBeam):
+            values, coarse, _ = cleaning.coarse(views, calibration.PIXELS)
+            y = values.numpy()
+        else:
+            y, coarse = central.mean(0)[views, None], beam[views]
+        assert isinstance(coarse, FanBeam | ConeBeam)
+        shift = (self._stated_offset - beam.offset) * beam.bin_size
+        stated = calibration.Alignment(shift, lean=math.radians(self._lean))
+        roll = None if self._roll is None else math.radians(self._roll)
+        found, errors = calibration.calibrate(y, coarse, stated, roll)
+        cleaning.geometry = calibration.aligned(beam, found)
+        self._set_offset(round(cleaning.geometry.detector_offset, 9))
+
+        angle = 100 * found.stretch, 100 * errors.stretch
+        distance = beam.source_to_detector * (1 + found.distance), beam.source_to_detector * errors.distance
+        parts = [f"axis at bin {cleaning.stored_axis():.2f}"]
+        if isinstance(beam, ConeBeam):
+            parts += [f"tilt {math.degrees(found.roll):.3f}°", f"lean {math.degrees(found.lean):.2f}°"]
+        parts.append("angular range {:+.2f} ± {:.2f} %".format(*angle))
+        parts.append("source_to_detector {:.5g} ± {:.2g} mm".format(*distance))
+        self.findings.append(f"Calibrated: {', '.join(parts)}.")
+        return math.degrees(found.roll), math.degrees(found.lean)
+
+    def _scatter(self) -> None:
+        cleaning, given = self.cleaning, self.options.get("scatter", False)
+        if given is False:
+            return
+        if cleaning.geometry.ndim != 3 or math.prod(self.source.leading) > 1:
+            raise InputError("The scatter correction takes one cone beam of one channel. Leave scatter out.")
+        y, beam, factors = cleaning.coarse(np.arange(len(cleaning.geometry)), scatter.PIXELS)
+        if _is_auto(given):
+            found = scatter.find_scatter(y, beam)
+        else:
+            found = scatter.given_scatter(y, number("scatter, unless auto,", given, 0, 2))
+        if found is None:
+            self.findings.append("It shows no scatter.")
+        else:
+            cleaning.scatter = found._replace(factors=factors)
+            self.findings.append(f"Scatter added {found.ratio:.1%} behind the sample, and was taken out.")
 
 
 def _is_auto(value: object) -> bool:

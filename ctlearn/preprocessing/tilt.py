@@ -30,6 +30,7 @@ _POINTS = 20_000  # compared at most
 _BLUR = 1.2  # in pixels: it keeps interpolation from favouring whole pixels, and damps noise and stripes
 _TURNED = 32  # views at a time
 _BLOCKS = 6  # along each side of an image, whose scatter gives the error
+_GAP = math.radians(4.1)  # the most by which half a turn may fall short. A slanted object would seem a tilt
 _STEEPEST = 20.0  # degrees
 _LEAST_SHIFT = 0.25  # pixels by which a tilt must move some ray to be worth a change
 
@@ -48,7 +49,7 @@ def mirror_weights(beam: Beam) -> np.ndarray:
     angles, order, step = in_order(plane.angles.detach().numpy())
     weights = np.zeros((2, len(beam)))
     spare = angles[-1] - math.pi
-    if len(beam) >= FEWEST_VIEWS and isinstance(beam, ParallelBeam) and spare > -2.5 * step:
+    if len(beam) >= FEWEST_VIEWS and isinstance(beam, ParallelBeam) and spare > -min(2.5 * step, _GAP):
         starts = np.linspace(0, spare, min(_VIEWS // 8, int(max(0, spare) / step) + 1) + 2)[1:-1]
         for start in starts:
             weights[:, order] += [_interpolation(angles, start + half, step) for half in (0, math.pi)]

@@ -114,14 +114,16 @@ def _find(y: np.ndarray, noise: np.ndarray, step: float, sensitive: bool, sign: 
         lacking = np.maximum(lacking, np.median(sums[:, 1:], -1) - sums[:, 0])
     doubt = sigma * math.sqrt(1.3 * taper @ taper)
     if sensitive:
-        new = lacking > 0.5 * np.minimum(depth, dip) - 2.5 * doubt
+        unsteady = abs(sums[:, 1] - sums[:, 2])  # as the object moves in and out of the window
+        new = lacking > 0.5 * np.minimum(depth, dip) - 2.5 * doubt - unsteady / 2
     else:
         area = (patches[:, 1:3].mean(1) - patches[:, 0])[:, reach - 2 : reach + 3].sum(-1)
         unsteady = abs(sums[:, 1:3].sum(-1) - sums[:, 3:].sum(-1))
         new = (abs(lacking - area) < 0.3 * area) & (unsteady < area)
     brighter_than_air = (y[row, view, k] < -least) & (sign > 0)
-    followed = moves <= _FASTEST or (sensitive and moves <= 2 * _FASTEST)
-    kept = alone & ((new & followed) | brighter_than_air)
+    if moves > _FASTEST:  # then nothing is conserved nearby, and only a scan with many zingers is judged
+        new = sensitive & (new | (dip > 3 * least))
+    kept = alone & (new | brighter_than_air)
     return row[kept], view[kept], k[kept]
 
 

@@ -93,7 +93,8 @@ class ScanFile:
 
 def _changes(options: Options) -> dict[str, Any]:
     """Return the options that are fields of a Scan."""
-    changes = {k: options[k] for k in ("photons", "electronic_noise", "water", "spectrum") if k in options}
+    names = options.keys() & {"photons", "electronic_noise", "water", "spectrum"}
+    changes = {name: options[name] for name in names}
     if isinstance(changes.get("spectrum"), Named):
         changes["spectrum"] = read_spectrum(changes["spectrum"].locate()[0])
     if isinstance(changes.get("photons"), Named):

@@ -22,7 +22,7 @@ from ctlearn.physics.noise import add_noise
 from ctlearn.physics.resample import resample
 from ctlearn.physics.scan import Scan
 from ctlearn.physics.simulation.blur import blur, source_positions, through_spot
-from ctlearn.physics.simulation.flaws import add_flaws
+from ctlearn.physics.simulation.flaws import add_flaws, add_scatter
 from ctlearn.physics.simulation.inserts import Layer, as_inserts, insert_layers
 from ctlearn.physics.simulation.polychromatic import Polychromatic
 from ctlearn.physics.simulation.ranges import ParameterRange, fixed, parse_range
@@ -43,11 +43,12 @@ _CHECKS: dict[str, Callable[[str, Any], float]] = {
     "voxel_size": positive,
     "noise_blur": partial(number, low=0),
     "gain_error": partial(number, low=0, high=0.5),
+    "scatter": partial(number, low=0, high=2),
     "zingers": partial(number, low=0, high=0.5),
     "dead_pixels": partial(number, low=0, high=0.5),
 }
 _FLAWS = ("noise_blur", "gain_error", "zingers", "dead_pixels")
-_DETECTOR = ("photons", "electronic_noise", *_FLAWS)
+_DETECTOR = ("photons", "electronic_noise", "scatter", *_FLAWS)
 
 
 @dataclass(frozen=True)
@@ -79,6 +80,8 @@ class Acquisition:
         dead_pixels: The fraction of the detector's pixels that count nothing (range).
         spot_samples: The source positions across the focal spot. With one, its blur is alike at all depths.
         inserts: Implants and contrast agents for a polychromatic scan, each an `Insert` or its options.
+        scatter: The share of each ray's transmission times its line integral that is scattered over the
+            detector (range). 0.1 adds about 15 % behind a line integral of 2.
 
     >>> import numpy as np
     >>> import ctlearn as ct
@@ -109,6 +112,7 @@ class Acquisition:
     dead_pixels: Any = 0.0
     spot_samples: int = 1
     inserts: Any = ()
+    scatter: Any = 0.0
 
     def __post_init__(self) -> None:
         check_pair(self.scanner, self.grid)
@@ -125,9 +129,11 @@ class Acquisition:
             raise InputError("inserts need a polychromatic scan. Give a tube, as in spectral.kvp=120.")
         for name, check in _CHECKS.items():
             value = getattr(self, name)
-            if value is not None or name in ("electronic_noise", "truncation", *_FLAWS):
+            if value is not None or name in ("electronic_noise", "truncation", "scatter", *_FLAWS):
                 value = parse_range(name, value, check, name == "photons")
                 object.__setattr__(self, name, value)
+        if self.scatter.high and self.spectral:
+            raise InputError("scatter is simulated for one energy only. Leave it or spectral out.")
         if (self.arc_degrees or self.start_degrees) and not hasattr(self.scanner, "angles"):
             name = "arc_degrees" if self.arc_degrees else "start_degrees"
             raise InputError(f"{name} needs a scanner with angles. List other poses instead.")
@@ -334,6 +340,7 @@ class Acquisition:
     def _record(self, integrals: Tensor, rng: np.random.Generator) -> Scan:
         """Return the scan of blurred line integrals, with its noise and flaws."""
         photons, noise, ndim = None, 0.0, self.grid.ndim
+        integrals = add_scatter(integrals, ndim, self.scatter.draw(rng))
         if self.photons:
             leading = () if self.photons.low == self.photons.high else (*integrals.shape[:-ndim], *[1] * ndim)
             doses = np.array([self.photons.draw(rng, log=True) for _ in range(math.prod(leading))])

@@ -1,4 +1,6 @@
-"""What a real detector adds to a scan after the photons have arrived."""
+"""What a real scanner adds to a scan: scatter, and the flaws of its detector."""
+
+import math
 
 import numpy as np
 import torch
@@ -8,6 +10,9 @@ from ctlearn.devices import send
 from ctlearn.physics.noise import FEWEST_COUNTS
 from ctlearn.physics.simulation.blur import blur_cells
 
+SCATTER_WIDTH = 0.2  # of the object's scatter, as a share of the detector's width
+
+_TAILS = ((0.25, 0.5), (0.45, 1.0), (0.3, 2.0))  # a scatter kernel's Gaussians: shares and relative widths
 _ZINGER = (0.2, 2.0)  # the range of a stray hit's signal, in open beams
 _FULL_SCALE = 65535.0  # the counts of an open beam, where a scan is free of noise
 
@@ -47,3 +52,37 @@ def add_flaws(
             ~dead, send((open_beam / FEWEST_COUNTS).log(), integrals.device, integrals.dtype)
         )
     return integrals
+
+
+def add_scatter(integrals: Tensor, ndim: int, strength: float) -> Tensor:
+    """Return noise-free line integrals with the scatter of the object added to their readings.
+
+    Each ray scatters `strength` times its transmission times its line integral onto the detector. The last
+    `ndim` axes are one sinogram.
+    """
+    if not strength:
+        return integrals
+    return -((-integrals).exp() + strength * scattered(integrals, ndim - 1, SCATTER_WIDTH)).log()
+
+
+def scattered(integrals: Tensor, axes: int, width: float) -> Tensor:
+    """Return what rays scatter forward, for a strength of one, on a detector of one or two `axes`."""
+    return spread(integrals.clamp_min(0) * (-integrals).exp(), axes, width)
+
+
+def spread(values: Tensor, axes: int, width: float) -> Tensor:
+    """Blur the last `axes` with a long-tailed kernel whose `width` is a share of the bins. Pixels are square.
+
+    The kernel is a sum of Gaussians, so that it is a few small matrix products. What it spreads beyond the
+    detector is lost.
+    """
+    total = torch.zeros_like(values)
+    for share, factor in _TAILS:
+        sigma = factor * width * values.shape[-1]
+        part = values
+        for axis in range(-axes, 0):
+            pixels = torch.arange(values.shape[axis], device=values.device, dtype=values.dtype)
+            kernel = (-(((pixels[:, None] - pixels) / sigma) ** 2) / 2).exp() / (sigma * math.sqrt(math.tau))
+            part = part @ kernel if axis == -1 else kernel @ part
+        total += share * part
+    return total
