@@ -20,6 +20,7 @@ from ctlearn.io.scans.opening import open_measured
 from ctlearn.io.scans.options import collect
 from ctlearn.io.text import read_text
 from tests import commands
+from tests.exact import Ball
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -71,11 +72,11 @@ def write_scan(real_data, folder, scanner, lean=0.0, **more):
     (header := folder / source.name).write_bytes(text.encode("latin-1"))
     row, column = np.indices((SIZE, SIZE))
     rays = np.stack([(23.5 - column) * pixel, np.full(row.shape, far), (level - row) * pixel], -1)
+    rays += [-more.get("DetectorOffsetX", 0), 0, more.get("DetectorOffsetY", 0)]
     rays /= np.linalg.norm(rays, axis=-1, keepdims=True)
     for k, angle in enumerate(angles, first):
-        center = Rotation.from_euler("zy", [angle, lean], degrees=True).apply(BALL) + np.array(
-            [AXIS_X, near, 0]
-        )
+        turn = Rotation.from_euler("zyx", [angle, lean, -more.get("ObjectTilt", 0)], degrees=True)
+        center = turn.apply(BALL) + np.array([AXIS_X, near, 0])
         chords = 2 * np.sqrt(np.clip(RADIUS**2 - center @ center + (rays @ center) ** 2, 0, None))
         tifffile.imwrite(folder / name.format(k), np.round(white * np.exp(-MU * chords)).astype(np.uint16))
     return header
@@ -200,13 +201,15 @@ def test_every_file_that_a_scan_depends_on_is_listed(tmp_path):
     assert [file.name for file in files_of(tmp_path / "a.nxs")] == ["a.nxs", "virtual.h5", "frames.h5"]
 
 
-def test_nikons_offsets_and_tilt_as_cil_places_them(tmp_path):
-    """CIL has the axis at x = -ObjectOffsetX, the detector at (-DetectorOffsetX, +DetectorOffsetY), and
-    column 0 on the +x side. A positive ObjectTilt leans the axis toward the detector."""
-    moved = {"ObjectOffsetX": 1, "DetectorOffsetX": 5, "DetectorOffsetY": -3, "ObjectTilt": 20}
-    source, options = opened(tiny_scan(tmp_path, "part.xtekct", NIKON | moved, "part_{:04}.tif"))
-    assert (options["rotation_axis"], source.geometry.row_offset) == (3.5 + (-3 + 5) / 2, -1.5)
-    assert options["lean"] == -20
+@pytest.mark.parametrize("tilt", [0, 20])
+def test_nikons_offsets_and_tilt_as_cil_places_them(real_data, tmp_path, tilt):
+    """CIL has the detector at (-DetectorOffsetX, DetectorOffsetY), and ObjectTilt toward the detector."""
+    moved = {"DetectorOffsetX": 12, "DetectorOffsetY": 20, "ObjectTilt": tilt}
+    scan = ct.read_scan(write_scan(real_data, tmp_path, "nikon", **moved))
+    # The axis's offset turns the object's frame by 1.3°.
+    turned = Rotation.from_euler("z", np.arctan(AXIS_X / 33.97571)).apply(BALL)
+    expected = Ball(tuple(turned), RADIUS, MU).exact_line_integrals(scan.geometry)
+    assert (scan.sinogram - expected).norm() < 0.05 * expected.norm()
 
 
 @pytest.mark.parametrize("digits", [{}, {"Filename Index Length": 4}])
