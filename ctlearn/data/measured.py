@@ -6,7 +6,7 @@ import re
 import zlib
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -38,6 +38,7 @@ from ctlearn.physics import Scan
 
 _ENDING = re.compile("(" + "|".join(map(re.escape, {*FORMATS, *SUFFIXES, ".dcm"})) + ")$", re.IGNORECASE)
 _BLOCKS, _BLOCK = 8, 1 << 16  # how many blocks of a file are hashed, and their bytes
+_SMALL = 1 << 20  # bytes
 _PROBES = 3  # slices of a stack on which its reference is checked
 
 
@@ -216,12 +217,22 @@ def _open(path: Path, options: Options, scratch: Path) -> tuple[int, Callable[[i
 
 
 def _read(entry: Path, k: int) -> Batch:
+    """Return a stored sample. Small ones are kept in memory, since opening them takes longer than a step."""
+    if (entry / f"{k}.h5").stat().st_size > _SMALL:
+        return _load(entry, k)
+    return _load_once(entry, k).map(torch.clone)
+
+
+def _load(entry: Path, k: int) -> Batch:
     image, full = entry / f"{k}.npy", entry / f"{k}.reference.h5"
     truth = torch.from_numpy(np.load(image)).float() if image.exists() else None
     scan = Native(entry / f"{k}.h5").read()
     return Batch(
         scan.replace(sinogram=scan.sinogram.float()), truth, Native(full).read() if full.exists() else None
     )
+
+
+_load_once = lru_cache(maxsize=128)(_load)
 
 
 def _kind(scan: Scan) -> str:
