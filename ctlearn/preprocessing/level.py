@@ -129,8 +129,9 @@ def _air_levels(y: np.ndarray, highest: float, half: int) -> np.ndarray | None:
     on_both_sides = air.reshape(2, -1, views).any(1).all(0).mean() > 0.3
     if np.ptp(slow) > _ALIKE and np.var(whole - slow) > (1 if on_both_sides else 0.1) * np.var(whole):
         return None
-    if np.var(np.diff(whole - flicker)) > 0.8 * np.var(np.diff(whole)):
-        flicker = slow * (np.var(whole - slow) < 0.8 * np.var(whole))
+    share = 0.8 if on_both_sides else 0.3
+    if np.var(np.diff(whole - flicker)) > share * np.var(np.diff(whole)):
+        flicker = slow * (np.var(whole - slow) < share * np.var(whole))
     uneven = math.sqrt(np.average((usual - middle) ** 2, weights=counts))
     if abs(level) < _FAINTEST + noise**2 + 2 * uneven + 2 * slope + chance:
         level = 0.0

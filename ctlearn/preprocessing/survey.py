@@ -364,7 +364,7 @@ class Survey:
                 f"Its rotation axis was found at bin {cleaning.stored_axis():.2f} ± {error:.2f}."
             )
         elif len(plane) >= 2 * axis.FEWEST_VIEWS and plane.bins >= 4 * axis.FEWEST_BINS:
-            self._axis_in_doubt = math.isinf(found.error)
+            self._axis_in_doubt = found.error > _STATED
             self.doubts.append(
                 f"It leaves its rotation axis in doubt, so the middle is taken. {axis.BY_HAND}"
             )
