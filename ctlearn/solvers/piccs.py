@@ -23,8 +23,10 @@ from ctlearn.solvers.variation import RELAXATION, axis_weights, dual_step, relax
 _NEGATIVE = 4.0  # κ, about as hard as the total variation can pull on one voxel
 _MARGIN = 2.0  # on the estimate of AᵀA, which leaves out that a fan is denser near its source
 _SUBSET_RELAXATION = 1.5  # of the step of x after a subset
-_SUBSET_ALIASING = 0.5  # the share of one view's bound on AᵀA that the metric of a subset allows for
-_SUBSET_SLACK = 1.5  # by which the curvature along a pass's change may exceed the metric
+_SUBSET_ALIASING = 0.75  # the share of one view's bound on AᵀA that the metric of a subset allows for
+# The share of the estimate that still bounds AᵀA, as power iterations show, and that for few directions.
+_TIGHT, _TIGHTER = 0.65, 0.42
+_NARROW, _FEW_VIEWS = math.radians(125), 40
 
 
 class Steps(NamedTuple):
@@ -39,7 +41,7 @@ class Steps(NamedTuple):
     fade: float = 5.0
     data: float = 2.0  # σ ‖AᵀA‖ / ρ at the highest frequencies
     sign: float = 0.5  # γ / ρ
-    caution: float = 1.0  # the share of the bound on AᵀA at low frequencies that the metric holds
+    tight: bool = False  # whether the metric is no larger than AᵀA needs, which lengthens the steps of x
 
     def rho(self, iteration: float, scale: Tensor) -> Tensor:
         """Return the step of the total variation's dual variable."""
@@ -156,9 +158,11 @@ def piccs_in_subsets(
     inverse = metric.reciprocal().to(x)
     q, pull = torch.zeros_like(y), torch.zeros_like(x)  # the second is Aᵀq
     first = parts[0].A(x) - parts[0].of(y)
-    yield _iterate(x, len(parts) * _misfit(first, parts[0].of(W), grid), penalty)
+    misfit = len(parts) * _misfit(first, parts[0].of(W), grid)
+    yield _iterate(x, misfit, penalty)
     for iteration in itertools.count():
-        before, misfit = x, torch.zeros_like(data_step)
+        before, earlier = x, misfit
+        misfit = torch.zeros_like(data_step)
         for k, part in enumerate(parts):
             rho = steps.rho(iteration + k / len(parts), penalty.scale)
             residual = part.A(x) - part.of(y) if k else first
@@ -174,10 +178,12 @@ def piccs_in_subsets(
 
         d, last = x - before, first
         first = parts[0].A(x) - parts[0].of(y)
-        allowed = _SUBSET_SLACK * _total(_filtered(d, metric.to(x)).mul_(d), grid)
+        allowed = _total(_filtered(d, metric.to(x)).mul_(d), grid)
         curvature = len(parts) * data_step * _total((first - last).square(), grid)
         data_step = data_step / _excess(d, curvature, allowed, steps, grid).square()
         del d
+        if iteration > 2:  # a fixed order has no proof of convergence, so σ also falls if the misfit doubles
+            data_step = data_step.where(misfit <= 2 * earlier, data_step / 2)
         yield _iterate(x, misfit, penalty)
 
 
@@ -211,7 +217,9 @@ def _filtered(images: Tensor, response: Tensor) -> Tensor:
 def _metric(A: Projector, steps: Steps, scale: Tensor, aliasing: float = 1.0) -> tuple[Tensor, Tensor]:
     """Return M / ρ at each frequency of a slice, and σ / ρ for each image."""
     response, norm = _data_response(A.geometry, A.grid, scale.device)
-    data = steps.data * (aliasing + steps.caution * response)
+    few = A.geometry.arc < _NARROW or (len(A.geometry) <= _FEW_VIEWS and aliasing == 1)
+    share = _TIGHTER if few else _TIGHT
+    data = steps.data * (aliasing + (share if steps.tight else 1.0) * response)
     return data + _laplacian(A.grid, scale.device) + steps.sign, torch.ones_like(scale) * (steps.data / norm)
 
 

@@ -32,18 +32,23 @@ class Stopping:
         object.__setattr__(self, "iterations", count("iterations", self.iterations))
         object.__setattr__(self, "tolerance", number("tolerance", self.tolerance, 0, 1))
 
-    def run(self, iterates: Iterator[Tensor], ndim: int, name: str) -> Solution:
+    def run(self, iterates: Iterator[Tensor], ndim: int, name: str, region: Tensor | None = None) -> Solution:
         """The last iterate, with a progress bar on a terminal. The solver must not change one in place.
 
         The last `ndim` axes make one item. Each item stops by itself, so its batch does not affect it.
+        With a boolean `region`, only the change within that counts.
         """
         axes = tuple(range(-ndim, 0))
+
+        def norm(values: Tensor) -> Tensor:
+            values = values.detach() if region is None else values.detach() * region
+            return torch.linalg.vector_norm(values, 2, axes, True)  # type: ignore[no-any-return]
+
         x, done = next(iterates), 1
         change = last = torch.ones_like(x.sum(axes, keepdim=True))
         with tqdm(desc=name, total=self.iterations, initial=1, delay=2, leave=False, disable=None) as bar:
             for new in islice(iterates, self.iterations - 1):
-                step = torch.linalg.vector_norm((new - x).detach(), 2, axes, True)
-                size = torch.linalg.vector_norm(new.detach(), 2, axes, True)
+                step, size = norm(new - x), norm(new)
                 this = step / size.clamp_min(torch.finfo(size.dtype).tiny)
                 settled = change < self.tolerance
                 x = new if settled.numel() == 1 else x.where(settled, new)

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ctlearn.geometry import Grid
 from ctlearn.methods.common.coarse import coarsened, half_turns, thinned
-from ctlearn.methods.common.initial import has_narrow_arc, initial_estimate, is_incomplete
+from ctlearn.methods.common.initial import initial_estimate, is_incomplete
 from ctlearn.operators import Projector
 from ctlearn.physics import Scan
 from ctlearn.physics.long_object import lengthen, pad_long_object
@@ -38,18 +38,22 @@ _BLURRED = 0.65  # a blur has done part of the smoothing: β falls with this pow
 _SAMPLE_VIEWS = 128  # enough for a mean over the rays
 
 _ROUGH_HEAD_START = 7.0  # of `solve`, from FBP
-_DETERMINED = Steps(0.03, 2.0, 3.0, data=1.3, sign=2.0, caution=0.4)
-_SPARSE = Steps(0.1, 20.0, 25.0, data=1.5, sign=1.5, caution=0.4)
-_SPARSE_CONE = Steps(0.2, 12.0, 30.0, data=0.8, sign=2.0, caution=0.3)
-_COARSE = Steps(0.4, 4.0, 120.0, data=0.6, sign=2.0, caution=0.4)
-_NEAR = Steps(0.1, 4.0, 10.0, data=0.8, sign=2.0, caution=0.4)
-_REFINING = Steps(0.2, 2.0, 10.0, data=0.3, sign=2.0, caution=0.4)
+_DETERMINED = Steps(0.03, 2.0, 3.0, data=1.1, sign=2.0, tight=True)
+_MODERATE = Steps(0.06, 7.0, 5.0, data=1.6, sign=1.0, tight=True)
+_SPARSE = Steps(0.05, 30.0, 22.0, data=1.3, sign=1.5, tight=True)
+_SPARSE_CONE = Steps(0.2, 12.0, 30.0, data=0.7, sign=2.0, tight=True)
+_NARROW_CONE = Steps(0.08, 10.0, 8.0, data=0.6, sign=2.0, tight=True)
+_COARSE = Steps(0.4, 4.0, 120.0, data=0.6, sign=2.0, tight=True)
+_NEAR = Steps(0.1, 4.0, 10.0, data=0.8, sign=2.0, tight=True)
+_REFINING = Steps(0.2, 2.0, 10.0, data=0.3, sign=2.0, tight=True)
 # The change in one iteration at which an image has settled, as a share of its norm.
 _TOLERANCE, _LOOSE_TOLERANCE, _COARSE_TOLERANCE = 1.6e-3, 2.8e-3, 8e-4
+_DENSE_TOLERANCE = 0.013  # with the most subsets, since a pass then takes as many steps
 _MOST_ITERATIONS, _MOST_COARSE_ITERATIONS = 200, 400
 _COARSE_RUN = 8  # iterations between two looks at the change
 _COARSE_STRENGTH = 0.4  # a coarse grid's own β would round off what the fine one keeps
-_FEW_VIEWS = 0.2  # in half a turn, for each pixel across the grid
+_FEW_VIEWS = 0.1  # in half a turn, for each pixel across the grid
+_WIDE_CONE = 0.25  # the detector's height at the axis, over the source's distance
 _COARSEST = 160  # pixels across: a wider grid starts from a coarser one, if the scan leaves much open
 _SUBSET_RAYS, _SUBSET_VIEWS, _MOST_SUBSETS = 70, 20, 8  # the first is the rays that cross each voxel
 
@@ -126,7 +130,7 @@ def converge(
     scan = with_dose(scan)
     known = fixed or statistics(scan)
     scan = sharpen_by(scan, known.correlation)
-    left_open = (is_incomplete(scan).flatten() & (scan.estimate is None)) | has_narrow_arc(scan)
+    left_open = (is_incomplete(scan).flatten() & (scan.estimate is None)) | _lacks_directions(scan)
     kinds = left_open.unique().tolist() if prior is None else [False]
     parts = []
     for kind in kinds:
@@ -184,18 +188,33 @@ def _weights(scan: Scan, scale: Tensor) -> Tensor:
     return inverse_variance(scan, _floor(scan, scale)).detach()
 
 
+def _lacks_directions(scan: Scan) -> bool:
+    """Return whether the views fall short of half a turn, plus most of a fan's angle."""
+    beam = scan.geometry
+    half_fan = math.asin(min(beam.field_radius / beam.orbit_radius, 1.0))
+    return beam.arc < 0.95 * math.pi + half_fan
+
+
 def _steps_from_fbp(scan: Scan) -> Steps:
-    few_views = len(scan.geometry) / half_turns(scan.geometry) < _FEW_VIEWS * max(scan.grid.shape[-2:])
-    if not few_views:
+    """Return longer steps the more a scan leaves open: between few views, or above a wide cone's orbit."""
+    beam = scan.geometry
+    few_views = len(beam) / half_turns(beam) < _FEW_VIEWS * max(scan.grid.shape[-2:])
+    if scan.grid.ndim == 2:
+        if few_views:
+            return _SPARSE
+        return _DETERMINED if _subsets(scan) > 2 else _MODERATE
+    if _subsets(scan) == _MOST_SUBSETS and not few_views:
         return _DETERMINED
-    return _SPARSE if scan.grid.ndim == 2 else _SPARSE_CONE
+    height = beam.shape[1] * beam.default_grid().spacing[0]
+    distance = beam.vectors().source.detach()[:, :2].norm(dim=-1).mean()
+    return _SPARSE_CONE if few_views or height > _WIDE_CONE * distance else _NARROW_CONE
 
 
 def _tolerance(steps: Steps, scan: Scan) -> float:
     """Return the change in one iteration at which an image has settled. Long steps leave it more restless."""
     if steps is _DETERMINED:
-        return _TOLERANCE * _subsets(scan)
-    return _LOOSE_TOLERANCE if steps is _SPARSE_CONE else _TOLERANCE
+        return _DENSE_TOLERANCE * (_subsets(scan) / _MOST_SUBSETS) ** 2
+    return _LOOSE_TOLERANCE if steps in (_SPARSE_CONE, _NARROW_CONE) else _TOLERANCE
 
 
 def _subsets(scan: Scan) -> int:
@@ -270,7 +289,9 @@ def _run(scan: Scan, x: Tensor, penalty: Penalty, steps: Steps, stopping: Stoppi
             objectives.append(objective.minimum(objectives[-1]))
             yield image
 
-    return Solved(stopping.run(images(iterates), scan.grid.ndim, "tv").x, torch.stack(objectives))
+    # The rim around a truncated scan's field of view never settles, and is not shown.
+    region = scan.field if scan.estimate is not None and scan.grid.ndim == 2 else None
+    return Solved(stopping.run(images(iterates), scan.grid.ndim, "tv", region).x, torch.stack(objectives))
 
 
 def _joined(parts: list[tuple[slice | Tensor, Solved]], count: int) -> Solved:

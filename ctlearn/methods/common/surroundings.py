@@ -169,7 +169,7 @@ def around_zoom(scan: Scan, near: Grid) -> Outside:
     grid = _coarse_grid(scan, max(scan.grid.size[-2:]) / 2, _zoom_pixel(scan.geometry, scan.grid))
     grid = Grid(grid.shape, grid.spacing, (*grid.center[:-2], *scan.grid.center[-2:]))
     coarse = coarsened(with_dose(scan), grid)
-    image = rough_minimum(coarse, initial_estimate(coarse), _ZOOM_ITERATIONS, steps=Steps(caution=0.4))
+    image = rough_minimum(coarse, initial_estimate(coarse), _ZOOM_ITERATIONS, steps=Steps(tight=True))
     return Outside.of(image, _beyond(grid, near), grid, image.new_zeros(()))
 
 
