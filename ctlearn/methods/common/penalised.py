@@ -219,7 +219,8 @@ def _tolerance(steps: Steps, scan: Scan) -> float:
 
 def _subsets(scan: Scan) -> int:
     """Return as many subsets as leave most of the time to the projector."""
-    rays_per_voxel = math.prod(scan.geometry.shape) * max(scan.grid.shape[-2:]) / math.prod(scan.grid.shape)
+    across = min(max(scan.grid.shape[-2:]), 2 * scan.geometry.field_radius / pixel_size(scan.grid))
+    rays_per_voxel = math.prod(scan.geometry.shape) / (across * math.prod(scan.grid.shape[:-2]))
     return max(1, min(int(rays_per_voxel / _SUBSET_RAYS), len(scan.geometry) // _SUBSET_VIEWS, _MOST_SUBSETS))
 
 

@@ -9,6 +9,7 @@ import math
 from typing import NamedTuple
 
 import torch
+from scipy.fft import next_fast_len
 from torch import Tensor
 
 from ctlearn.devices import on_host, send
@@ -37,6 +38,7 @@ _OUTER, _OUTER_PIXELS = 3.0, 72  # likewise for the coarse image of it, and that
 _OUTER_ITERATIONS = 24  # more would spread a haze over the air, and lower the level within the field
 _ZOOM_ITERATIONS = 8
 _FINEST = 0.8  # of the rays' spacing: the smallest pixel of a grid that is widened by much
+_SLOW_FFT = 256  # pixels, beyond which a widened grid gets a side that suits the solvers' FFTs
 _DENSE = 1.0  # the views in half a turn, for each bin across the object, that keep outer detail out
 _ZOOM_PIXELS, _ZOOM_MARGIN = 256, 6  # the most of the coarse image around a zoom, and those that stay in it
 
@@ -125,7 +127,11 @@ def holding_grid(scan: Scan, extent: int, only_field: bool = False) -> Grid:
     window = [slice(0, n) for n in grid.shape]
     for k, middle in zip((-2, -1), axis, strict=True):
         first, last = ((middle + side * radius - grid.origin[k]) / grid.spacing[k] for side in (-1, 1))
-        window[k] = slice(min(0, math.floor(first + 0.51)), max(grid.shape[k], math.ceil(last + 0.49)))
+        start, stop = min(0, math.floor(first + 0.51)), max(grid.shape[k], math.ceil(last + 0.49))
+        spare = 0
+        if stop - start > max(grid.shape[k], _SLOW_FFT) and not only_field:
+            spare = next_fast_len(stop - start) - (stop - start)
+        window[k] = slice(start - spare // 2, stop + spare - spare // 2)
     wide = grid.part(window)
     if math.prod(wide.shape) <= 2 * math.prod(grid.shape):
         return wide
