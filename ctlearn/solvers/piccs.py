@@ -78,7 +78,11 @@ class Penalty:
         self.terms = [(1.0, None)] if prior is None else [(1 - alpha, None), (alpha, prior)]
         self.box = box or Box()
         self.kappa = _NEGATIVE if box is None else math.inf
-        self.sign = beta.new_zeros(())
+        self.reset()
+
+    def reset(self) -> None:
+        """Forget the dual variables."""
+        self.sign = self.beta.new_zeros(())
         self.slopes: list[Tensor] = []
 
     @torch.no_grad()

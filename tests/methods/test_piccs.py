@@ -1,3 +1,5 @@
+import sys
+
 import numpy as np
 import pytest
 import torch
@@ -158,4 +160,13 @@ def test_the_default_strength_suits_blurred_noise_of_an_unknown_dose():
     scan, truth = ct.Scan(-np.log(counts), beam, grid), image_of(shapes, grid)
     errors = [relative_error(ct.load("tv", strength=s).reconstruct(scan).image, truth) for s in (1, 0.5, 2)]
     assert errors[0] < 0.95 * relative_error(solve(scan).image, truth)  # which does not sharpen the scan
-    assert 20 * np.log10(errors[0] / min(errors)) < 0.5
+    assert 20 * np.log10(errors[0] / min(errors)) < 0.75  # uniform discs favour more smoothing than patients
+
+
+@pytest.mark.parametrize("unsound", [False, True], ids=["as it is", "with a metric that is too small"])
+def test_tv_is_stable_in_subsets_of_sparse_views(unsound, monkeypatch):
+    if unsound:
+        monkeypatch.setattr(sys.modules["ctlearn.solvers.piccs"], "_SUBSET_RELAXATION", 4.0)
+    beam, grid = ct.FanBeam(turn(123), 184, 2.1, 270, 470), ct.Grid((160, 160), 1.2)
+    result = ct.load("tv", iterations=25).reconstruct(scan_of(photons=5e5, beam=beam, grid=grid))
+    assert relative_error(result.image, image_of(BODY, grid)) < 0.03

@@ -108,8 +108,6 @@ PLAIN = [
     ("fbp", "steel"),
     ("voi", "steel"),
     ("universal", "steel"),
-    ("framelet", "zoomed"),
-    ("framelet", "wide"),
 ]
 
 

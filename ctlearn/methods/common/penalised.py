@@ -29,7 +29,7 @@ from ctlearn.physics.noise import (
 from ctlearn.physics.resample import resample
 from ctlearn.preprocessing.sharpening import sharpen_by
 from ctlearn.solvers.box import Box
-from ctlearn.solvers.piccs import Iterate, Penalty, Steps, lowest_so_far, piccs, piccs_in_subsets, pixel_size
+from ctlearn.solvers.piccs import Penalty, Steps, lowest_so_far, piccs, piccs_in_subsets, pixel_size
 from ctlearn.solvers.stopping import Stopping
 
 _MODEL_ERROR = 1.2  # what voxels cannot represent of a line integral, in pixels of typical attenuation
@@ -50,6 +50,7 @@ _REFINING = Steps(0.2, 2.0, 10.0, data=0.3, sign=2.0, tight=True)
 _TOLERANCE, _LOOSE_TOLERANCE, _COARSE_TOLERANCE = 1.6e-3, 2.8e-3, 8e-4
 _DENSE_TOLERANCE = 0.013  # with the most subsets, since a pass then takes as many steps
 _MOST_ITERATIONS, _MOST_COARSE_ITERATIONS = 200, 400
+_DIVERGED, _FIRST_SWINGS = 3.0, 15  # times the lowest objective, and the iterations in which it may be so
 _COARSE_RUN = 8  # iterations between two looks at the change
 _COARSE_STRENGTH = 0.4  # a coarse grid's own β would round off what the fine one keeps
 _FEW_VIEWS = 0.1  # in half a turn, for each pixel across the grid
@@ -149,7 +150,9 @@ def converge(
             stopping = Stopping(_MOST_ITERATIONS, _tolerance(steps, part))
         else:
             stopping, steps = Stopping(iterations), steps._replace(fade=0.4 * iterations)
-        parts.append((index, _run(part, x, penalty, steps, stopping)))
+        start = [x]
+        del x
+        parts.append((index, _run(part, start, penalty, steps, stopping)))
     solved = _joined(parts, len(left_open))
     return solved if box is None else solved._replace(image=box.project(solved.image))
 
@@ -273,26 +276,35 @@ def _halved(grid: Grid) -> Grid:
     )
 
 
-def _run(scan: Scan, x: Tensor, penalty: Penalty, steps: Steps, stopping: Stopping) -> Solved:
+def _run(scan: Scan, start: list[Tensor], penalty: Penalty, steps: Steps, stopping: Stopping) -> Solved:
+    """Return the solver's result. It takes the `start` out of its list, so that its memory can be freed."""
     problem = Projector(scan.geometry, scan.grid), scan.sinogram, _weights(scan, penalty.scale)
-    subsets = _subsets(scan)
     if math.isinf(penalty.kappa):
-        x = penalty.box.project(x)
+        start.append(penalty.box.project(start.pop()))
+    subsets = _subsets(scan) if steps.tight else 1
     if subsets == 1:
-        iterates = piccs(*problem, x, penalty, steps)
+        iterates = piccs(*problem, start.pop(), penalty, steps)
     else:
-        iterates = piccs_in_subsets(*problem, x, penalty, steps, subsets)
-    del x
+        iterates = piccs_in_subsets(*problem, start.pop(), penalty, steps, subsets)
     objectives = [next(iterates).objective]
 
-    def images(iterates: Iterator[Iterate]) -> Iterator[Tensor]:
+    def images() -> Iterator[Tensor]:
         for image, objective in iterates:
-            objectives.append(objective.minimum(objectives[-1]))
+            objectives.append(objective)
             yield image
 
     # The rim around a truncated scan's field of view never settles, and is not shown.
     region = scan.field if scan.estimate is not None and scan.grid.ndim == 2 else None
-    return Solved(stopping.run(images(iterates), scan.grid.ndim, "tv", region).x, torch.stack(objectives))
+    image = stopping.run(images(), scan.grid.ndim, "tv", region).x
+    lowest = torch.stack(objectives).nan_to_num(math.inf, math.inf).cummin(0).values
+    if (
+        steps.tight
+        and len(objectives) > _FIRST_SWINGS
+        and not (objectives[-1] <= _DIVERGED * lowest[-1]).all()
+    ):
+        penalty.reset()  # The fast steps have no proof of convergence, and these have.
+        return _run(scan, [initial_estimate(scan)], penalty, Steps(head_start=_ROUGH_HEAD_START), stopping)
+    return Solved(image, lowest)
 
 
 def _joined(parts: list[tuple[slice | Tensor, Solved]], count: int) -> Solved:
