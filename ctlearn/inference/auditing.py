@@ -15,7 +15,7 @@ from ctlearn.physics.long_object import Crossings, as_slice, select_rays
 from ctlearn.physics.misfit import VIEWS, Verdict
 
 _SHARE, _LEAST_SECONDS = 0.08, 0.3  # of a run's time
-_RATE = 1e9  # voxels times views that one thread audits in a second, roughly
+_RATE = 5e8  # voxels times views that one thread audits in a second, roughly
 _GPU_THREADS = 100  # that a GPU is worth
 _FEWEST_SLICES = 4  # of a 3D scan
 _QUICK = 0.2  # what a verdict alone costs, beside an audit of as few views

@@ -19,7 +19,7 @@ from ctlearn.solvers.box import Box
 class Penalised(Method):
     """What `tv` and `piccs` share. `info` holds the iterations, and the lowest objective up to each."""
 
-    working_copies = (11, 6)
+    working_copies = (11, 5)
 
     def __init__(self, strength: float, iterations: int | None, metal: MetalOption) -> None:
         super().__init__()

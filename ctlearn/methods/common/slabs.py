@@ -151,8 +151,9 @@ class Planner:
         """Return the memory that a slab takes, while the next one is read."""
         voxels, rays = self._values(slab)
         held = (voxels + rays) * (2 if self.subtracts else 1)  # an estimate, and each ray's photons
-        # A stack's rows are cleaned as they are read. The result is stored through a copy in HU.
-        host = rays * (5 if self.crossings is None else 2) + voxels
+        # A stack's rows are corrected as they are read, and FBP keeps the rows that the next slab shares.
+        ahead = 1 if self.subtracts else 2 if self.crossings else 6
+        host = ahead * rays + voxels  # the result is stored through a copy in HU
         return Need(_FLOAT * host, _FLOAT * (held + self._working(voxels, rays, len(slab.slices))))
 
     def need_at_once(self, lengthened: bool = True) -> Need:

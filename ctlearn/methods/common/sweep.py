@@ -207,7 +207,7 @@ class Sweep:
 class _Rough(Method):
     """Total variation that is weak enough to explain its scan closely."""
 
-    working_copies = (11, 6)
+    working_copies = (11, 5)
     cone_context = 4
     needs = Needs(whole_object=False, whole_projections=False, metal=False, batches=True)
 
