@@ -59,7 +59,7 @@ JOBS = {
     ],
     "cone": [
         (["fbp"], [Size(240, 240, 360, True), Size(516, 516, 774, True)]),
-        (["tv"], [Size(160, 160, 64, True), Size(344, 344, 64, True)]),
+        (["tv"], [Size(148, 148, 48, True), Size(320, 320, 48, True)]),
         (["universal"], [Size(96, 96, 48, True), Size(208, 208, 48, True)]),
     ],
     "laboratory": [(["fbp", "tv", "universal"], [Size(1000, 1000, 1500, True)])],
@@ -209,9 +209,9 @@ def from_disk_to_disk(folder: Path, part: str, scale: float, memory: float | Non
 def in_slabs(folder: Path, scale: float) -> list[list[object]]:
     """A cone in one piece and in slabs."""
     rows = []
-    for method, size in (("tv", Size(256, 256, 48, True)), ("universal", Size(160, 160, 32, True))):
+    for method, size in (("tv", Size(192, 192, 32, True)), ("universal", Size(192, 192, 24, True))):
         write_scan(folder / "scan.h5", size := size.scaled(scale))
-        for slab in (False, size.slices // 4):
+        for slab in (False, size.slices // 3):
             rows.append(["cone", str(size), method, *measure(folder, method, size, slab=slab, report=False)])
     return rows
 

@@ -43,9 +43,11 @@ _PACKAGES = (*_HOMES, "compat", "data", "evaluation", "nets", "preprocessing", "
 def __getattr__(name: str) -> Any:
     if name in _PACKAGES:
         return importlib.import_module(f"ctlearn.{name}")
-    for home in _HOMES if name in __all__ else ():
-        if hasattr(module := importlib.import_module(f"ctlearn.{home}"), name):
-            return getattr(module, name)
+    if name in __all__:
+        for home in _HOMES:
+            module = importlib.import_module(f"ctlearn.{home}")
+            if hasattr(module, name):
+                return getattr(module, name)
     raise AttributeError(f"module 'ctlearn' has no attribute {name!r}")
 
 

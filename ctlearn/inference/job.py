@@ -3,6 +3,7 @@
 import io
 import math
 import os
+import uuid
 from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
@@ -83,10 +84,12 @@ class Job:
                 "scan": os.path.realpath(self.file.path),
             }
             spool = Spool(self.output, fingerprint(self.method, job, inputs))
+        written: list[Path] = []
         try:
-            return self._in_slabs(spool, rank)
+            written = self._in_slabs(spool, rank)
         finally:
-            spool.close(keep=rank.processes > 1 or bool(spool.cores()))
+            spool.close(keep=not written and (rank.processes > 1 or bool(spool.cores())))
+        return written
 
     def _planner(self) -> Planner:
         file = self.file
@@ -216,15 +219,16 @@ class Job:
         """Return the budget and the finished slabs, which are the same for all processes."""
 
         def propose() -> list[Any]:
-            budget, memory = self._budget(rank), getattr(self.method, "memory", None)
+            budget, own_limit = self._budget(rank), self.method.options.get("memory")
             if self.file.geometry.ndim == 3:
                 budget = budget.less(Rays.working_bytes(self.file))
-                if self.method.options.get("memory") and isinstance(memory, int | float):
-                    budget = budget.at_most(1e9 * memory)
+                if own_limit is not None:
+                    budget = budget.at_most(1e9 * own_limit)
             return [budget, [[core.start, core.stop] for core in spool.cores()]]
 
-        settings = (self.settings.memory, self.settings.slab, rank.processes)
-        budget, finished = propose() if rank.processes == 1 else spool.agree(settings, propose)
+        # A process that is alone plans anew each time, which also outdates any plan that several had.
+        sharers = rank.processes if rank.processes > 1 else uuid.uuid4()
+        budget, finished = spool.agree((self.settings.memory, self.settings.slab, sharers), propose)
         return Budget(*budget), [range(*ends) for ends in finished]
 
     def _reader(self, spool: Spool | None, rank: Rank) -> Read:

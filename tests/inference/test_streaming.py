@@ -148,6 +148,17 @@ def test_a_solver_streams_a_cone_or_a_helix_and_resumes_it(in_tmp_path, tmp_path
     assert relative_error(streamed[seen], truth[seen]) < 1.1 * relative_error(whole[seen], truth[seen])
 
 
+@pytest.mark.filterwarnings("ignore:Data on mps")
+def test_a_cone_streams_on_a_gpu_as_on_the_cpu(in_tmp_path, gpu):
+    beam = ct.ConeBeam(np.radians(DEGREES[::3]), 16, 24, 3, 3, 75, 150)
+    ct.write_scan(ct.Scan(BALL.exact_line_integrals(beam), beam, photons=1e5), "scan.h5")
+    ct.reconstruct_file("scan.h5", ct.load("tv", iterations=3), "cpu.nii", slab=8, report=False)
+    with gpu:
+        ct.reconstruct_file("scan.h5", ct.load("tv", iterations=3), "gpu.nii", slab=8, device=gpu.kind)
+    assert not gpu.on_cpu
+    torch.testing.assert_close(ct.read_volume("gpu.nii").hu, ct.read_volume("cpu.nii").hu, atol=2, rtol=0)
+
+
 class Smoothing(ct.methods.Method):
     """The mean of FBP over three slices."""
 

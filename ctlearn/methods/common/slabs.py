@@ -173,7 +173,10 @@ class Planner:
             sides = zip(self.grid.shape[1:], self.grid.spacing[1:], strict=True)
             shape = [max(n, math.ceil(_WIDEST * self.geometry.field_radius / step)) for n, step in sides]
             planner = self.on(Grid((self.depth, *shape), self.grid.spacing, self.grid.center), self.ends)
-        return planner.need_at_once().fits(budget)
+        need = planner.need_at_once()
+        if budget.gpu is not None:  # the host reads the scan, and stores the result
+            need = need._replace(host=2 * _FLOAT * sum(self._values(self.slab(range(self.depth)))))
+        return need.fits(budget)
 
     def least_need(self) -> Need:
         """Return the memory that the thinnest slabs take."""

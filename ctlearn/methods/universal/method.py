@@ -51,7 +51,7 @@ class Universal(LearnedMethod):
         bounds: [low, high] of the attenuation, in 1/mm.
         support: Where the object may be: a boolean image, its file, or a cylinder's diameter in mm.
         uncertainty: Whether to estimate each pixel's error, as `result.uncertainty`, from four further runs.
-        memory: What a volume may take, in GB. By default, half of the device's memory.
+        memory: What a volume may take, in GB. By default, most of what is free.
         network: Changes to the U-Net, such as {width: 64}, or an nn.Module from 20 channels to 4.
         metal: Whether to find any metal, leave out its rays and put it back. A number is its threshold in HU.
 

@@ -44,7 +44,7 @@ class VSR(LearnedMethod):
         steps: The conjugate-gradient iterations in each data-consistency step.
         blend: The share of RFCAN's noise texture in the result, from 0 to 1.
         guide: Whether the image of the summed counts guides each energy channel.
-        memory: What the reconstruction may take, in GB. By default, half of the device's memory.
+        memory: What the reconstruction may take, in GB. By default, most of what is free.
         prior: The 3D network: VSR-Net's arguments, a registered name with its arguments, or an `nn.Module`.
         rfcan: RFCAN's arguments, or an `nn.Module` in its place.
         margin: How often each end slice is repeated for the prior, from the second iteration on.
