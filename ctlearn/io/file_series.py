@@ -143,7 +143,8 @@ def header_text(text: str) -> str:
 
 def data_file(header: Path, name: str) -> Path:
     """Return the file of voxels that a header names."""
-    if not (path := header.parent / name).is_file():
+    path = header.parent / name
+    if not path.is_file():
         raise InputError(f"Its voxels are in {name}, which is missing. Copy that file too.")
     return path
 
@@ -153,6 +154,7 @@ def check_inflation(stream: BinaryIO, size: int) -> None:
     inflater = zlib.decompressobj(zlib.MAX_WBITS | 32)
     while not inflater.eof:
         packed = inflater.unconsumed_tail or stream.read(1 << 20)
-        size -= (length := len(inflater.decompress(packed, 1 << 24)))
+        length = len(inflater.decompress(packed, 1 << 24))
+        size -= length
         if size < 0 or not (packed or length):
             raise EOFError

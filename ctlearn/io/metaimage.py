@@ -70,7 +70,8 @@ def _fields(path: Path) -> tuple[dict[str, str], int]:
     """Return the header's fields by their lower-case names, and where it ends."""
     with path.open("rb") as stream:
         block = stream.read(_LONGEST_HEADER)
-    if not (last := re.search(rb"(?im)^ *ElementDataFile *=.*\n?", block)):
+    last = re.search(rb"(?im)^ *ElementDataFile *=.*\n?", block)
+    if not last:
         raise EOFError
     pairs = (line.partition("=") for line in block[: last.end()].decode(errors="replace").splitlines())
     return {name.strip().lower(): value.strip() for name, _, value in pairs}, last.end()
@@ -79,10 +80,10 @@ def _fields(path: Path) -> tuple[dict[str, str], int]:
 def _files(path: Path, source: str, start: int) -> list[Path]:
     if source.upper() == "LOCAL":
         return [path]
-    names = [source]
+    names, numbered = [source], re.fullmatch(r"(.*%\d{0,2}d.*?) +(\d+) +(\d+)(?: +(\d+))?", source)
     if re.fullmatch(r"(?i)LIST( \dD?)?", source):
         names = [line.strip() for line in path.read_bytes()[start:].decode().splitlines() if line.strip()]
-    elif numbered := re.fullmatch(r"(.*%\d{0,2}d.*?) +(\d+) +(\d+)(?: +(\d+))?", source):
+    elif numbered:
         numbers = range(int(numbered[2]), int(numbered[3]) + 1, int(numbered[4] or 1))
         return [data_file(path, numbered[1] % k) for k in numbers]
     return [data_file(path, name) for name in names]

@@ -30,11 +30,13 @@ def list_nifti(path: Path) -> list[FileSeries]:
         stored = kind(block[: kind.sizeof_hdr], check=False)
         if stored["magic"] != kind.single_magic or not 1 <= stored["dim"][0] <= 7:
             raise EOFError
-        if not 1 <= (count := math.prod(stored.get_data_shape()[3:])) <= 1000:
+        count = math.prod(stored.get_data_shape()[3:])
+        if not 1 <= count <= 1000:
             raise InputError(
                 f"Its header gives the size {dims(stored.get_data_shape())}, which is no CT volume."
             )
-        check_voxels(shape := (*stored.get_data_shape(), 1, 1)[2::-1], stored.get_data_dtype())
+        shape = (*stored.get_data_shape(), 1, 1)[2::-1]
+        check_voxels(shape, stored.get_data_dtype())
         if math.prod(shape) > 1100 * path.stat().st_size:  # more than gzip can pack into it
             raise InputError(f"It is too short for its header's {dims(shape)} voxels. Copy it again.")
         sizes = abs(stored["pixdim"][1:4])[np.array(shape[::-1]) > 1]

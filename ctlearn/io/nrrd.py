@@ -26,7 +26,8 @@ def list_nrrd(path: Path) -> list[FileSeries]:
         kept = [n for n, used in zip(sizes, spatial, strict=True) if used]
         if len(kept) not in (2, 3) or math.prod(kept) != math.prod(sizes):
             raise InputError(f"It holds {dims(sizes)} values, which is not one volume. Export a single one.")
-        check_voxels(shape := (*kept, 1)[2::-1])
+        shape = (*kept, 1)[2::-1]
+        check_voxels(shape)
         doubts, unsized = [], ""
         if not steps.size:
             spacings = np.array(fields.get("spacings", [np.nan] * len(sizes)))[spatial]
@@ -36,13 +37,15 @@ def list_nrrd(path: Path) -> list[FileSeries]:
             steps = steps[spatial]
         affine = file_series.embed(steps, np.array(fields.get("space origin", []), float))
         space = fields.get("space", "").lower()
-        if signs := _TO_LPS.get("".join(word[0] for word in space.split("-")) if "-" in space else space):
+        signs = _TO_LPS.get("".join(word[0] for word in space.split("-")) if "-" in space else space)
+        if signs:
             affine[:3] *= np.array(signs)[:, None]
         else:
             doubts.append(file_series.NO_ORIENTATION)
         units = [unit for unit in fields.get("space units", fields.get("units", [])) if unit.strip('"')]
         for axis, unit in enumerate(units[:3]):
-            if not (scale := millimetres(unit.strip('"'))):
+            scale = millimetres(unit.strip('"'))
+            if not scale:
                 unsized = f"Its unit of length, {unit}, is unknown."
             affine[axis] *= scale or 1
         is_mask = "char" in fields["type"] or "int8" in fields["type"]

@@ -111,7 +111,8 @@ def _files(path: Path) -> list[Path]:
     for folder, folders, names in os.walk(
         path, followlinks=True, onerror=lambda error: warnings.warn(str(error), stacklevel=1)
     ):
-        if (real := os.path.realpath(folder)) in seen:
+        real = os.path.realpath(folder)
+        if real in seen:
             folders.clear()
             continue
         seen.add(real)
@@ -133,9 +134,11 @@ def _survey(
         try:
             check_link(file)
             # A raw scan has some 30,000 files of a few sizes, so each size in its folder is opened once.
-            if (likeness := (file.parent, file.stat().st_size)) in projections:
+            likeness = (file.parent, file.stat().st_size)
+            if likeness in projections:
                 raise NotAnImage(PROJECTIONS)
-            if lister := _LISTERS.get(format_of(file) or ""):
+            lister = _LISTERS.get(format_of(file) or "")
+            if lister:
                 listed = lister(file)
                 if listed[0].is_mask and len(files) > 1:
                     raise NotAnImage("an 8-bit mask")

@@ -91,7 +91,8 @@ def _among_arrays(path: Path) -> Voxels:
     with about(path):
         if len(names) > 1:
             raise InputError(f"It holds several arrays: {', '.join(names[:8])}. Name the right one 'volume'.")
-        check_voxels((stored := arrays[names[0]]).shape or (1,), stored.dtype)
+        stored = arrays[names[0]]
+        check_voxels(stored.shape or (1,), stored.dtype)
     values = stored.read()
     if path.suffix.lower() == ".mat" and values.ndim == 3 and not stored.images:
         last = values.shape[1] != values.shape[2] or values.shape[0] == values.shape[1]
@@ -128,14 +129,16 @@ def _tiff(path: Path) -> Voxels:
     else:  # ImageJ leaves out a slice spacing of 1, and units that are the same as that of x
         sizes = [abs(imagej.get("spacing", 1)), 1 / (y or 1), 1 / (x or 1)]
         units = [imagej.get(name, imagej.get("unit")) for name in ("zunit", "yunit", "unit")]
-    if all(sizes) and all(scales := [millimetres(unit) for unit in units]):
+    scales = [millimetres(unit) for unit in units]
+    if all(sizes) and all(scales):
         facts["spacing"] = np.multiply(sizes, np.array(scales)).tolist()
     return values, facts
 
 
 def _hdf5(path: Path) -> Voxels:
     with h5py.File(path, "r") as file:
-        if "volume" not in file or not isinstance(stored := member(file, "volume"), h5py.Dataset):
+        stored = member(file, "volume") if "volume" in file else None
+        if not isinstance(stored, h5py.Dataset):
             hint = "It is a scan: reconstruct it first." if "sinogram" in file else "Store the voxels there."
             raise InputError(f"It has no dataset named 'volume'. {hint}")
         check_voxels(stored.shape, stored.dtype)

@@ -131,12 +131,14 @@ def _check(beam: ConeBeam, angles: Tensor, levels: Tensor, offset: bool) -> None
         raise no_formula(
             f"its helix has {gaps.max().rad2deg():.0f}° between two views, where 90° is the most"
         )
-    if (pitch := _pitch(beam, levels, 1)) > _MOST_PITCH + 5e-3:
+    pitch = _pitch(beam, levels, 1)
+    if pitch > _MOST_PITCH + 5e-3:
         raise no_formula(
             f"its pitch reaches {pitch:.2f}, and above {_MOST_PITCH} some lines are never measured"
         )
     steps = beam.heights().detach().diff().abs()
-    if (jumps := steps > height * (_STILL + _MOST_PITCH * gaps / math.tau)).any():
+    jumps = steps > height * (_STILL + _MOST_PITCH * gaps / math.tau)
+    if jumps.any():
         raise no_formula(f"its table jumps by {steps[jumps].max():.3g} mm between two views, unlike a helix")
     if not offset:
         return
@@ -145,7 +147,8 @@ def _check(beam: ConeBeam, angles: Tensor, levels: Tensor, offset: bool) -> None
         raise no_formula(f"{cause}, so it misses the axis")
     if gaps.sum() + gaps.max() < math.tau - 1e-6:
         raise no_formula(f"{cause}, and its gantry turns {gaps.sum().rad2deg():.0f}°, not 360° or more")
-    if (pitch := _pitch(beam, levels, 2)) > _MOST_OFFSET_PITCH + 5e-3:
+    pitch = _pitch(beam, levels, 2)
+    if pitch > _MOST_OFFSET_PITCH + 5e-3:
         raise no_formula(
             f"{cause}, and its pitch reaches {pitch:.2f}. "
             f"Above {_MOST_OFFSET_PITCH:g}, some lines are never measured"

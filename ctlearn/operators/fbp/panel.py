@@ -68,7 +68,8 @@ class Panel(NamedTuple):
         matrices = seen_from(self.source, torch.linalg.inv(self.axes.mT), grid)
         corners = [(*corner, 1) for corner in itertools.product(*((-0.5, n - 0.5) for n in grid.shape))]
         side, depth, _ = (matrices @ matrices.new_tensor(corners).T).unbind(1)
-        if (behind := (depth <= 0).any(1)).any():
+        behind = (depth <= 0).any(1)
+        if behind.any():
             raise InputError(
                 f"The grid holds the source, or reaches behind it, in view {int(behind.nonzero()[0])}. "
                 "FBP needs a smaller grid; sirt and cgls do not."
