@@ -33,6 +33,7 @@ from ctlearn.physics import Reconstruction, Scan
 from ctlearn.physics.misfit import Verdict
 
 _MOST_AUDITED = 1 << 24  # voxels, whose audit the report holds in memory
+_EMPTY = 0.25  # of the fullest slab's mean line integral
 
 
 class Stream:
@@ -90,14 +91,7 @@ class Stream:
             if facts["audit"]
         ]
         found = auditing.joined(audits)
-        verdict, judged = found.audit.verdict(), set(found.slices)
-        for core, facts in zip(self.cores, stored, strict=True):
-            if facts["verdict"]:
-                judged.update(core)
-                sound, text = facts["verdict"]
-                if verdict.sound and not sound:
-                    verdict = Verdict(False, f"Slices {core[0]} to {core[-1]}: {text}")
-        self.record.tell(verdict, len(judged), self.sweep.planner.depth)
+        self._tell(stored, found)
         if page:
             volumes = self._volumes()
             readers = {name: partial(self._slice, k) for k, name in enumerate(volumes)}
@@ -105,6 +99,25 @@ class Stream:
             with self.record.noting():
                 part = self.sweep.read_row()
             self.record.write_sampled_report(whole, found, part, page)
+
+    def _tell(self, stored: list[dict[str, Any]], found: auditing.Audited) -> None:
+        """Tell the audit's verdict, unless a slab has a worse one."""
+        verdicts = [(found.slices, found.audit.verdict())]
+        for core, facts in zip(self.cores, stored, strict=True):
+            if facts["verdict"]:
+                sound, text = facts["verdict"]
+                verdicts.append(
+                    (core, Verdict(sound, text if sound else f"Slices {core[0]} to {core[-1]}: {text}"))
+                )
+        if self.sweep.planner.subtracts:  # an empty slab's rays hold nothing but the errors of its outside
+            signals = {
+                z: facts["signal"] for core, facts in zip(self.cores, stored, strict=True) for z in core
+            }
+            least = _EMPTY * max(signals.values())
+            verdicts = [entry for entry in verdicts if signals[entry[0][0]] >= least] or verdicts[:1]
+        worst = min((verdict for _, verdict in verdicts), key=lambda verdict: verdict.sound)
+        judged = {z for slices, _ in verdicts for z in slices}
+        self.record.tell(worst, len(judged), self.sweep.planner.depth)
 
     def _reconstruct(
         self, cores: list[range], pool: ThreadPoolExecutor, joining: Future[None] | None, quiet: bool
@@ -174,6 +187,7 @@ class Stream:
             "water": result.scan.water,
             "audit": list(audit),
             "verdict": verdict,
+            "signal": float(result.scan.sinogram.mean()),
             "info": result.info,
             "notices": self.record.notices,
             "seconds": seconds,
