@@ -5,7 +5,6 @@ defaults:
   - override /method: vsr
 
 slices: 1
-method: {iterations: 5, steps: 4}
 data: {generated: 0.1, variety: 0.3, lesions: 2}
 training: {learning_rate: 2e-3, weight_decay: 0.02, batch_size: 4, patch_size: 48, reuse: 8, passes: 8,
            validation_images: 2}

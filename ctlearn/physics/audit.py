@@ -52,6 +52,7 @@ _UNEXPLAINED = 3.0  # the residual above which an image does not account for the
 _SYSTEMATIC = 0.15  # of the misfit of single rays, which stays in their mean over all directions
 _NOISE_SLACK = 1.2  # by which the noise may be underestimated
 _SAMPLED_VIEWS, _SAMPLED_RAYS = 12, 16384  # from which a median is taken
+_MARGIN = 1  # slices
 _HAT = 0.5  # its standard deviation, in diameters of the lesion
 _PARTS = 24  # of a scan's views. A part needs about a dozen working arrays, which is half a sinogram
 _CPU_RAYS = 1 << 17  # a smaller part would save a CPU no memory to speak of
@@ -113,8 +114,9 @@ def audit(image: Any, scan: Scan, size: float | None = None, outside: Tensor | N
     """
     image, scan, outside = _comparable(image, scan, outside)
     A, step = Projector(scan.geometry, scan.grid), _batch_size(scan)
-    predictions = map(A, image.reshape(-1, *scan.grid.shape).split(step))
-    found = _compare(predictions, scan, A, size, outside)
+    rays = _Rays(scan, outside is not None)
+    predictions = map(rays.project, image.reshape(-1, *scan.grid.shape).split(step))
+    found = _compare(predictions, scan, A, rays.counted, size, outside)
     return found.per_image(
         lambda values: values.reshape(image.shape[: -A.grid.ndim]), found.map.reshape(image.shape)
     )
@@ -125,10 +127,10 @@ def quick_verdict(image: Any, scan: Scan, outside: Tensor | None = None) -> Verd
     """Return the verdict of an `audit` alone, which takes the projection of a few views."""
     image, scan, outside = _comparable(image, scan, outside)
     few = thinned(scan.water_corrected(), VIEWS)
-    A, step, explained = Projector(few.geometry, few.grid), _batch_size(scan), _counted(few)
+    rays, step = _Rays(few, outside is not None), _batch_size(scan)
     rests = _batches_of(outside, scan, max(1, len(scan.geometry) // VIEWS))
     parts = zip(few.batches(step), image.reshape(-1, *scan.grid.shape).split(step), rests, strict=False)
-    found = [measure_misfit(batch, A(part), explained, rest) for batch, part, rest in parts]
+    found = [measure_misfit(batch, rays.project(part), rays.counted, rest) for batch, part, rest in parts]
     return Misfit(*map(torch.cat, zip(*found, strict=True))).verdict()
 
 
@@ -160,13 +162,15 @@ def audit_components(
     photoelectric: Tensor, compton: Tensor, scan: Scan, agents: Mapping[str, Tensor] = {}
 ) -> Audit:
     """Test a decomposition through the polychromatic model. Each voxel shows its worst channel."""
+    scan = scan.to(compton.device)
     assert scan.spectrum is not None
     A = Projector(scan.geometry, scan.grid)
+    rays = _Rays(scan)
     predicted = SpectralModel(scan.spectrum, [*agents])(
-        A(torch.stack([photoelectric, compton, *agents.values()]))
+        rays.project(torch.stack([photoelectric, compton, *agents.values()]))
     )
     predictions = predicted.reshape(-1, *scan.geometry.shape).split(_batch_size(scan))
-    found = _compare(predictions, scan.replace(spectrum=None).to(compton.device), A, None)
+    found = _compare(predictions, scan.replace(spectrum=None), A, rays.counted, None)
     deviations = found.map.reshape(-1, *compton.shape)
     worst = deviations.gather(0, deviations.abs().argmax(0, keepdim=True))[0]
     leading = compton.shape[: -A.grid.ndim]
@@ -178,18 +182,24 @@ def _batch_size(scan: Scan) -> int:
 
 
 def _compare(
-    predictions: Iterable[Tensor], scan: Scan, A: Projector, size: float | None, outside: Tensor | None = None
+    predictions: Iterable[Tensor],
+    scan: Scan,
+    A: Projector,
+    explained: Tensor,
+    size: float | None,
+    outside: Tensor | None = None,
 ) -> Audit:
     grid, pixel = scan.grid, max(scan.grid.spacing[-2:])
     size = max(max(grid.size[-2:]) / 40, 5 * pixel) if size is None else positive("size", size)
     maps, residuals, misfits = [], [], []
-    explained, predictions = _counted(scan), iter(predictions)
+    predictions = iter(predictions)
     for batch, rest in zip(scan.batches(_batch_size(scan)), _batches_of(outside, scan), strict=False):
         predicted = next(predictions).to(batch.sinogram.dtype)
         misfits.append(measure_misfit(batch, predicted, explained, rest))
         search = _Search(batch, predicted, A, explained, size)
         interior = search.truncated & (search.residual > _UNEXPLAINED) & (rest is None)
-        deviations = search.deviations(interior=(everywhere := bool(interior.all())))
+        everywhere = bool(interior.all())
+        deviations = search.deviations(interior=everywhere)
         if interior.any() and not everywhere:
             deviations[interior] = search.deviations(interior=True)[interior]
         maps.append(deviations)
@@ -199,12 +209,34 @@ def _compare(
     return Audit(torch.cat(maps), torch.cat(residuals), reach, *map(torch.cat, zip(*misfits, strict=True)))
 
 
-def _counted(scan: Scan) -> Tensor:
-    """Return one for each ray, or zero where it meets a long object beyond the grid's ends."""
-    if scan.grid.ndim == 2:
-        return scan.sinogram.new_ones(1)
-    rows = Extent(scan).explained()
-    return send((rows | ~rows.any())[..., None], scan.sinogram.device, scan.sinogram.dtype)
+class _Rays:
+    """The rays that an image of a scan's grid can be held to, and its projection along them.
+
+    `counted` is one for those rays, and zero where one meets a long object beyond the grid's ends. A grid may
+    be too thin to hold any ray. Then the line integrals of the outside make up the rest, if they are known.
+    Otherwise its end slices stand in for the next few.
+    """
+
+    def __init__(self, scan: Scan, outside_known: bool = False) -> None:
+        self.margin, self.counted = 0, scan.sinogram.new_ones(1)
+        grid = scan.grid
+        if grid.ndim == 3:
+            extent, depth = Extent(scan), grid.shape[0]
+            rows = extent.explained()
+            if not rows.any() and outside_known:
+                rows = (extent.high > -1) & (extent.low < depth)
+            elif not rows.any():
+                self.margin = _MARGIN
+                rows = (extent.low >= -_MARGIN) & (extent.high <= depth - 1 + _MARGIN)
+                grid = grid.part([slice(-_MARGIN, depth + _MARGIN)])
+            self.counted = send(rows[..., None], scan.sinogram.device, scan.sinogram.dtype)
+        self.A = Projector(scan.geometry, grid)
+
+    def project(self, images: Tensor) -> Tensor:
+        if self.margin:
+            index = torch.arange(-self.margin, images.shape[-3] + self.margin, device=images.device)
+            images = images[..., index.clamp(0, images.shape[-3] - 1), :, :]
+        return self.A(images)  # type: ignore[no-any-return]
 
 
 class _Part(NamedTuple):

@@ -13,8 +13,10 @@ from torch.nn.functional import avg_pool2d
 
 from ctlearn.devices import on_host, send
 from ctlearn.geometry import Grid
+from ctlearn.geometry.grid import bounds
 from ctlearn.operators import Projector
 from ctlearn.physics.binning import binned, thinned
+from ctlearn.physics.long_object import select_rays
 from ctlearn.physics.noise import inverse_variance, is_truncated, typical_integral, with_dose
 from ctlearn.physics.scan import Scan
 
@@ -26,6 +28,7 @@ _SOLVER_ITERATIONS = 8
 _SMOOTH_PIXELS = 5  # the side of the mean that holds the smooth part of a coarse image
 _TRUNCATED, _PASSING = 0.1, 0.002  # the shares of the end rays, and of all rays, that show matter outside
 _AIR = 0.05  # of a typical line integral
+_UNCHECKED = -1.0  # stands for the misfit of a volume that holds no ray
 _FAR_WORSE = 0.2  # of the detail: what a plain solver must explain beyond the image, for that to be unsound
 _INCONSISTENT = 0.15  # likewise, what a plain solver must leave for the scan to be at fault
 
@@ -45,6 +48,8 @@ class Misfit(NamedTuple):
 
     def verdict(self) -> Verdict:
         image, plain = (values.flatten().cpu().nan_to_num(math.inf) for values in self)
+        if (image == _UNCHECKED).all():
+            return Verdict(True, "The image was not checked, since no ray stays within so few slices.")
         excess = (image.square() - plain.square()).nan_to_num(math.inf).clamp_min(0).sqrt()
         inconsistent, worse = plain > (image / 2).clamp_min(_INCONSISTENT), excess > _FAR_WORSE
         faulty = inconsistent | worse
@@ -70,16 +75,14 @@ def measure_misfit(scan: Scan, predicted: Tensor, counted: Tensor, outside: Tens
         counted: One for the rays to compare and zero for the others, to broadcast against the sinogram.
         outside: The line integrals that were taken out of the scan, so that it holds only what they show.
     """
-    scan = with_dose(scan)
-    if counted.numel() > 1:
-        scan = scan.with_sinogram(
-            scan.sinogram, mask=(counted > 0) & (True if scan.mask is None else scan.mask)
-        )
-    coarse = _coarse(scan)
+    if counted.numel() > 1 and not counted.any():
+        unchecked = scan.sinogram.new_full(scan.leading, _UNCHECKED)
+        return Misfit(unchecked, unchecked)
+    coarse = _coarse(with_dose(scan), counted)
     y, axes = coarse.sinogram, tuple(range(-scan.grid.ndim, 0))
-    error = y - _coarse(scan.with_sinogram(predicted, photons=None)).sinogram
+    error = y - _coarse(scan.with_sinogram(predicted, photons=None), counted).sinogram
     if outside is not None:
-        y = y + _coarse(scan.with_sinogram(outside, photons=None)).sinogram
+        y = y + _coarse(scan.with_sinogram(outside, photons=None), counted).sinogram
     used = y.new_ones(()) if coarse.mask is None else coarse.mask.to(y)
     detail = _Detail(y.shape[-1], used.expand_as(y))
 
@@ -147,7 +150,13 @@ def _least_squares(A: Projector, detail: _Detail, y: Tensor) -> tuple[Tensor, Te
     return x / pixel, r
 
 
-def _coarse(scan: Scan) -> Scan:
+def _coarse(scan: Scan, counted: Tensor) -> Scan:
+    """Return the rays that are `counted`, with fewer views and in larger cells."""
+    if counted.numel() > 1:
+        mask = counted > 0 if scan.mask is None else scan.mask & (counted > 0)
+        rows = bounds(counted[..., 0].cpu() > 0)[1]
+        scan = scan.with_sinogram(scan.sinogram, mask=mask)
+        scan = select_rays(scan, range(len(scan.geometry)), range(rows.start, rows.stop))
     pitch = scan.geometry.default_grid().spacing
     # No cell is finer than the pixels, whose own blur is no fault of the image.
     factor = max(scan.geometry.bins / _CELLS, 2 * max(scan.grid.spacing[-2:]) / pitch[-1])

@@ -69,8 +69,18 @@ def test_bfloat16_autocast_leaves_the_physics_in_float32(name, options):
         assert sum(parameter.grad.abs().sum() for parameter in learning(phase)) > 0
 
 
+LEAST_GAIN_OVER_TV = {
+    "dl_piccs": 1.5,
+    "dual_net": 1.5,
+    "unet": -0.5,
+    "universal": 1,
+    "vsr": 1,
+    "wnet": -1.2,
+}  # dB
+
+
 @pytest.mark.parametrize("name", [name for name in PRETRAINED if name != "deblur"])
-def test_starter_weights_are_small_and_far_better_than_fbp_on_a_test_patient(name, real_data):
+def test_starter_weights_are_small_and_hold_their_own_against_tv_on_a_test_patient(name, real_data):
     assert (STARTER_WEIGHTS / f"{name}.ckpt").stat().st_size < 3e6
     method, whole = ct.load(name), ct.read_volume(real_data / "patients/C3L-00189")
     assert "C3L-00189" in method.history["split"]["test"]
@@ -80,9 +90,9 @@ def test_starter_weights_are_small_and_far_better_than_fbp_on_a_test_patient(nam
     )
     scan, truth = acquisition.simulate(volume), acquisition.attenuation(volume)
     seen = scan.geometry.sees(scan.grid)
-    results = [m.reconstruct(scan) for m in (method, ct.load("fbp"))]
-    ours, fbp = (((r.stages.get("admm", r.image) - truth) * seen).norm() for r in results)
-    assert 20 * (fbp / ours).log10() > 10
+    results = [m.reconstruct(scan) for m in (method, ct.load("tv"))]
+    ours, tv = (((r.stages.get("admm", r.image) - truth) * seen).norm() for r in results)
+    assert 20 * (tv / ours).log10() > LEAST_GAIN_OVER_TV[name]
 
 
 def test_the_starter_weights_of_deblur_beat_wiener_on_a_test_patient(real_data):

@@ -365,3 +365,11 @@ def test_the_study_meets_the_papers_figures(tmp_path):
     assert float(text.split(" is ")[1].split()[0]) <= 1.07
     assert [float(cell) <= 1.3 for cell in text.split("**")[1::2]] == [True] * 3
     assert [float(line.split("|")[3]) > 200 for line in text.splitlines() if "dip" in line] == [True] * 2
+
+
+@pytest.mark.parametrize("solver", ["tv", "sirt"])
+def test_a_solver_leaves_no_dark_line_at_the_rim(solver):
+    voi = ct.Grid((32, 32), 0.25)
+    ours, fbp = (ct.load("voi", prior=PRIOR, voi=voi, refine=False, solver=name) for name in (solver, "fbp"))
+    difference = ours.reconstruct(LOCAL).volume().hu[0] - fbp.reconstruct(LOCAL).volume().hu[0]
+    assert torch.cat([difference[[0, -1]], difference.T[[0, -1]]]).mean().abs() < 15

@@ -189,8 +189,12 @@ def test_any_module_can_be_the_prior():
 
 
 def test_a_monai_network_can_be_the_prior():
-    method = registry.create("vsr", **{"iterations": 1, "prior": {"name": "monai.SegResNet"}})
-    assert method(scan_of(CIRCLE)).image.isfinite().all()
+    method = registry.create("vsr", iterations=1, steps=1, prior={"name": "monai.SegResNet"})
+    method(scan_of(CIRCLE)).image.square().sum().backward()
+    (network,) = (part for part in method.modules() if type(part).__name__ == "SegResNet")
+    assert all(
+        weights.grad.isfinite().all() and weights.grad.any() for weights in network.conv_final.parameters()
+    )
 
 
 def test_rfcan_acts_alike_on_a_patch_and_on_a_large_slice_of_odd_size():

@@ -175,3 +175,16 @@ def test_the_verdict_tells_the_walnut_from_its_reversed_scan(real_data):
     assert right.verdict().sound
     assert not right.flagged.any()
     assert "sense of rotation" in reversed_.verdict().text
+
+
+@pytest.mark.parametrize("name", ["fbp", "tv"])
+@pytest.mark.parametrize("width", [96, 48], ids=["whole", "zoomed"])
+def test_one_slice_of_a_cone_is_held_only_to_the_rays_within_it(name, width):
+    beam = ct.ConeBeam(turn(160), 8, 128, 3.0, 3.0, 400, 700)
+    scan = scan_of(BODY, beam=beam, grid=ct.Grid((1, width, width), 2.0))
+    result = ct.load(name).reconstruct(scan)
+    assert "explains its scan" in result.audit.verdict().text
+    if width == 96:
+        assert not audit(result.image.flip(-1), scan).verdict().sound
+    far = scan.replace(grid=ct.Grid((1, 48, 48), (0.25, 4.0, 4.0), (4, 0, 0)))
+    assert "not checked" in quick_verdict(torch.zeros(far.grid.shape), far).text

@@ -240,15 +240,3 @@ def project_long_object(image: Tensor, scan: Scan) -> Tensor:
 def _dilate(image: Tensor) -> Tensor:
     """Return the largest value within one voxel, in each slice."""
     return max_pool2d(image.reshape(-1, 1, *image.shape[-2:]), 3, 1, 1).reshape(image.shape)
-
-
-def around_metal(reconstruct: Any, scan: Scan, option: MetalOption) -> Any:
-    """Return what a function makes of the scan without its metal, with the metal put back."""
-    import dataclasses
-    import importlib
-
-    preparation = importlib.import_module("ctlearn.methods.common.preparation")
-    if not option:
-        return reconstruct(scan)
-    prepared = preparation.prepare(scan, dataclasses.replace(preparation.NOTHING, metal=option))
-    return prepared.restore(reconstruct(prepared.scan))

@@ -62,9 +62,9 @@ class VSR(LearnedMethod):
 
     def __init__(
         self,
-        iterations: int = 4,
+        iterations: int = 5,
         strength: float = 1.0,
-        steps: int = 2,
+        steps: int = 4,
         blend: float = 1.0,
         guide: bool = True,
         memory: float | None = None,
