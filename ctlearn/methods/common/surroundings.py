@@ -71,7 +71,7 @@ def reach(scan: Scan, only_field: bool = False) -> Tensor:
         return torch.zeros(scan.leading, dtype=torch.long, device=scan.sinogram.device)
     beyond_field = is_cut_off(scan)
     if not only_field and _room(scan) >= _RIM * scan.geometry.field_radius and beyond_field.any():
-        return (beyond_field & ~_is_held(scan)) * BEYOND_FIELD
+        return (beyond_field & ~is_held(scan, outer_density(scan))) * BEYOND_FIELD
     few = thinned(scan, _SURVEY_VIEWS)
     passing = _passing(few.geometry, scan.grid)
     if not passing.any():
@@ -237,10 +237,10 @@ def _room(scan: Scan) -> float:
     return min(size / 2 - abs(middle) for size, middle in sides)
 
 
-def _is_held(scan: Scan) -> Tensor:
+def is_held(scan: Scan, density: Tensor) -> Tensor:
     """Return for each truncated sinogram whether its grid seems wide enough for the whole object."""
     longest = 2 * math.sqrt((_RIM * _room(scan)) ** 2 - scan.geometry.field_radius**2)
-    return (edge_level(scan) < longest * outer_density(scan)).reshape(scan.leading)
+    return (edge_level(scan) < longest * density).reshape(scan.leading)
 
 
 @on_host

@@ -251,7 +251,7 @@ class VolumeOfInterest(Method):
         margin = 0 if known is not None and isinstance(known.support, Tensor) else _MARGIN
         wider = scan.replace(grid=grid.part([slice(-margin, n + margin) for n in grid.shape]))
         image = self.solver.reconstruct(isolate(wider, prior, gain, wider.field)).image
-        return image[..., *(slice(margin, margin + n) for n in grid.shape)]
+        return torch.nn.functional.pad(image, [-margin] * 2 * grid.ndim)
 
     def _offset(self, image: Tensor, registered: Tensor, scan: Scan, prior: Prior, seen: Tensor) -> float:
         if isinstance(self.bias, KnownRegion):
