@@ -19,6 +19,7 @@ plugins:
       handlers:
         python:
           options:
+            docstring_options: { warn_missing_types: false } # keyword arguments have no annotation
             docstring_section_style: list
             extensions: [docs/doctest_fences.py]
             members: false
@@ -51,29 +52,18 @@ nav:
       - The report: report.md
       - The audit: audit.md
       - GPUs: gpus.md
+  - Methods:
+      - Choosing, and classical methods: methods.md
+      - universal: universal.md
+      - Learned methods for one scanner: learned-methods.md
+      - Spectral CT: spectral.md
+      - Micro-CT: micro-ct.md
   - Training:
-      - From the command line: training.md
-      - Your own measured data: measured-data.md
+      - Training: training.md
+      - Training on measured scans: training-on-scans.md
       - Your own network or method: your-network.md
-      - Your own Trainer: your-trainer.md
       - Simulating scans: simulation.md
       - Evaluation: evaluation.md
-  - Methods:
-      - Choosing a method: methods.md
-      - universal: universal.md
-      - FBP: fbp.md
-      - SIRT and CGLS: iterative.md
-      - TV and PICCS: piccs.md
-      - U-Net: unet.md
-      - DL-PICCS: dl-piccs.md
-      - Learned primal-dual and ItNet: unrolled.md
-      - Dual-Net: dual-net.md
-      - VSR-Net: vsr.md
-      - Spectral CT: spectral.md
-      - K-edge imaging: k-edge.md
-      - Metal artifacts: metal.md
-      - Focal-spot deblurring: deblur.md
-      - Micro-CT: micro-ct.md
   - Measurements:
       - Results: results.md
       - Performance: performance.md
@@ -81,10 +71,7 @@ nav:
       - Conventions: conventions.md
       - File formats: formats.md
       - Operators: operators.md
-      - Cone beam: cone-beam.md
-      - torch-radon: torch-radon.md
       - API reference: api.md
-      - Glossary: glossary.md
   - The project:
       - Architecture: architecture.md
       - Development: development.md

@@ -1,4 +1,4 @@
-"""The classes of torch-radon, versions 1 and 2, on any device. docs/torch-radon.md lists what differs."""
+"""The classes of torch-radon, versions 1 and 2, on any device. docs/operators.md lists what differs."""
 
 import math
 from collections.abc import Sequence
