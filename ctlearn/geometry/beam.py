@@ -13,6 +13,7 @@ from torch import Tensor
 from ctlearn.devices import on_host
 from ctlearn.errors import InputError, dims, number, positive
 from ctlearn.geometry.coverage import view_gaps
+from ctlearn.geometry.degrees import tolerating_degrees
 from ctlearn.geometry.grid import Grid
 
 
@@ -66,6 +67,7 @@ class Beam(ABC):
     bins: int
     # The scalars that were given as tensors. Their fields hold plain numbers all the same.
     _scalars: Mapping[str, Tensor] = {}
+    _like_degrees = False  # whether it was built although its angles look like degrees
 
     @abstractmethod
     def vectors(self) -> Vectors:
@@ -122,7 +124,8 @@ class Beam(ABC):
 
     def replace(self, **changes: Any) -> Self:
         """Return a copy with other values for some of the constructor's arguments."""
-        return dataclasses.replace(self, **{**self._scalars, **changes})
+        with tolerating_degrees(self._like_degrees):
+            return dataclasses.replace(self, **{**self._scalars, **changes})
 
     def __len__(self) -> int:
         return len(next(v for v in self._values().values() if isinstance(v, Tensor)))

@@ -11,6 +11,7 @@ from torch.nn.functional import pad
 from ctlearn.errors import InputError, count, number, positive
 from ctlearn.geometry.beam import Beam, Vectors, per_view
 from ctlearn.geometry.coverage import Orbit
+from ctlearn.geometry.degrees import tolerating_degrees
 from ctlearn.geometry.fan import FanBeam
 from ctlearn.geometry.grid import Grid
 
@@ -68,8 +69,7 @@ class ConeBeam(Beam):
     ndim = 3
 
     def __post_init__(self) -> None:
-        fan = self.fan
-        for name, value in {**fan._values(), "_scalars": fan._scalars}.items():
+        for name, value in vars(self._fan()).items():
             object.__setattr__(self, name, value)
         self._check(rows=count, row_size=positive, row_offset=number, feed=number, start_z=number)
         for name, tail in (("table", ()), ("source_shift", (3,))):
@@ -86,6 +86,10 @@ class ConeBeam(Beam):
     @property
     def fan(self) -> FanBeam:
         """The same scanner seen along z."""
+        with tolerating_degrees(self._like_degrees):
+            return self._fan()
+
+    def _fan(self) -> FanBeam:
         return FanBeam(*(self.scalar(field.name) for field in fields(FanBeam)))
 
     def scaled(self, factor: float) -> "ConeBeam":

@@ -2,6 +2,9 @@
 
 import math
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 import numpy as np
 from torch import Tensor
@@ -12,6 +15,7 @@ _PHI = (1 + math.sqrt(5)) / 2
 # Half or whole turns divided in the golden ratio, and the "tiny" golden angles that follow from them.
 _GOLDEN = np.outer([math.pi, math.tau], 1 / (_PHI + np.arange(32)))
 _MOST_VIEWS = 4000  # a helix may well span 180 radians, but has many more views than a half turn
+_TOLERATED = ContextVar("tolerated", default=False)
 
 
 def spans_a_turn(angles: np.ndarray, half_turn: float) -> bool:
@@ -36,19 +40,31 @@ def look_like_degrees(angles: np.ndarray) -> bool:
     return bool(is_round or is_golden or (len(angles) <= _MOST_VIEWS and spans_a_turn(angles, 180)))
 
 
-def check_radians(angles: Tensor) -> None:
-    """Refuse a beam's angles if they span exactly 180 or 360, and warn if they look like degrees."""
+@contextmanager
+def tolerating_degrees(tolerated: bool) -> Iterator[None]:
+    """Let `check_radians` only warn. A stored beam must open whatever it holds, and so must its parts."""
+    token = _TOLERATED.set(tolerated or _TOLERATED.get())
+    try:
+        yield
+    finally:
+        _TOLERATED.reset(token)
+
+
+def check_radians(angles: Tensor) -> bool:
+    """Return whether a beam's angles look like degrees, and warn if so. A span of 180 or 360 is refused."""
     low, high = angles.detach().aminmax()
     if high - low <= 2 * math.tau:
-        return
+        return False
     values = np.array(angles.tolist())
     if not look_like_degrees(values):
-        return
+        return False
     message = (
         f"The angles run from {values.min():g} to {values.max():g}, which is unusual in radians. If they "
         "are degrees, convert them with np.radians."
     )
     span = np.ptp(values)
-    if np.isclose([span, span * len(values) / (len(values) - 1)], [[180], [360]]).any():
+    is_exact = np.isclose([span, span * len(values) / (len(values) - 1)], [[180], [360]]).any()
+    if is_exact and not _TOLERATED.get():
         raise InputError(message)
     warnings.warn(message, stacklevel=4)
+    return True

@@ -48,7 +48,7 @@ class FanBeam(Beam):
 
     def __post_init__(self) -> None:
         self._check(angles=per_view, bins=count, bin_size=positive, offset=number)
-        check_radians(self.angles)
+        object.__setattr__(self, "_like_degrees", check_radians(self.angles))
         self._check(source_to_center=positive, source_to_detector=positive)
         choice("detector", self.detector, ["flat", "arc"])
         if self.source_to_detector < self.source_to_center:

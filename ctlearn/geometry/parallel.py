@@ -39,7 +39,7 @@ class ParallelBeam(Beam):
 
     def __post_init__(self) -> None:
         self._check(angles=per_view, bins=count, bin_size=positive, offset=number)
-        check_radians(self.angles)
+        object.__setattr__(self, "_like_degrees", check_radians(self.angles))
 
     def vectors(self) -> Vectors:
         across, outward = turning_axes(self.angles)

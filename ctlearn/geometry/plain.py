@@ -11,6 +11,7 @@ from ctlearn.devices import on_host
 from ctlearn.errors import InputError, call, choice, count, number
 from ctlearn.geometry.beam import Beam
 from ctlearn.geometry.cone import ConeBeam
+from ctlearn.geometry.degrees import tolerating_degrees
 from ctlearn.geometry.fan import FanBeam
 from ctlearn.geometry.grid import Grid
 from ctlearn.geometry.parallel import ParallelBeam
@@ -60,7 +61,9 @@ def beam_from_dict(options: Mapping[str, Any]) -> Beam:
         start = number("start_degrees", given.pop("start_degrees", 0))
         steps = torch.arange(views, dtype=torch.float64)
         given["angles"] = (start + arc * steps / views).deg2rad()
-    beam: Beam = call("geometry", cls, given)
+    was_stored = isinstance(options.get("angles"), Tensor)  # by `beam_to_dict`; a config has a list
+    with tolerating_degrees(was_stored):
+        beam: Beam = call("geometry", cls, given)
     return beam
 
 

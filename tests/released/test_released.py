@@ -4,12 +4,14 @@ import json
 import shutil
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
 import torch
 from pytorch_lightning.callbacks import LambdaCallback
 
 import ctlearn as ct
+from ctlearn.geometry import beam_from_dict, beam_to_dict
 from tests.commands import run
 from tests.studies import TINY
 
@@ -59,3 +61,32 @@ def test_a_masked_scan_opens_whole():
     scan, kept = ct.read_scan(HERE / "masked_scan_v1.h5"), np.arange(56) != 20
     assert (scan.mask.numpy() == kept).all()
     np.testing.assert_array_equal(scan.sinogram[..., kept], EXPECTED["sinogram"][..., kept])
+
+
+@pytest.mark.filterwarnings("ignore:.*unusual in radians")
+@pytest.mark.parametrize("turn", [180, 360])
+def test_files_whose_angles_were_given_in_degrees_open_although_no_such_beam_can_be_built(turn, tmp_path):
+    degrees = np.arange(len(TINY.measured)) * turn / len(TINY.measured)
+    with pytest.raises(ct.InputError, match="are degrees"):
+        TINY.measured.replace(angles=degrees)
+
+    with h5py.File(shutil.copy(HERE / "masked_scan_v1.h5", tmp_path), "r+") as file:
+        file["geometry/angles"][:] = degrees
+    with pytest.warns(UserWarning, match="unusual in radians"):
+        scan = ct.read_scan(tmp_path / "masked_scan_v1.h5")
+    np.testing.assert_array_equal(scan.geometry.angles, degrees)
+    assert ct.load("tv", iterations=2).reconstruct(scan).audit.summary()["residual"] > 0
+
+    stored = torch.load(HERE / "lpd_v1.ckpt")
+    stored["acquisition"]["scanner"]["angles"] = torch.from_numpy(degrees)
+    torch.save(stored, tmp_path / "model.ckpt")
+    np.testing.assert_array_equal(ct.load(tmp_path / "model.ckpt").acquisition.scanner.angles, degrees)
+
+
+@pytest.mark.filterwarnings("ignore:.*unusual in radians")
+def test_a_stored_cone_with_such_angles_has_a_fan_and_parts():
+    beam = ct.ConeBeam(np.radians(np.arange(360)), 4, 8, 1, 1, 50, 100)
+    stored = beam_from_dict(beam_to_dict(beam) | {"angles": torch.arange(360.0)})
+    assert stored[:180].fan.replace(offset=1).angles.tolist() == list(range(180))
+    with pytest.raises(ct.InputError, match="are degrees"):
+        beam_from_dict(beam_to_dict(beam) | {"angles": list(range(360))})

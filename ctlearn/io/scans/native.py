@@ -12,7 +12,8 @@ import numpy as np
 from torch import Tensor
 
 from ctlearn.errors import InputError, about, call, dims
-from ctlearn.geometry import beam_from_dict, beam_to_dict, grid_from_dict, grid_to_dict
+from ctlearn.geometry import PoseBeam, beam_from_dict, beam_to_dict, grid_from_dict, grid_to_dict
+from ctlearn.geometry.degrees import check_radians, tolerating_degrees
 from ctlearn.io.atomic import atomic
 from ctlearn.io.checks import decoding, writing
 from ctlearn.io.dicom.frames import IDENTITY
@@ -106,7 +107,8 @@ class Native(Source):
                 "grid": grid_from_dict,
                 "spectrum": lambda v: Spectrum(**v),
             }
-            contents |= {name: build(contents[name]) for name, build in builders.items() if name in contents}
+            with tolerating_degrees(True):
+                contents |= {key: build(contents[key]) for key, build in builders.items() if key in contents}
             geometry = contents["geometry"]
             super().__init__(
                 geometry, member(file, "sinogram").shape[: -geometry.ndim], "spectrum" in contents
@@ -118,6 +120,9 @@ class Native(Source):
             self.placement = (
                 as_affine("placement", contents["placement"]) if "placement" in contents else None
             )
+        with tolerating_degrees(True):  # once more, since no warning leaves `decoding`
+            if not isinstance(geometry, PoseBeam):
+                check_radians(geometry.angles)
 
     def read(self, rows: range | None = None) -> Scan:
         with decoding(self._path, "a scan file"), h5py.File(self._path) as file:
