@@ -8,7 +8,7 @@ import torch
 from scipy.spatial.transform import Rotation
 
 from ctlearn.errors import InputError
-from ctlearn.geometry import ConeBeam, Grid, PoseBeam
+from ctlearn.geometry import ConeBeam, Grid, PoseBeam, leaning
 from ctlearn.operators import FBP, Projector
 from tests.exact import Ball, Cylinder, rays, relative_error
 from tests.operators.cases import orbit, turn
@@ -114,6 +114,7 @@ ORBITS = {
     "poses-sideways": POSES.replace(bin_step=POSES.row_step, row_step=POSES.bin_step, rows=96, bins=56),
     "poses-turned": tilted(POSES, "row_step", 15),
     "poses-leaning": tilted(POSES, "bin_step", 15),
+    "poses-leaning-far": tilted(POSES.replace(rows=112), "bin_step", 60),
     "poses-rolled": tilted(POSES, "source", 3),
 }
 
@@ -148,6 +149,15 @@ def test_fdk_about_any_point_and_axis(rotation):
     image = FBP(geometry, grid)(ball.exact_line_integrals(geometry)) / ball.mu
     assert (image[ball.interior(grid, 2)] - 1).abs().max() < 0.02
     assert geometry.sees(grid)[ball.interior(grid, 0)].all()
+
+
+@pytest.mark.parametrize("lean", [35, -60])
+def test_a_laminography_recovers_what_does_not_change_along_the_axis(lean):
+    geometry, rod = leaning(CIRCLE, lean), Cylinder((4.0, -3.0), 14.0, mu=0.02)
+    grid = Grid((3, 48, 48), 1.0)
+    image = FBP(geometry, grid)(rod.exact_line_integrals(geometry)) / rod.mu
+    assert (image[rod.interior(grid)] - 1).abs().max() < 0.02
+    assert abs(image[rod.exterior(grid) & geometry.sees(grid)].mean()) < 0.01
 
 
 _STEADY = helix(1)
@@ -259,7 +269,7 @@ _LINE = np.linspace(-50, 50, 120)[:, None] * [1, 0, 0] + [0, -200, 0]
             "along a line",
         ),
         (tilted(POSES, "source", 20), "rolled by 20°"),
-        (tilted(POSES, "bin_step", 60), "faces 60° away"),
+        (tilted(POSES, "row_step", 60), "faces 60° away"),
         (SCANS["source-inside"], "holds the source"),
     ],
 )

@@ -66,7 +66,7 @@ def test_what_cannot_be_calibrated_is_refused(read):
         read(exact("body", beam), beam, calibrate=True)
 
 
-@pytest.mark.parametrize("lean", [25, -20])
+@pytest.mark.parametrize("lean", [25, -50])
 def test_laminography_is_a_named_geometry_whose_axis_and_roll_are_found(lean, read):
     true = poses(STATED.replace(offset=4.3), lean, roll=0.8)
     y = noisy(chords(true, [(x, y, z / 5, r / 2, mu) for x, y, z, r, mu in BALLS]))

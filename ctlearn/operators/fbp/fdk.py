@@ -74,7 +74,8 @@ def _check_poses(panel: Panel, center: Tensor, axis: Tensor) -> None:
             f"along its axis, where FDK allows {most_wobble:.3g} and {most_travel:.3g}"
         )
     normal = normalize(cross(across, up))
-    facing = -vecdot(normal, normalize(spoke)) * vecdot(normal, central).sign()
+    level = normalize(normal - (normal @ axis)[:, None] * axis)  # a laminography's panel may lean at will
+    facing = -vecdot(level, normalize(spoke)) * vecdot(normal, central).sign()
     turn = facing.clamp(-1, 1).acos().rad2deg().max()
     if turn > _MOST_TURN:
         raise no_formula(

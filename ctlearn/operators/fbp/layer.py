@@ -130,7 +130,9 @@ def _filtered(recipe: Recipe, y: Tensor, sizes: list[int]) -> Iterator[Tensor]:
     chunks, first = y.split(sizes, 1), 0  # the gradient of each separate slice would be as large as y
     for k, size in enumerate(sizes):
         lines = convolve(_terms(recipe, chunks, k, slice(first, first + size)), responses, recipe.views.bins)
-        yield lines if y.is_cpu else lines.contiguous()  # which frees the FFT's padding
+        if not y.is_cpu:
+            lines = lines.contiguous()  # which frees the FFT's padding
+        yield lines
         first += size
 
 
