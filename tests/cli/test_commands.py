@@ -6,6 +6,7 @@ import sys
 import hydra
 import numpy as np
 import pytest
+import yaml
 import SimpleITK
 
 import ctlearn as ct
@@ -40,13 +41,19 @@ def test_every_config_builds_what_it_describes(choice):
     assert training_phases(method, TrainingConfig(**config["training"]))
 
 
+def method_configs():
+    """Return the name of the method that each file of conf/method builds."""
+    return {file.stem: yaml.safe_load(file.read_text())["name"] for file in (CONF / "method").glob("*.yaml")}
+
+
 def test_the_configs_show_the_defaults_of_the_code():
     assert TrainingConfig(**compose()["training"]) == TrainingConfig()
     assert Patients(**divide(compose()["data"])[0]) == Patients()
     assert MeasuredScans(**divide(compose("data.scans=.")["data"])[1]) == MeasuredScans(".")
-    assert sorted(file.stem for file in (CONF / "method").glob("*.yaml")) == sorted(
-        name for name in registry.names() if registry.find(name).__module__.startswith("ctlearn.")
-    )
+    ours = {name for name in registry.names() if registry.find(name).__module__.startswith("ctlearn.")}
+    configs = method_configs()
+    assert {name: configs.get(name) for name in ours} == {name: name for name in ours}
+    assert set(configs.values()) == ours  # the other files are presets of these
 
 
 @pytest.mark.parametrize("command", ["train", "infer", "simulate", "evaluate"])
@@ -62,8 +69,8 @@ def test_help_shows_examples_and_loads_nothing_heavy(command):
 def test_the_help_of_training_offers_just_the_methods_that_can_be_trained(capsys):
     run("train", "--help")
     offered = re.findall(r"^  (\w+) ", capsys.readouterr().out.split("\nmethod=")[1].split("\n\n")[0], re.M)
-    ours = [file.stem for file in (ROOT / "conf/method").glob("*.yaml")]
-    learned = {name for name in ours if issubclass(registry.find(name), ct.methods.LearnedMethod)}
+    classes = {config: registry.find(name) for config, name in method_configs().items()}
+    learned = {config for config, cls in classes.items() if issubclass(cls, ct.methods.LearnedMethod)}
     assert set(offered) == learned, 'The comment in conf/method of a learned method begins with "Learned. ".'
 
 
