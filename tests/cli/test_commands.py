@@ -6,8 +6,8 @@ import sys
 import hydra
 import numpy as np
 import pytest
-import yaml
 import SimpleITK
+import yaml
 
 import ctlearn as ct
 from ctlearn.cli import data

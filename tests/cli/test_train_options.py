@@ -212,7 +212,7 @@ def test_the_curves_of_an_adaptation_begin_with_the_starting_weights():
 
 
 def test_a_width_beside_a_network_is_not_ignored_in_silence():
-    with pytest.warns(UserWarning, match="ignored beside network"):
+    with pytest.raises(ct.InputError, match="width would have no effect beside"):
         ct.create("unet", width=8, network={"name": "plain_unet", "width": 2})
 
 
