@@ -47,6 +47,11 @@ def blocks(page):
     return [Block(language, code, bool(exempt)) for exempt, language, code in found]
 
 
+def guide_block(language):
+    """Return the first block in a language of the guide that reconstructs the walnut."""
+    return next(block for block in blocks(ROOT / "docs/your-scan.md") if block.language == language)
+
+
 def lines(block):
     """Return the words of each line of a shell block."""
     every = block.code.replace("\\\n", " ").splitlines() if block.language == "sh" else []
@@ -118,6 +123,18 @@ def samples(tmp_path_factory):
         (folder / name).mkdir()
         for k, frame in enumerate(frames):
             tifffile.imwrite(folder / name / f"{k:03}.tif", frame)
+
+    walnut = bench | {
+        "source_to_center": 210.66,
+        "source_to_detector": 553.74,
+        "bin_size": 0.4,
+        "row_size": 0.4,
+    }
+    views = counts(beam_from_dict(walnut | {"views": 48, "rows": 16, "bins": 48}), 1e4)
+    with h5py.File(folder / "walnut_cone.h5", "w") as file:
+        file["line_integrals"] = -np.log(views / 1e4)
+        file["angles_degrees"] = np.arange(48) * 7.5
+    (folder / "walnut.yaml").write_text(guide_block("yaml").code, "utf-8")
     return folder
 
 
@@ -173,6 +190,27 @@ def test_the_code_of_a_page_runs(page, small):
         else:
             for command, words in commands(block):
                 ct.run(command, *words, *["overwrite=true"] * (command != "train"))
+                check_result(command, dict(word.split("=", 1) for word in words if "=" in word))
+
+
+def check_result(command, options):
+    """Check that a command left its model, or a scan or an image that shows something."""
+    if command == "train" and "out" in options:
+        assert (Path(options["out"]) / "model.ckpt").is_file()
+    elif command == "simulate":
+        assert ct.read_scan(options["output"]).sinogram.max() > 0
+    elif command == "infer" and Path(options["output"]).suffix:
+        hu = ct.read_volume(options["output"]).hu
+        assert hu.isfinite().all()
+        assert hu.std() > 1
+
+
+def test_the_guide_quotes_what_its_command_prints_for_the_real_walnut(real_data, in_tmp_path, capsys):
+    shutil.copyfile(real_data / "measured/walnut_cone/walnut_cone.h5", "walnut_cone.h5")
+    Path("walnut.yaml").write_text(guide_block("yaml").code, "utf-8")
+    [(command, words)] = commands(guide_block("sh"))
+    ct.run(command, *words, "report=false")
+    assert guide_block("text").code in capsys.readouterr().out
 
 
 def check_options(command, words):
@@ -185,17 +223,19 @@ def check_options(command, words):
         hydra.compose(command, overrides)
 
 
-def test_every_public_name_and_method_is_in_the_reference_and_every_method_in_the_overviews():
+def test_every_public_name_and_method_is_in_the_reference_and_every_method_in_the_overview():
     def text(name):
         return (ROOT / name).read_text("utf-8")
 
     listed = set(re.findall(r"(?m)^::: (\S+)", text("docs/api.md")))
     assert {f"ctlearn.{name}" for name in ct.__all__} <= listed
+    assert {f"ctlearn.methods.{name}" for name in set(ct.methods.__all__) - set(ct.__all__)} <= listed
     assert {f"ctlearn.training.{name}" for name in ct.training.__all__} <= listed
-    for name in (file.stem for file in (CONF / "method").glob("*.yaml")):
-        assert f"{registry.find(name).__module__}.{registry.find(name).__name__}" in listed
-        assert f"`{name}`" in text("README.md")
-        assert f"`{name}`" in text("docs/methods.md")
+    for name in registry.names():
+        method = registry.find(name)
+        if method.__module__.startswith("ctlearn."):
+            assert f"{method.__module__}.{method.__name__}" in listed
+            assert f"`{name}`" in text("docs/methods.md")
 
 
 def test_the_links_of_the_readme_lead_to_files():
