@@ -97,6 +97,7 @@ def samples(tmp_path_factory):
     for k, name in enumerate(("scan.h5", "scans/a.h5", "scans/b.h5")):
         ct.write_scan(ct.data.example_scan(photons=1e5 + k), folder / name)
     ct.write_volume(ct.load("fbp").reconstruct(scan).volume(), folder / "head.nii.gz")
+    shutil.copyfile(folder / "head.nii.gz", folder / "earlier.nii.gz")
     np.save(folder / "sinogram.npy", scan.sinogram[0])
     tifffile.imwrite(
         folder / "neutron.tif", counts(ct.ParallelBeam(np.linspace(0, 2 * np.pi, 459), 40, 1), 46900)
