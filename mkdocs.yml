@@ -56,6 +56,7 @@ nav:
       - Choosing, and classical methods: methods.md
       - universal: universal.md
       - Learned methods for one scanner: learned-methods.md
+      - Denoising: denoising.md
       - Spectral CT: spectral.md
       - Micro-CT: micro-ct.md
   - Training:

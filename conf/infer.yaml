@@ -10,7 +10,9 @@ defaults:
   - _self_
 
 input: ???           # .h5, .nxs, .npy, .npz, .mat, .tif, a scanner's .xtekct, .log or .pca,
-                     # a folder of TIFF or DICOM-CT-PD views, or a folder of scans
+                     # a folder of TIFF or DICOM-CT-PD views, or a folder of scans.
+                     # An image-to-image model also takes a DICOM series, or a NIfTI, NRRD or MetaImage volume
+series: null         # which of several such series: its number, a part of its description, or its UID
 output: ???          # .nii.gz, .nrrd, .mha, .npy, .tif, .h5, .zarr, or a folder of slices or of results
 ckpt: null           # a trained model, in place of method=. method.OPTION=VALUE works with both
 device: auto         # cpu, cuda, cuda:1, mps; auto is cuda where there is one

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 
 from ctlearn.errors import InputError, count, positive
+from ctlearn.inference.images import denoise_series, holds_images
 from ctlearn.inference.job import Job, Settings
 from ctlearn.inference.outputs import Inputs, Outputs
 from ctlearn.inference.processes import Rank, choose_device, rank
@@ -22,6 +23,7 @@ from ctlearn.io.scans.scan_file import ScanFile
 from ctlearn.memory import out_of_memory
 from ctlearn.methods import LearnedMethod, Method, load
 from ctlearn.methods.common.loading import checkpoint_path
+from ctlearn.methods.red_cnn import Denoiser
 
 
 def reconstruct_file(
@@ -30,6 +32,7 @@ def reconstruct_file(
     output: str | os.PathLike[str],
     *,
     geometry: Any = None,
+    series: int | str | None = None,
     memory: float | None = None,
     slab: int | bool | str = "auto",
     device: str | torch.device = "auto",
@@ -47,10 +50,12 @@ def reconstruct_file(
     that `torchrun` or `srun` starts share the work.
 
     Args:
-        path: A scan, as for `read_scan`, or a folder of scans.
+        path: A scan, as for `read_scan`, or a folder of scans. An image-to-image model also takes a series
+            of images, as for `read_volume`.
         method: A method, which is moved to the device, or its name or checkpoint.
         output: A volume's name, as for `write_volume`. For a folder of scans, it is a folder.
         geometry: For a file that has none, as for `read_scan`.
+        series: Which of a folder's series of images, as for `read_volume`.
         memory: The most that the whole process may take, in GB, on the host and on a GPU. By default, what
             is free.
         slab: The most slices in a slab. False keeps the job in memory.
@@ -78,9 +83,18 @@ def reconstruct_file(
     side_files += _existing(list(method.options.values()))  # a prior, a support
     scans = find_scans(path, exclude=[*side_files, output])
     side_files = _with_contents(side_files)
+    storage = Storage(units, dtype, format, overwrite)
+    if isinstance(method, Denoiser) and holds_images(path, scans):
+        outputs = Outputs(storage, False, False, Inputs([*_with_contents([path]), *side_files]))
+        unused = {"geometry": geometry, "memory": memory, "slab": _slab(slab), "stages": stages or None}
+        unused["report"] = None if isinstance(report, bool) else report
+        method = method.to(choose_device(str(device)))
+        return denoise_series(path, series, method, outputs, output, unused | options)
+    if series is not None:
+        raise InputError("series chooses among images, for an image-to-image model. Leave it out.")
     inputs = {scan: [scan, *files_of(scan), *side_files] for scan in scans}
     protected = Inputs(file for files in inputs.values() for file in files)
-    outputs = Outputs(Storage(units, dtype, format, overwrite), stages, report, protected)
+    outputs = Outputs(storage, stages, report, protected)
     memory = None if memory is None else positive("memory, in GB,", memory)
     settings = Settings(choose_device(str(device)), memory, _slab(slab))
     method = method.to(settings.device)

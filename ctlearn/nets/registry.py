@@ -11,6 +11,8 @@ from torch import nn
 
 from ctlearn.errors import InputError, call, choice
 from ctlearn.nets.plain_unet import PlainUNet
+from ctlearn.nets.red_cnn import REDCNN
+from ctlearn.nets.rfcan import RFCAN
 from ctlearn.nets.unet import UNet
 from ctlearn.nets.vsr_net import VSRNet
 
@@ -140,4 +142,7 @@ def _find(name: str, known: Mapping[str, Callable[..., nn.Module]]) -> Callable[
 
 register_network("unet", UNet)
 register_network("plain_unet", PlainUNet)
+register_network("red_cnn", REDCNN)
+register_network("rfcan", RFCAN)
+register_network("u2", functools.partial(UNet, width=32, levels=2))  # as in the preset dl_piccs_paper
 register_network("vsr_net", VSRNet, ndim=3)

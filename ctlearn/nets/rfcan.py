@@ -10,8 +10,10 @@ from ctlearn.nets.layers import Residual, channels_last, zeroed
 class RFCAN(nn.Module):
     """A residual Fourier channel attention network, from (batch, 3, y, x) of any size to one channel.
 
-    Qiao et al. use a width of 64, with 4 groups of 4 blocks.
+    As a denoiser it takes the image alone. Qiao et al. use a width of 64, with 4 groups of 4 blocks.
     """
+
+    multiple = 1  # to which `Refiner` pads an image's sides
 
     def __init__(self, width: int = 16, groups: int = 2, blocks: int = 2) -> None:
         super().__init__()
@@ -26,7 +28,7 @@ class RFCAN(nn.Module):
         )
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.layers(channels_last(x))  # type: ignore[no-any-return]
+        return self.layers(channels_last(x.expand(-1, 3, -1, -1)))  # type: ignore[no-any-return]
 
 
 class _Block(nn.Module):

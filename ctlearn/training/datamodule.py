@@ -205,6 +205,8 @@ class SimulatedDataModule(ScanDataModule):
         return {
             "split": self.parts,
             "phantoms": self.patients.root is None,
+            "pairs": self.patients.pairs,
+            "series": self.patients.series,
             "fingerprints": [one for own in prints["train"] for one in own[:_FINGERPRINTS]],
             "images": digest([prints["train"], prints["val"]]),
         }

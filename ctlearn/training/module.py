@@ -127,10 +127,15 @@ class ReconstructionModule(pl.LightningModule):
             for name, error in view_errors(images, batch.reference).items():
                 self.log(f"{part}/{name}", error, batch_size=1, sync_dist=True)
             return
-        field = scan.geometry.sees(scan.grid)
-        for image, truth in zip(mean_image(images, scan).cpu(), batch.truth.cpu(), strict=True):
-            if scorable(truth, field, scan.water):
-                scores = score(image, truth, field, scan.water)
+        self.log_scores(
+            part, mean_image(images, scan), batch.truth, scan.geometry.sees(scan.grid), scan.water
+        )
+
+    def log_scores(self, part: str, images: Tensor, truths: Tensor, field: Tensor, water: float) -> None:
+        """Log the PSNR and SSIM of each image, within a `field` that is on the CPU."""
+        for image, truth in zip(images.cpu(), truths.cpu(), strict=True):
+            if scorable(truth, field, water):
+                scores = score(image, truth, field, water)
                 for name in ("psnr", "ssim"):
                     self.log(f"{part}/{name}", scores[name], name == "psnr", batch_size=1, sync_dist=True)
 

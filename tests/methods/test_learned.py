@@ -27,11 +27,12 @@ VARIANTS = [
     ("itnet", {"iterations": 2, "network": {"width": 4}}),
     ("deblur", {"focal_spot": 40, "network": {"width": 4}}),
     ("noise2inverse", {"network": {"width": 4}}),
+    ("red_cnn", {"width": 4}),
 ]
 INTERIOR = TINY.replace(truncation=[0, 0.5, 0.7], views=None)
 ACQUISITIONS = {"wnet": INTERIOR, "dual_net": INTERIOR, "vsr": TINY_CONE}
 LEARNED = [name for name in registry.names() if issubclass(registry.find(name), LearnedMethod)]
-PRETRAINED = [name for name in LEARNED if name not in ("lpd", "itnet", "noise2inverse")]
+PRETRAINED = [name for name in LEARNED if name not in ("lpd", "itnet", "noise2inverse", "red_cnn")]
 INFORMED = ["unet", "dl_piccs", "dual_net", "wnet"]
 
 

@@ -62,7 +62,7 @@ SITUATIONS = {
     "uneven": (lambda beam, grid: measured(BODY, uneven(beam), grid), 0.03),
 }
 QUICK = {"iterations": 2}
-UNTRAINED = {"lpd": QUICK, "itnet": QUICK, "noise2inverse": {}}
+UNTRAINED = {"lpd": QUICK, "itnet": QUICK, "noise2inverse": {}, "red_cnn": {"width": 2}}
 
 
 class Landweber(ct.methods.Method):
@@ -127,7 +127,7 @@ POWERS = st.floats(-6, 6)
 SMALL = ct.FanBeam(turn(40), 40, 10.0, 500, 1000), ct.Grid((32, 32), 6.0)
 SMALL_CONE = ct.ConeBeam(turn(24), 4, 40, 12.0, 10.0, 500, 1000), ct.Grid((2, 32, 32), 6.0)
 # These know tissue by its HU, so they leave an object as it is while it could be tissue.
-BY_HU = ("unet", "dl_piccs", "dual_net", "wnet", "vsr", "extrapolation", "lpd", "itnet", "noise2inverse")
+BY_HU = ("unet", "dl_piccs", "dual_net", "wnet", "vsr", "extrapolation", *UNTRAINED)
 
 
 def in_other_units(name, values, lengths):

@@ -25,6 +25,7 @@ SMALL = {
     "lpd": {"iterations": 1, "width": 2, "memory": 2},
     "itnet": {"iterations": 1, "network": {"width": 2, "levels": 2}},
     "deblur": {"network": {"width": 2}},
+    "red_cnn": {"width": 2},
     "noise2inverse": {"network": {"width": 2, "levels": 2}},
 }
 SHORT = {"batch_size": 2, "images": 3, "reuse": 2, "passes": 1, "validation_images": 2, "init": None}

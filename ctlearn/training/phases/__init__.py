@@ -10,6 +10,7 @@ from ctlearn.methods.dl_piccs import DLPICCS
 from ctlearn.methods.dual_net import DualNet
 from ctlearn.methods.fbp import fbp_image
 from ctlearn.methods.noise2inverse import Noise2Inverse
+from ctlearn.methods.red_cnn import Denoiser
 from ctlearn.methods.unet import PostProcessing
 from ctlearn.methods.universal import Universal
 from ctlearn.methods.vsr import VSR
@@ -18,6 +19,7 @@ from ctlearn.training.config import TrainingConfig
 from ctlearn.training.phases import dl_piccs, vsr
 from ctlearn.training.phases.base import ImagePhase, Phase
 from ctlearn.training.phases.deblur import DeblurPhase
+from ctlearn.training.phases.denoising import DenoisingPhase
 from ctlearn.training.phases.interior import CascadePhase, DualNetPhase, InformedPhase, OutlinePhase
 from ctlearn.training.phases.noise2inverse import Noise2InversePhase
 from ctlearn.training.phases.universal import UniversalPhase
@@ -75,6 +77,11 @@ def _universal(method: Universal, config: TrainingConfig) -> list[Phase]:
 @training_phases.register
 def _noise2inverse(method: Noise2Inverse, config: TrainingConfig) -> list[Phase]:
     return [Noise2InversePhase(method, config)]
+
+
+@training_phases.register
+def _denoiser(method: Denoiser, config: TrainingConfig) -> list[Phase]:
+    return [DenoisingPhase(method, config)]
 
 
 @training_phases.register
