@@ -1,5 +1,6 @@
 """The residual encoder-decoder of Chen et al. (IEEE Trans. Med. Imaging 36:2524, 2017)."""
 
+import torch
 from torch import Tensor, nn
 from torch.nn.functional import relu
 
@@ -26,6 +27,11 @@ class REDCNN(nn.Module):
         self.encoder = nn.ModuleList(_conv(inputs, width) for inputs in (1, width, width, width, width))
         self.decoder = nn.ModuleList(_conv(width, width) for _ in range(4))
         self.head = zeroed(_conv(width, 1))
+        # The first filters start with no mean. Otherwise the step from air to tissue would drown the noise.
+        filters, bias = self.encoder[0].parameters()
+        with torch.no_grad():
+            filters.sub_(filters.mean((2, 3), keepdim=True)).mul_(3)
+            bias.zero_()
 
     def forward(self, x: Tensor) -> Tensor:
         encoder, decoder = self.encoder, self.decoder

@@ -22,11 +22,11 @@ NOISE = 50  # HU
 
 
 def slices(seed):
-    """Return two slices of a disc with a rod, at the full dose and with white noise. The corners are padding."""
+    """Return two slices of a disc with a rod, at the full dose and with noise. The corners are padding."""
     rng = np.random.default_rng(seed)
     y, x = np.indices((40, 48)) - np.array([19.5, 23.5])[:, None, None]
     rods = np.stack([np.hypot(y - b, x - a) < 5 for b, a in rng.uniform(-8, 8, (2, 2))])
-    full = np.where(np.hypot(y, x) < 17, 300.0 * rods + seed, -1000)
+    full = (100.0 * rods + seed - 1000 * ((np.hypot(y, x) - 16) / 8).clip(0, 1)).round()
     low = (full + rng.normal(0, NOISE, full.shape)).round()
     return [np.where(np.hypot(y, x) < 26, hu, -3024) for hu in (full, low)]
 
@@ -100,7 +100,7 @@ def test_a_short_run_on_real_pairs_denoises_an_unseen_series(study, tmp_path):
         "method.width=8",
         "training.patch_size=16",
         "training.learning_rate=1e-2",
-        "trainer.max_steps=80",
+        "trainer.max_steps=100",
     ]
     scanner = ["acquisition.scanner.views=48", "acquisition.grid.shape=[48,48]"]
     pairs = ["experiment=denoise", f"data.root={study}", "data.pairs=true", "data.test=[d]", *small, *scanner]
@@ -110,7 +110,7 @@ def test_a_short_run_on_real_pairs_denoises_an_unseen_series(study, tmp_path):
     run("train", *pairs, "training.monitor=val/psnr", f"out={tmp_path}")
     history = ct.load(tmp_path).history
     assert history["pairs"]
-    assert history["stages"]["red_cnn"]["val/psnr"] > 20 * np.log10(1300 / NOISE) + 3
+    assert history["stages"]["red_cnn"]["val/psnr"] > 20 * np.log10(1100 / NOISE) + 3
     run("infer", f"input={study}/d/quarter_3mm", f"ckpt={tmp_path}", f"output={tmp_path}/denoised")
     full = slices(3)[0]
     error = (ct.read_volume(tmp_path / "denoised").hu.numpy() - full)[full > -3024]
