@@ -35,6 +35,7 @@ _STARVED = 5.0  # counts
 _WIDEST = 1.3  # the blur's largest standard deviation, in bins
 _CAUTION = 2.0  # in log-likelihood: what a blur, or each e-fold of detail, must gain to be believed
 _UNEVEN = (0.8, 1.0)  # the spread of the windows' log power at which texture takes over. Noise has 0.55
+_ROUNDING = 1e-5  # of the greatest line integral: no detector's noise is weaker
 _BOUND = 1.3  # a measured level may be this far below the true one by chance
 
 
@@ -65,7 +66,11 @@ def noise_spectrum(scan: Scan) -> NoiseSpectrum:
         measured, certain = measure_spectrum(sample, scan.geometry)
     # The object can only add to what is measured, so that is an upper bound even where it is uncertain.
     better = certain | (_BOUND * measured.level < fitted.level)
-    fields = (one.where(better, other) for one, other in zip(measured, fitted, strict=True))
+    found = NoiseSpectrum(*(one.where(better, other) for one, other in zip(measured, fitted, strict=True)))
+    # What a smooth object leaves in a scan without noise is smooth too, and would pass for a wide blur.
+    least = (_ROUNDING * sample.y.flatten(1).abs().amax(1)) ** 2
+    noisy = found.level * sample.variance.flatten(1).amin(1) > least
+    fields = found.level, found.correlation * noisy, found.variance.where(noisy, 1)
     return NoiseSpectrum(*(field.reshape(shape).to(scan.sinogram.dtype) for field in fields))
 
 

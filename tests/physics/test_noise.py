@@ -55,6 +55,16 @@ def test_a_scan_without_noise_has_a_high_dose(views):
     assert estimate_photons(ct.Scan(exact(beam), beam)) > 1e6
 
 
+@pytest.mark.parametrize("center", [(0, 0), (5, 0)])
+def test_a_smooth_object_without_noise_is_not_sharpened(center):
+    beam, disc = ct.ParallelBeam(turn(90, 180), 96, 1.0), Disc(center, 40, 0.02)
+    scan = ct.Scan(disc.exact_line_integrals(beam), beam)
+    assert estimate_noise(scan).correlation == 0
+    result = ct.load("tv").reconstruct(scan)
+    assert result.image.max() < 1.2 * disc.mu
+    assert result.audit.verdict().sound
+
+
 def test_anatomy_is_not_taken_for_blurred_noise(real_data):
     volume = ct.read_volume(real_data / "patients" / "RIDER-0117")
     beam, grid = ct.ParallelBeam(turn(24), 700, volume.spacing[-1]), ct.Grid((512, 512), volume.spacing[-1])
