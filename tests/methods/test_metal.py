@@ -1,9 +1,11 @@
 import numpy as np
 import pytest
+import scipy
 import torch
 
 import ctlearn as ct
 from ctlearn.methods.common.metal import find_metal
+from ctlearn.physics.binning import thinned
 from tests.exact import Cylinder
 from tests.polychromatic import WATER, mu, spectrum, turns
 
@@ -128,3 +130,27 @@ def test_metal_is_found_in_a_truncated_parallel_scan():
     metal = result.image != result.stages["tissue"]
     assert metal[0, RODS[0].interior(GRID, 1)].all()
     assert not metal[0, RODS[0].exterior(GRID, 4) & RODS[1].exterior(GRID, 4)].any()
+
+
+def test_neither_the_streaks_of_few_views_nor_the_rod_around_a_measured_wire_are_metal(real_data):
+    folder = real_data / "measured/steel_wire"
+    files = {"flats": "flat_00001.tiff", "darks": "dark_00001.tiff", "angles": "angles.txt"}
+    options = {name: folder / file for name, file in files.items()}
+    options |= {"angle_unit": "degrees", "rotation_axis": 85.9, "slices": [61, 76]}
+    scan = ct.read_scan(folder / "raw_*.tiff", {"type": "parallel", "bin_size": 1}, **options)
+    found = find_metal(thinned(scan, 30), "auto").voxels
+    assert [scipy.ndimage.label(voxels)[1] for voxels in found] == [1] * 16
+    assert found.sum((1, 2)).max() < 500  # the wire is 20 pixels wide
+
+
+def test_metal_that_a_method_continues_from_the_next_slices_is_not_added_again():
+    scan = exact_scan().water_corrected()
+    plain = ct.load("fbp").reconstruct(scan).image
+
+    class Continuing(ct.methods.Method):
+        def forward(self, scan):
+            return ct.Reconstruction(plain.clone(), scan)
+
+    inside = RODS[0].interior(GRID, 1)
+    image = Continuing().reconstruct(scan).image
+    assert image[0, inside].mean() == pytest.approx(float(plain[0, inside].mean()), rel=0.05)

@@ -31,6 +31,8 @@ _CERTAIN = 7.0  # times the bulk: what a scan must reach to be searched unasked.
 _EDGE = 0.3  # of the brightest voxel. What is fainter may be its blur or its streaks
 _METAL_SHARE = 0.04  # of the voxels, up to which metal does not count toward the bulk
 _LATER_EDGE = 0.5  # the same once rays are interpolated, which smears what they crossed
+_CHANCE = 3.0  # times the level of the streaks, by which such fainter metal must pass the threshold
+_STREAK_PIXELS = 7  # the side of the square over which that level is taken
 _ROUNDS = 4  # of the search, each for metal that is fainter than the last
 _GLANCE_PIXELS = 128  # across the image in which a scan is first looked at
 _GLANCE_SHARE = 0.6  # of that attenuation, which is left in so blurred an image
@@ -74,22 +76,28 @@ def find_metal(scan: Scan, option: MetalOption = True) -> Metal | None:
     if suspect is not None and not suspect.any():
         return None
     field, axes = scan.field, tuple(range(-scan.grid.ndim, 0))
-    first = image = direct_image(scan, "hann") * field
+    first = direct_image(scan, "hann") * field
     level = _threshold(first, scan, option)
+    certain = torch.zeros_like(level)  # what any metal must reach, unless it was asked for
     if suspect is not None:
-        level = level.where(suspect & (first.amax(axes, keepdim=True) > level * _CERTAIN / _DENSER), math.inf)
-    found, rays = torch.zeros_like(image), None
+        certain = level * _CERTAIN / _DENSER
+        level = level.where(suspect & (first.amax(axes, keepdim=True) > certain), math.inf)
+    new = first > level.maximum(_EDGE * first.amax(axes, keepdim=True))
+    if not new.any():
+        return None
+    found = torch.zeros_like(first)
     for _ in range(_ROUNDS):  # the brightest metal goes first, and its streaks go with its rays
-        edge = _EDGE if rays is None else _LATER_EDGE
-        new = image > level.maximum(edge * image.amax(axes, keepdim=True))
+        found = found.maximum(_dilate(new.to(found.dtype)))
+        rays = project_long_object(found, scan) > 0
+        rest = scan.replace(mask=~rays, validate=False)
+        image = direct_image(rest, "hann") * field * (1 - found)
+        level = level.minimum(_threshold(image, scan, option)).where(level.isfinite(), level)
+        brightest = image.amax(axes, keepdim=True)
+        new = (image > level.maximum(_LATER_EDGE * brightest)) & (brightest > certain)
+        if new.any():
+            new &= image > level + _CHANCE * _streak_level(rest)
         if not new.any():
             break
-        found = found.maximum(_dilate(new.to(image.dtype)))
-        rays = project_long_object(found, scan) > 0
-        image = direct_image(scan.replace(mask=~rays, validate=False), "hann") * field * (1 - found)
-        level = level.minimum(_threshold(image, scan, option)).where(level.isfinite(), level)
-    if rays is None:
-        return None
     # The middle of thick metal, which no photon reaches, is darker than its rim.
     hidden = Projector(scan.geometry, scan.grid).T((~rays).to(image.dtype)) == 0
     voxels = (found > 0) | (hidden & (first > level.maximum(_EDGE / 2 * first.amax(axes, keepdim=True))))
@@ -100,6 +108,17 @@ def find_metal(scan: Scan, option: MetalOption = True) -> Metal | None:
     if not voxels.any():
         return None
     return Metal(voxels, project_long_object(voxels.to(image.dtype), scan) > 0)
+
+
+def _streak_level(scan: Scan) -> Tensor:
+    """Return how strong FBP's streaks and noise are around each voxel: how much odd and even views differ."""
+    fbp, y = fbp_for(scan, "hann"), scan.sinogram
+    if fbp is None:
+        return y.new_zeros(())
+    signs = 1 - 2 * (torch.arange(len(scan.geometry), device=y.device) % 2)
+    difference = fbp(y * signs.reshape(-1, *[1] * (scan.grid.ndim - 1)))
+    squares = difference.square().reshape(-1, 1, *difference.shape[-2:])
+    return avg_pool2d(squares, _STREAK_PIXELS, 1, _STREAK_PIXELS // 2).sqrt().reshape(difference.shape)
 
 
 def _may_hold_metal(scan: Scan) -> Tensor:

@@ -205,7 +205,9 @@ class _Steps:
         if found is not None:
             sinogram, mask = without_metal(whole, found, self.needs.metal_passes)
             lost = direct_image(scan.with_sinogram(scan.sinogram - sinogram, mask=None), "ramp")
-            self.metal = SetAside(lost.clamp_min_(0) * metal_on(self.grid, found, grid), found.rays)
+            lost = lost.clamp_min_(0) * metal_on(self.grid, found, grid)
+            beneath = direct_image(scan.with_sinogram(sinogram, mask=None), "hann")
+            self.metal = SetAside(lost, beneath, found.rays)
             scan = scan.with_sinogram(sinogram, mask=mask)
         if starved is not None:
             mask = ~starved if scan.mask is None else scan.mask & ~starved

@@ -19,6 +19,7 @@ class SetAside(NamedTuple):
     """The metal that was taken out of a scan. Its leading axes are flattened."""
 
     image: Tensor  # on the source's grid and in the prepared scan's unit: FBP of what the metal's rays lost
+    beneath: Tensor  # likewise, a smooth FBP of what they were left with
     rays: Tensor
 
 
@@ -117,8 +118,11 @@ class Prepared:
         return whole.div_(self.scale).sub_(Projector(beam, self.source.grid)(image.to(whole)))
 
     def _put_back(self, result: Reconstruction, metal: SetAside) -> None:
-        result.stages["tissue"] = result.image
-        result.image = result.image + metal.image.reshape(result.image.shape).to(result.image) / self.scale
+        """Add the metal, less any that the method has continued into its place from the next slices."""
+        tissue = result.stages["tissue"] = result.image
+        lost = metal.image.reshape(tissue.shape).to(tissue) / self.scale
+        beneath = metal.beneath.reshape(tissue.shape).to(tissue) / self.scale
+        result.image = tissue + (lost - (tissue - beneath).clamp_min(0)).clamp_min(0)
         mask = ~metal.rays.reshape(self.source.sinogram.shape)
         if self.source.mask is not None:
             mask &= self.source.mask
