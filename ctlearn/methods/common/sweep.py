@@ -32,6 +32,7 @@ from ctlearn.physics.resample import resample
 Finished = Callable[[int], Tensor | None]  # returns a slice of the image, if it has been reconstructed
 
 _ROUGH_STRENGTH = 0.25  # the coarse image's projections should match the scan, which matters more than noise
+_TRUNCATED_ITERATIONS = 5  # more would only let the level drift, which a truncated scan leaves open
 _SMALL = 1 << 18  # voxels: a coarse image of no more is never cut
 _EMPTY = 0.1  # of the fullest slice's mass
 _REMOTE = 0.2  # a sample at the grid's end is as bad as one whose mass is off by half of this share
@@ -211,13 +212,20 @@ class _Rough(Method):
     cone_context = 4
     needs = Needs(whole_object=False, whole_projections=False, metal=False, batches=True)
 
+    def __init__(self, iterations: int | None) -> None:
+        super().__init__()
+        self.iterations = iterations
+
     def forward(self, scan: Scan) -> Reconstruction:
-        return Reconstruction(converge(scan, strength=_ROUGH_STRENGTH).image, scan)
+        image = converge(scan, strength=_ROUGH_STRENGTH, iterations=self.iterations).image
+        return Reconstruction(image, scan)
 
 
 def _rough_image(scan: Scan, budget: Budget, device: torch.device, sharing: Sharing) -> Tensor:
     """Return the image of a scan on the host. Each process begins with its own share of any slabs."""
-    method, grid, (remember, number, processes) = _Rough(), scan.grid, sharing
+    method = _Rough(None if scan.estimate is None else _TRUNCATED_ITERATIONS)
+    grid = scan.grid
+    remember, number, processes = sharing
     planner = Planner(method, scan.geometry, grid, scan.leading).on(grid, (True, True))
     if math.prod(grid.shape) <= _SMALL or len(planner.plan(budget, processes=processes)) == 1:
         whole = remember(f"coarse{grid.shape}", lambda: {"image": method.reconstruct(scan.to(device)).image})
