@@ -10,12 +10,15 @@ from ctlearn.errors import InputError
 
 
 def choose_device(name: str) -> torch.device:
-    """`auto` is a CUDA or ROCm GPU if there is one. Any other name is torch's: cpu, cuda:1, mps."""
+    """Return torch's device of that name. `auto` is a CUDA or ROCm GPU if there is one.
+
+    With `auto` or `cuda`, each of a machine's processes takes a GPU of its own.
+    """
+    local = os.environ.get("LOCAL_RANK") or os.environ.get("SLURM_LOCALID")
+    if torch.cuda.is_available() and (name == "auto" or (name == "cuda" and local)):
+        return torch.device("cuda", int(local or 0) % torch.cuda.device_count())
     if name == "auto":
-        local = int(os.environ.get("LOCAL_RANK") or os.environ.get("SLURM_LOCALID") or 0)
-        return torch.device(
-            f"cuda:{local % torch.cuda.device_count()}" if torch.cuda.is_available() else "cpu"
-        )
+        return torch.device("cpu")
     try:
         torch.zeros(1, device=name).cpu()
     except (AssertionError, ImportError, RuntimeError) as error:  # which, depends on how torch was built

@@ -14,6 +14,7 @@ import torch
 
 import ctlearn as ct
 from ctlearn.inference import auditing, job, record
+from ctlearn.inference.processes import choose_device
 from ctlearn.io.scans import scan_file
 from ctlearn.methods.common import slabs
 from ctlearn.methods.fbp import FilteredBackProjection
@@ -168,6 +169,14 @@ class Smoothing(ct.methods.Method):
         image = ct.FBP(scan.geometry, scan.grid)(scan.sinogram)
         padded = torch.cat([image[:1], image, image[-1:]])
         return ct.Reconstruction((padded[:-2] + image + padded[2:]) / 3, scan)
+
+
+@pytest.mark.parametrize("name", ["auto", "cuda"])
+def test_each_process_takes_a_gpu_of_its_own(name, monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 4)
+    monkeypatch.setenv("LOCAL_RANK", "2")
+    assert choose_device(name) == torch.device("cuda:2")
 
 
 def test_a_method_is_cut_only_as_it_declares(infer, calls, monkeypatch):
