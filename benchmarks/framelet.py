@@ -12,13 +12,9 @@ from _timing import devices, machine, seconds
 
 import ctlearn as ct
 from ctlearn.geometry import beam_from_dict
+from ctlearn.physics.simulation.polychromatic import Polychromatic
 from ctlearn.physics.spectral import SpectralModel, components
 from ctlearn.solvers.framelet import framelet
-
-try:
-    from ctlearn.physics.simulation.polychromatic import Polychromatic
-except ImportError:  # compare.py runs this on the first release too
-    from ctlearn.physics.spectral import Polychromatic  # type: ignore[attr-defined,no-redef]
 
 THICKNESS, FEED = 2.5, 20.0  # mm: the paper's thinnest slices, and pitch 1
 

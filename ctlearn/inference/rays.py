@@ -5,7 +5,6 @@ from functools import cached_property, partial
 
 import torch
 from torch import Tensor
-from tqdm.auto import tqdm
 
 from ctlearn.geometry.detector import detector_part
 from ctlearn.inference.spool import Spool
@@ -13,6 +12,7 @@ from ctlearn.io.scans.scan_file import ScanFile
 from ctlearn.methods.common.slabs import divide
 from ctlearn.physics import Scan
 from ctlearn.physics.long_object import as_slice, clip
+from ctlearn.progress import progress
 
 _BLOCK = 1 << 24  # readings at most, in the rows that are corrected at a time
 _FEWEST_BLOCKS = 8
@@ -37,7 +37,7 @@ class Rays:
 
     def correct(self, number: int, processes: int) -> None:
         """Put this process's share of the blocks into the spool."""
-        for block in tqdm(self._blocks[number::processes], "Reading", delay=2, leave=False, disable=None):
+        for block in progress(self._blocks[number::processes], "Reading"):
             self._block(block)
 
     def read(self, views: range, rows: range) -> Scan:

@@ -16,7 +16,6 @@ from typing import Any
 
 import numpy as np
 from torch import Tensor
-from tqdm.auto import tqdm
 
 from ctlearn.devices import synchronize
 from ctlearn.errors import about
@@ -31,6 +30,7 @@ from ctlearn.io.results import Slabs
 from ctlearn.methods.common.sweep import Sweep
 from ctlearn.physics import Reconstruction, Scan
 from ctlearn.physics.misfit import Verdict
+from ctlearn.progress import progress
 
 _MOST_AUDITED = 1 << 24  # voxels, whose audit the report holds in memory
 _EMPTY = 0.25  # of the fullest slab's mean line integral
@@ -127,7 +127,7 @@ class Stream:
         with self.record.noting():
             self.sweep.prepare()
         read, storing = partial(next, _read_ahead(self.sweep.read, cores, pool)), None
-        with tqdm(total=sum(map(len, cores)), unit="slice", delay=2, disable=quiet or None) as bar:
+        with progress(total=sum(map(len, cores)), unit="slice", disable=quiet or None) as bar:
             for core in cores:
                 watch = Stopwatch()
                 if storing and self.sweep.planner.subtracts:  # the last slab is a part of this one's outside

@@ -21,7 +21,7 @@ _GROUPED = r"[-+]?[1-9][0-9]{0,2}(%s[0-9]{3})+"  # a whole number with a mark be
 _COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%)")  # a spreadsheet's #DIV/0! is a broken row
 
 
-class Table(NamedTuple):
+class NumberTable(NamedTuple):
     names: list[str]  # the header's name for each column; empty strings where there is none
     values: np.ndarray  # (row, column), float64
 
@@ -34,13 +34,13 @@ def read_rows(path: str | os.PathLike[str]) -> list[list[str]]:
         return [_cells(line, delimiter) for line in lines]
 
 
-def read_table(path: str | os.PathLike[str], *, complete: bool = False) -> Table:
+def read_table(path: str | os.PathLike[str], *, complete: bool = False) -> NumberTable:
     """Return a file's columns of numbers, as `parse_table` finds them."""
     with about(path):
         return parse_table(read_text(path), complete=complete)
 
 
-def parse_table(text: str, *, single: bool = False, complete: bool = False) -> Table:
+def parse_table(text: str, *, single: bool = False, complete: bool = False) -> NumberTable:
     """Return the columns of numbers below any title and header, with decimal points or decimal commas.
 
     Lines such as 12,5 can be one column or two. Where nothing in the text tells, `single` makes them one.
@@ -66,8 +66,8 @@ def parse_table(text: str, *, single: bool = False, complete: bool = False) -> T
         raise InputError(f"Its column {empty[0]!r} has no values. Fill it in, or remove it.")
     names = [header[k] if header else "" for k in columns]
     if len(names) > 1 and not names[0] and all(names[1:]) and counts_rows(values[:, 0]):
-        return Table(names[1:], values[:, 1:])
-    return Table(names, values)
+        return NumberTable(names[1:], values[:, 1:])
+    return NumberTable(names, values)
 
 
 def counts_rows(column: np.ndarray) -> bool:

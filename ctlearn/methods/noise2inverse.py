@@ -52,7 +52,8 @@ class Noise2Inverse(LearnedMethod):
 
     def pairs(self, scan: Scan) -> tuple[Tensor, Tensor]:
         """Return for each split the mean FBP of the others, and its own. Both are (split, *image)."""
-        if (views := len(scan.geometry)) < 2 * self.splits:
+        views = len(scan.geometry)
+        if views < 2 * self.splits:
             raise InputError(f"{self.splits} splits need {2 * self.splits} views, but the scan has {views}.")
         split = np.arange(views) % self.splits
         own = torch.stack([fbp_image(select_views(scan, split == k)) for k in range(self.splits)])

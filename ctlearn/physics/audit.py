@@ -427,7 +427,8 @@ def _along_bins(lines: Tensor, band: Tensor) -> Tensor:
     A convolution would do, but a GPU rounds those to TF32 by default.
     """
     (width, block), bins = band.shape, lines.shape[-1]
-    if (valid := bins - block + 1) < 1:
+    valid = bins - block + 1
+    if valid < 1:
         return torch.zeros_like(lines)
     blocks = pad(lines, (0, -valid % block)).unfold(-1, width, block).contiguous() @ band
     return pad(blocks.flatten(-2)[..., :valid], (block // 2,) * 2)

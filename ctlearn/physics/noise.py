@@ -11,6 +11,7 @@ from ctlearn.physics.noise_spectrum import Noise, estimate_noise, noise_spectrum
 from ctlearn.physics.scan import Scan
 
 FEWEST_COUNTS = 0.5  # stands in for zero and negative readings, which have no logarithm
+MEDIAN_SIZE = 0.6745  # of Gaussian noise, in standard deviations
 _PLAUSIBLE = (0.1, 14.0)  # the range of the greatest line integral in which a scan is left as it is
 _OPAQUE = 24.0  # a line integral that no dose could measure
 _TOO_SMOOTH = 0.01  # of the variance that a stated dose gives
@@ -66,7 +67,7 @@ def robust_sigma(values: Tensor) -> Tensor:
     """
     middle = ((~values.isnan()).sum(-1, keepdim=True) - 1).clamp_min(0) // 2
     # Sorting puts NaNs last. Unlike `nanmedian`, it is deterministic on a GPU.
-    return values.abs().sort(-1).values.gather(-1, middle)[..., 0].nan_to_num(0.0) / 0.6745
+    return values.abs().sort(-1).values.gather(-1, middle)[..., 0].nan_to_num(0.0) / MEDIAN_SIZE
 
 
 def estimate_photons(scan: Scan) -> Tensor:

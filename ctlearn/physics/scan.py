@@ -134,7 +134,8 @@ class Scan:
 
     def affine(self, grid: Grid | None = None) -> Tensor:
         """Return the matrix from an (x, y, z, 1) index on `grid`, by default the scan's, to LPS mm."""
-        affine = grid_affine(grid := grid or self.grid)
+        grid = grid or self.grid
+        affine = grid_affine(grid)
         if self.placement is not None:
             return self.placement @ affine
         if grid.ndim == 2:
@@ -207,10 +208,11 @@ class Scan:
 
     def _selected(self, select: Callable[[Tensor], Tensor]) -> dict[str, Any]:
         ndim = self.geometry.ndim
+        per_ray = {"sinogram": self.sinogram, "photons": self.photons, "mask": self.mask}
         return {
             name: select(values.expand(*self.leading, *((1,) * ndim + values.shape)[-ndim:]))
-            for name in ("sinogram", "photons", "mask")
-            if (values := getattr(self, name)) is not None
+            for name, values in per_ray.items()
+            if values is not None
         }
 
     def _filled(self, **changes: Any) -> Self:

@@ -102,13 +102,15 @@ def _numbers(name: str, values: Any) -> Tensor:
 
 
 def _check_weights(kev: Tensor, weights: Tensor) -> None:
-    if len(negative := (weights < 0).nonzero()):
+    negative = (weights < 0).nonzero()
+    if len(negative):
         first = tuple(negative[0].tolist())
         raise InputError(
             f"The spectrum has a negative weight, {weights[first]:g}, at {kev[first[-1]]:g} keV in channel "
             f"{first[0]}. Weights are shares of the signal: set negative ones to zero."
         )
-    if len(empty := (weights.sum(-1) == 0).nonzero()):
+    empty = (weights.sum(-1) == 0).nonzero()
+    if len(empty):
         raise InputError(
             f"The spectrum's weights are all zero in channel {int(empty[0, 0])}. Leave out an empty channel."
         )

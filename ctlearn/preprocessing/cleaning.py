@@ -5,7 +5,7 @@ and beam hardening, in that order. `survey` finds once what these steps need, fr
 """
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from typing import Any
@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from tqdm.auto import tqdm
 
 from ctlearn.geometry import Beam
 from ctlearn.geometry.detector import detector_part, source_row
@@ -28,6 +27,7 @@ from ctlearn.preprocessing.scatter import Scatter
 from ctlearn.preprocessing.source import InMemory, Source, row_axis, row_index
 from ctlearn.preprocessing.tilt import halo, straighten
 from ctlearn.preprocessing.window import Window
+from ctlearn.progress import progress
 
 BLOCK = 1 << 24  # readings that are worked on at a time. A scan of more is a large one
 
@@ -192,10 +192,6 @@ class Cleaning:
 
     def _widened(self, rows: range | None, more: int) -> range | None:
         return range(max(0, rows.start - more), min(self.window.height, rows.stop + more)) if rows else None
-
-
-def progress(blocks: list[range | None], task: str) -> Iterable[range | None]:
-    return tqdm(blocks, task, delay=2, leave=False, disable=None) if len(blocks) > 1 else blocks  # type: ignore[no-any-return]
 
 
 def joined(parts: list[Scan], geometry: Beam) -> Scan:

@@ -29,6 +29,8 @@ import scipy
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
+from ctlearn.physics.noise import MEDIAN_SIZE
+
 WIDTHS = (1, 2, 4)  # of the bins in which stripes are looked for
 
 _RANGES = 32  # of views, each of which is averaged
@@ -301,7 +303,7 @@ def _bands(lines: np.ndarray, axis: float, layers: np.ndarray) -> np.ndarray:
     rows, _, bins = lines.shape
     slope = np.diff(lines.mean(1))
     excess = np.pad(slope[:, 1:-1] - (slope[:, :-2] + slope[:, 2:]) / 2, [(0, 0), (1, 1)])
-    usual = np.median(abs(excess), -1) / 0.6745
+    usual = np.median(abs(excess), -1) / MEDIAN_SIZE
     row, k = np.nonzero(abs(excess) > np.maximum(0.8 * _JUMP * usual, _FAINTEST_OUTLIER)[:, None])
     around = np.pad(slope, [(0, 0), (4, 4)], "edge")[row[:, None], k[:, None] + np.arange(9)]
     left, right = np.median(around[:, :4], -1), np.median(around[:, 5:], -1)

@@ -15,6 +15,7 @@ import scipy
 import torch
 
 from ctlearn.physics.inpainting import inpaint_
+from ctlearn.physics.noise import MEDIAN_SIZE
 
 _WIDEST = 4  # bins
 _FAINTEST = 0.05  # the smallest relative rise of a reading that is taken for a zinger
@@ -63,7 +64,7 @@ def _noise_in_air(y: np.ndarray) -> np.ndarray:
     blocks = bends[..., : bins // 8 * 8].reshape(rows, -1, 8, bins // 8).swapaxes(1, 2).reshape(rows, 8, -1)
     half = blocks.shape[-1] // 2
     medians = np.partition(blocks, half, -1)[..., half]
-    return np.asarray(np.sort(medians, -1)[:, 1] / (0.6745 * math.sqrt(6)))
+    return np.asarray(np.sort(medians, -1)[:, 1] / (MEDIAN_SIZE * math.sqrt(6)))
 
 
 def _growth(y: np.ndarray) -> np.ndarray:

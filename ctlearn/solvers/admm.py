@@ -37,7 +37,7 @@ class Metric:
         return (self.root * self.pixel**0.5).reciprocal_()
 
 
-class Iterate(NamedTuple):
+class AdmmState(NamedTuple):
     z: Tensor
     u: Tensor  # what the prior took for noise: it was given z + u
     primal: Tensor  # the root mean square of x − z
@@ -53,7 +53,7 @@ def admm(
     prior: Callable[[Tensor, Tensor], Tensor],
     rho: float,
     steps: int,
-) -> Iterator[Iterate]:
+) -> Iterator[AdmmState]:
     """Yield the prior applied once to x, and then the iterates of
 
         x ← argmin ½ ‖Ax − y‖²_W + (ρ/2) ‖x − z + u‖²_M,   z ← prior(x + u, z),   u ← u + x − z.
@@ -64,14 +64,14 @@ def admm(
     """
     z = prior(x, x)
     x, u = z.clone(), x - z
-    yield Iterate(z, u, _rms(u), _rms(u))
+    yield AdmmState(z, u, _rms(u), _rms(u))
     g = A.T(W * (y - A(x)))  # the data's pull on x, which is kept current without a projection of its own
     while True:
         _data_step(A, W, M, rho, x, g, M(z - u - x).mul_(rho).add_(g), steps)
         u = u + x
         dual, z = z, prior(u, z)
         dual = rho * _rms(z - dual)
-        yield Iterate(z, u.sub_(z), _rms(x - z), dual)
+        yield AdmmState(z, u.sub_(z), _rms(x - z), dual)
 
 
 def _data_step(

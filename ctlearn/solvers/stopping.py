@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from tqdm.auto import tqdm
 
 from ctlearn.errors import count, number
+from ctlearn.progress import progress
 
 
 class Solution(NamedTuple):
@@ -46,7 +46,7 @@ class Stopping:
 
         x, done = next(iterates), 1
         change = last = torch.ones_like(x.sum(axes, keepdim=True))
-        with tqdm(desc=name, total=self.iterations, initial=1, delay=2, leave=False, disable=None) as bar:
+        with progress(desc=name, total=self.iterations, initial=1) as bar:
             for new in islice(iterates, self.iterations - 1):
                 step, size = norm(new - x), norm(new)
                 this = step / size.clamp_min(torch.finfo(size.dtype).tiny)

@@ -18,7 +18,8 @@ RELAXATION = 1.8  # sets how fast the minimum is reached, not where it lies
 
 def variation(x: Tensor, grid: Grid, squared: bool = False) -> Tensor:
     """Return Σ |∇x|, or Σ |∇x|², for each image. The image's axes are kept, with length one."""
-    if kernels := _kernels(x):
+    kernels = _kernels(x)
+    if kernels:
         return kernels.variation(x, tuple(axis_weights(grid).values()), squared)  # type: ignore[no-any-return]
     lengths = _squared_length(gradient(x, grid))
     return (lengths if squared else lengths.sqrt()).sum(tuple(range(-grid.ndim, 0)), keepdim=True)
@@ -31,11 +32,9 @@ def dual_step(
 
     u and g may be overwritten. ρ and `weight` have one value for each image, or one for all.
     """
-    if (
-        u.shape[1:] == x.shape == g.shape
-        and u.dtype == x.dtype == g.dtype
-        and (kernels := _kernels(u, x, rho, weight, g))
-    ):
+    alike = u.shape[1:] == x.shape == g.shape and u.dtype == x.dtype == g.dtype
+    kernels = _kernels(u, x, rho, weight, g) if alike else None
+    if kernels:
         return kernels.dual_step(u, x, rho, weight, g, tuple(axis_weights(grid).values()), RELAXATION)  # type: ignore[no-any-return]
     new = u.addcmul(gradient(x, grid), rho)
     u, push = relax(u, new * _squared_length(new).clamp_min(1).rsqrt())

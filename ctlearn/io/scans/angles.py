@@ -12,7 +12,7 @@ from ctlearn.errors import InputError, about, choice
 from ctlearn.geometry.beam import per_view
 from ctlearn.geometry.degrees import look_like_degrees, spans_a_turn
 from ctlearn.io.scans.stored import Stored
-from ctlearn.io.tables import Table, counts_rows, parse_table
+from ctlearn.io.tables import NumberTable, counts_rows, parse_table
 from ctlearn.io.text import read_text
 
 _UNITS = {
@@ -103,7 +103,7 @@ def _choose(names: list[str], values: np.ndarray) -> int:
     )
 
 
-def _from_json(text: str) -> Table | None:
+def _from_json(text: str) -> NumberTable | None:
     """Read a list, a list of records, or an object whose entries are columns."""
     try:
         value = json.loads(text) if text.lstrip()[:1] in ("[", "{") else None
@@ -121,13 +121,13 @@ def _from_json(text: str) -> Table | None:
     try:
         values = np.array([np.ravel(columns[name]) for name in named or columns], float).T
         if values.size and len(values) == len(next(iter(columns[name] for name in named or columns))):
-            return Table(named or list(columns), values)
+            return NumberTable(named or list(columns), values)
     except (ValueError, TypeError, OverflowError):
         pass
     raise InputError('It is JSON, but holds no list of numbers alone. Save it as {"angles": [0, 1.5, …]}.')
 
 
-def _from_printed_list(text: str) -> Table | None:
+def _from_printed_list(text: str) -> NumberTable | None:
     text = re.sub(r"(?m)[#%].*|(?<=[\d,] )\.\.\.$", "", text)  # comments, and MATLAB's line continuation
     text = re.sub(r"np\.float\d+\(([^()]*)\)", r"\1", text).strip()
     match = re.fullmatch(_PRINTED, text)

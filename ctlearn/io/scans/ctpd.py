@@ -15,7 +15,6 @@ import pydicom
 import torch
 from pydicom import Dataset
 from pydicom.misc import is_dicom
-from tqdm.auto import tqdm
 
 from ctlearn.errors import InputError, choice, dims, number
 from ctlearn.geometry import ConeBeam, Grid
@@ -26,6 +25,7 @@ from ctlearn.io.scans.names import TIFF
 from ctlearn.memory import check_memory
 from ctlearn.physics import WATER, Scan
 from ctlearn.preprocessing.source import InMemory
+from ctlearn.progress import progress
 
 _BIN_SIZE, _ROW_SIZE, _SHAPE, _ROWS, _BINS = 0x70291002, 0x70291006, 0x7029100B, 0x70291010, 0x70291011
 _ANGLE, _Z, _RADIUS, _DISTANCE, _CENTRE = 0x70311001, 0x70311002, 0x70311003, 0x70311031, 0x70311033
@@ -79,7 +79,7 @@ def read_ctpd(folder: Path, files: list[Path], z_range: Any = None, rotation_axi
         8 * math.prod(shape), f"A scan of {dims(shape)} rays", "Read a part of it with z_range=[low,high]."
     )
     sinogram, poses, photons = np.empty(shape, np.float32), np.empty((len(files), 4)), []
-    for view, file in enumerate(tqdm(files, "Views", delay=2, leave=False, disable=None)):
+    for view, file in enumerate(progress(files, "Views")):
         with decoding(file, "DICOM-CT-PD"):
             header = pydicom.dcmread(file)
             if _constants(header) != _constants(first):
@@ -118,7 +118,7 @@ def _to_patient(position: str) -> np.ndarray:
 def _survey(files: list[Path]) -> tuple[list[Path], np.ndarray, np.ndarray]:
     """Return the views' files, instance numbers and z, in the order of those numbers."""
     views, series, kinds, others = [], Counter[str](), {None}, {}
-    for file in tqdm(files, "Headers", delay=2, leave=False, disable=None):
+    for file in progress(files, "Headers"):
         with decoding(file, "DICOM"):
             tags: list[Any] = ["InstanceNumber", "SeriesInstanceUID", "SOPClassUID", _Z]
             header = pydicom.dcmread(file, stop_before_pixels=True, specific_tags=tags)

@@ -11,13 +11,13 @@ import numpy as np
 from filelock import FileLock
 from numpy.lib import format as npy
 from numpy.typing import DTypeLike
-from tqdm.auto import tqdm
 
 from ctlearn.errors import InputError, about, dims
 from ctlearn.io.atomic import atomic
 from ctlearn.io.checks import decoding
 from ctlearn.io.units import millimetres
 from ctlearn.memory import check_memory
+from ctlearn.progress import progress
 
 _COPIES = 3  # of the float32 values, while they are reordered and corrected
 _MAPPED = 1 << 27  # bytes of a file at a time
@@ -143,7 +143,7 @@ def unpacked(stored: Stored, scratch: Path, axis: int, kept: range) -> Stored:
     with FileLock(scratch.with_suffix(".lock")):
         if not scratch.exists():
             step = max(1, _COPIED // math.prod(shape[1:]))
-            starts = tqdm(range(0, shape[0], step), "Unpacking", delay=2, leave=False, disable=None)
+            starts = progress(range(0, shape[0], step), "Unpacking")
             slabs = (stored.read((slice(k, k + step), *index[1:]), stored.unpacked_type) for k in starts)
             with atomic(scratch) as temporary:
                 write_npy_slabs(temporary, slabs, shape, stored.unpacked_type)

@@ -7,10 +7,10 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from tqdm.auto import tqdm
 
 from ctlearn.memory import SLICE_BATCH
 from ctlearn.physics import Reconstruction, Scan
+from ctlearn.progress import progress
 
 
 def in_batches(
@@ -48,7 +48,7 @@ class Joiner:
         self.tensors: dict[str, Tensor] = {}
         self.stages: dict[str, Tensor] = {}
         self.infos: list[dict[str, Any]] = []
-        self.bar = tqdm(total=self.total, unit="image", delay=2, leave=False, disable=None)
+        self.bar = progress(total=self.total, unit="image")
 
     def __enter__(self) -> "Joiner":
         return self

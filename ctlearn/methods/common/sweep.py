@@ -15,7 +15,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d
-from tqdm.auto import tqdm
 
 from ctlearn.geometry import Grid
 from ctlearn.methods.common.base import Method
@@ -28,6 +27,7 @@ from ctlearn.physics import Reconstruction, Scan
 from ctlearn.physics.long_object import as_slice, clip, select_rays
 from ctlearn.physics.noise import with_dose, with_same_noise
 from ctlearn.physics.resample import resample
+from ctlearn.progress import progress
 
 Finished = Callable[[int], Tensor | None]  # returns a slice of the image, if it has been reconstructed
 
@@ -240,7 +240,7 @@ def _rough_image(scan: Scan, budget: Budget, device: torch.device, sharing: Shar
         result = sweep.solve(core, partial(_slice_of, image, done), partial(sweep.read, core))
         return {"image": sweep.cropped(result, core).image}
 
-    for core in _progress([core for share in shares for core in share], "Coarse image"):
+    for core in progress([core for share in shares for core in share], "Coarse image", unit="slab"):
         part = remember(f"coarse{grid.shape}{core}", partial(solve, core))
         image[..., as_slice(core), :, :] = part["image"].cpu()
         done.append(core)
@@ -277,7 +277,7 @@ def _joined(sweep: Sweep, scan: Scan, cores: list[range]) -> Reconstruction:
     def finished(z: int) -> Tensor | None:
         return _slice_of(tensors["image"], done, z) if done else None
 
-    for core in _progress(sweep.planner.share(cores), None):
+    for core in progress(sweep.planner.share(cores), unit="slab"):
         part = sweep.cropped(sweep.solve(core, finished, partial(sweep.read, core)), core)
         for whole, own in ((tensors, part.tensors()), (stages, part.stages)):
             for name, values in own.items():
@@ -292,7 +292,3 @@ def _joined(sweep: Sweep, scan: Scan, cores: list[range]) -> Reconstruction:
 
 def _slice_of(image: Tensor, done: list[range], z: int) -> Tensor | None:
     return image[..., z, :, :] if any(z in core for core in done) else None
-
-
-def _progress(cores: list[range], task: str | None) -> "tqdm[range]":
-    return tqdm(cores, task, unit="slab", delay=2, leave=False, disable=None)

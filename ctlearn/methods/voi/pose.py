@@ -25,11 +25,8 @@ def as_table(name: str, values: Any) -> Tensor:
     with about(values if is_path else name):
         try:
             if is_path:
-                values = (
-                    np.load(path)
-                    if (path := Path(values).expanduser()).suffix == ".npy"
-                    else read_table(path).values
-                )
+                path = Path(values).expanduser()
+                values = np.load(path) if path.suffix == ".npy" else read_table(path).values
             values = values.detach().cpu().numpy() if isinstance(values, Tensor) else values
             table = torch.from_numpy(np.array(values, dtype=np.float64))
         except InputError:

@@ -8,7 +8,6 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from tqdm.auto import tqdm
 
 from ctlearn.devices import send
 from ctlearn.errors import InputError, call, count, flag, number, positive
@@ -26,7 +25,8 @@ from ctlearn.operators import Projector
 from ctlearn.physics import Reconstruction, Scan, Spectrum
 from ctlearn.physics.long_object import Extent, as_slice, select_rays
 from ctlearn.physics.noise import estimate_photons, inverse_variance
-from ctlearn.solvers.admm import Iterate, Metric, admm
+from ctlearn.progress import progress
+from ctlearn.solvers.admm import AdmmState, Metric, admm
 
 _MODEL_ERROR = 0.4  # what voxels cannot represent of a line integral, in pixels of water
 _BARE_CALLS = 2  # of the prior, before it is given a margin
@@ -94,7 +94,9 @@ class VSR(LearnedMethod):
     def _last_step(self, scan: Scan) -> Reconstruction:
         """Reconstruct with gradients through each network's last call alone, since ADMM works in place."""
         with torch.no_grad():
-            noise, iterates = self.iterates(one := unbatched(scan), initial := initial_estimate(one, "ramp"))
+            one = unbatched(scan)
+            initial = initial_estimate(one, "ramp")
+            noise, iterates = self.iterates(one, initial)
             steps = list(islice(iterates, self.iterations + 1))
         given, last = (steps[-1].z + steps[-1].u) / scan.water, (steps[-2].z if self.iterations else initial)
         z = self._denoise(given, last / scan.water, noise, self.iterations)
@@ -113,8 +115,9 @@ class VSR(LearnedMethod):
         }
         residuals = []
         work = list(product(slabs, range(len(sums))))
-        for slab, first in tqdm(work, "vsr", unit="slab", delay=2, leave=False, disable=None):
-            guide = None if (total := sums[first]) is None else self._refine(total, slab, None, None)[0]
+        for slab, first in progress(work, "vsr", unit="slab"):
+            total = sums[first]
+            guide = None if total is None else self._refine(total, slab, None, None)[0]
             for k in range(first, len(volumes), len(sums)):  # the channels of one volume
                 outputs = {name: stage[k, as_slice(slab.core)] for name, stage in stages.items()}
                 residuals.append(self._refine(volumes[k], slab, guide, outputs)[1])
@@ -136,7 +139,7 @@ class VSR(LearnedMethod):
 
     def iterates(
         self, scan: Scan, start: Tensor, guide: Tensor | None = None
-    ) -> tuple[Tensor, Iterator[Iterate]]:
+    ) -> tuple[Tensor, Iterator[AdmmState]]:
         """The noise in units of water, and ADMM's endless iterates, for one volume with no leading axis.
 
         With a `guide`, the network sees the difference from it, as if in water, which spares shared edges.
