@@ -15,6 +15,7 @@ input: ???           # .h5, .nxs, .npy, .npz, .mat, .tif, a scanner's .xtekct, .
 series: null         # which of several such series: its number, a part of its description, or its UID
 output: ???          # .nii.gz, .nrrd, .mha, .npy, .tif, .h5, .zarr, or a folder of slices or of results
 ckpt: null           # a trained model, in place of method=. method.OPTION=VALUE works with both
+adapt: null          # the minutes for which universal first learns from the scan itself
 device: auto         # cpu, cuda, cuda:1, mps; auto is cuda where there is one
 units: hu            # or attenuation, in 1/mm
 dtype: float32       # or uint16, which spans the volume's range and records the scale

@@ -11,7 +11,7 @@ from hydra.errors import HydraException
 # Their options and defaults live in Python signatures, which check them, so Hydra need not know them.
 _OPEN_GROUPS = ("acquisition.", "data.", "logger.", "method.", "phase.", "trainer.", "training.")
 # Lists of names or paths, in which 007 is no number.
-_LISTS = ("methods", "data.train", "data.val", "data.test", "data.exclude")
+_LISTS = ("data.more", "methods", "data.train", "data.val", "data.test", "data.exclude")
 # Options that take a file's name, or else a number, a flag, a list or a mapping.
 _MIXED = ("report", "geometry", "angles", "photons", "series", "method.support", "data.series", "data.read.")
 

@@ -18,10 +18,9 @@ from ctlearn.data.cache import Image, Voxels, stored_voxels
 from ctlearn.data.patches import draw_by_odds
 from ctlearn.devices import on_host, send
 from ctlearn.geometry import Grid
-from ctlearn.physics import Volume
 from ctlearn.physics.resample import resample_each
 from ctlearn.physics.simulation.acquisition import MOST_CUT
-from ctlearn.physics.units import BODY_HU, WATER, to_hu
+from ctlearn.physics.units import BODY_HU, WATER
 
 _SOFT_TISSUE = (850.0, 1250.0)  # HU above air
 _BONE = 1150.0  # HU above air, from which on there is bone or a contrast agent
@@ -185,11 +184,3 @@ def _lesions(images: Tensor, lesions: Tensor, spacings: np.ndarray) -> Tensor:
     balls = contrasts * ((radii - squares.sqrt()) / steps[2] + 0.5).clamp(0, 1)
     index = index.flatten(1).clamp(0, soft[0].numel() - 1)
     return torch.zeros_like(images).flatten(1).scatter_add_(1, index, balls.flatten(1)).view_as(soft) * soft
-
-
-def augment(volumes: list[Volume], rng: np.random.Generator) -> list[Volume]:
-    """Return a slice flipped, turned and shifted, on the CPU."""
-    (volume,) = volumes
-    grid = Grid(volume.hu.shape[1:], volume.spacing[1:])
-    drawn = draw_image(Voxels(volume.hu[None].numpy(), volume.spacing), grid, rng, Augmentation(pose=True))
-    return [Volume(to_hu(attenuation(stack_images([drawn]), [grid], "cpu")[0]), volume.spacing)]

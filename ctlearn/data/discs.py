@@ -10,7 +10,7 @@ from scipy.ndimage import gaussian_filter
 from torch import Tensor
 from torch.utils.data import Dataset
 
-from ctlearn.data.objects import Space
+from ctlearn.data.shapes import Space
 from ctlearn.geometry import Grid
 
 
@@ -59,14 +59,17 @@ Center = tuple[float, float]
 def _apart(
     shape: Callable[[float, Center], Tensor], radius: float, center: Center, rng: np.random.Generator
 ) -> Tensor:
-    """Return the distance to holes that keep clear of each other and of the rim."""
-    largest, placed = rng.uniform(0.13, 0.4), np.empty((0, 3))
+    """Return the distance to holes that keep clear of each other and of the rim. Some discs are crowded."""
+    crowded = rng.random() < 0.35
+    largest = rng.uniform(0.1, 0.2) if crowded else rng.uniform(0.13, 0.4)
+    most = rng.integers(16, 45) if crowded else rng.integers(3, 16)
+    placed = np.empty((0, 3))
     for size in np.sort(largest * rng.uniform(rng.uniform(0.3, 0.9), 1, 200))[::-1]:
         angle, reach = rng.uniform(0, math.tau), (0.9 * radius - size) * math.sqrt(rng.random())
         point = np.array([center[0] + reach * math.sin(angle), center[1] + reach * math.cos(angle), size])
         if (np.hypot(*(placed - point).T[:2]) > 0.92 * (placed[:, 2] + size) + 0.02).all():
             placed = np.vstack([placed, point])
-    holes = [shape(size, (y, x)) for y, x, size in placed[: rng.integers(3, 16)].tolist()]
+    holes = [shape(size, (y, x)) for y, x, size in placed[:most].tolist()]
     return torch.stack(holes).amin(0)
 
 
@@ -112,4 +115,4 @@ def _cells(space: Space, radius: float, center: Center, rng: np.random.Generator
     return ((nearest - others) / 2 + rng.uniform(0.015, 0.06)).where(kept[index], 1)
 
 
-_KINDS = (_figures, _figures, _figures, _strokes, _winding, _cells)
+_KINDS = (_figures, _figures, _figures, _strokes, _strokes, _winding, _cells)

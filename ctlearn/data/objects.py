@@ -1,4 +1,7 @@
-"""Generated objects that are not torsos: foams, grains, fibres, machined parts, shells and rocks."""
+"""Generated objects that are not patients: foams, grains, fibres, layers, wires, machined parts and rocks.
+
+A kind of object is a function that returns a density, with air at 0 and the main material near 1.
+"""
 
 import math
 from collections.abc import Callable
@@ -6,10 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from scipy.ndimage import gaussian_filter
 from torch import Tensor
-from torch.nn.functional import interpolate
 
+from ctlearn.data.shapes import Space, gaussian_blur, log_uniform
 from ctlearn.geometry import Grid
 from ctlearn.physics import Volume
 
@@ -26,173 +28,221 @@ class GeneratedObject:
         return []
 
     def read(self) -> tuple[Volume, None]:
-        rng = np.random.default_rng(self.seed)
-        space = Space(self.grid, rng)
-        outline = space.outline()
-        kind = list(_KINDS)[rng.choice(len(_KINDS), p=list(_KINDS.values()))]
-        density = kind(space, outline, rng) * space.inside(outline)
-        if rng.random() < 0.45:
-            grains = (space.pixel * rng.uniform(1.5, 5), rng.uniform(0.05, 0.5))
-            density = density * (1 + sum(rng.uniform(0, 0.03) * space.noise(grain) for grain in grains))
-        if rng.random() < 0.45:  # as a focal spot and a scintillator blur a real scan
-            blurred = gaussian_filter(density.numpy(), rng.uniform(0.7, 2.5), axes=(-2, -1))
-            density = torch.from_numpy(blurred)
+        space = Space(self.grid, np.random.default_rng(self.seed))
+        density = generate(space, space.outline())
         spacing = (self.grid.spacing[-1], *self.grid.spacing)[-3:]
-        return Volume(1000 * density.clamp_min(0).expand(space.shape) - 1000, spacing), None
+        return Volume(1000 * density - 1000, spacing), None
 
 
-class Space:
-    """Random shapes as signed distances, negative inside, on positions in units of half the grid's width."""
+def generate(space: Space, outline: Tensor) -> Tensor:
+    """Return the density of a random object within an outline, as (z, y, x)."""
+    rng = space.rng
+    density = _material(space, outline)
+    if rng.random() < 0.2:  # a second material in a part of the object
+        density = space.paint(density, _material(space, outline), _border(space, rng.uniform(0.6, 1.5)))
+    if rng.random() < 0.5:
+        texture = space.fractal(log_uniform(rng, 6 * space.pixel, 0.6), rng.uniform(0.5, 1.1))
+        density = density * (1 + log_uniform(rng, 0.004, 0.1) * texture)
+    if rng.random() < 0.3:
+        density = with_inclusions(density, space)
+    density = density * space.inside(outline)
+    if rng.random() < 0.6:  # as a focal spot blurs a real scan, in a large one over several pixels
+        sigma = log_uniform(rng, 0.6, min(1 + space.shape[-1] / 100, 4.5))
+        density = gaussian_blur(density, sigma, (1, 2))
+        density = gaussian_blur(density, sigma / 2, (0,)) if space.depth else density
+    return density.clamp_min(0)
 
-    def __init__(self, grid: Grid, rng: np.random.Generator) -> None:
-        self.shape, self.rng, half = (1, *grid.shape)[-3:], rng, min(grid.size[-2:]) / 2
-        axes = [((p - c) / half).float() for p, c in zip(grid.positions(), grid.center, strict=True)]
-        self.z, (self.y, self.x) = axes[0] if grid.ndim == 3 else torch.zeros(1, 1, 1), axes[-2:]
-        self.pixel, self.depth = grid.spacing[-1] / half, grid.size[0] / half if grid.ndim == 3 else 0.0
-        self.edge = self.pixel * rng.choice([1, rng.uniform(1, 4)])
 
-    def inside(self, distance: Tensor) -> Tensor:
-        """Return the share of each voxel that lies within a shape."""
-        return (0.5 - distance / self.edge).clamp_(0, 1)
+def with_inclusions(density: Tensor, space: Space) -> Tensor:
+    """Return the density with faint round lesions, of a few pixels, wherever it is near 1."""
+    rng = space.rng
+    cells = space.cells(space.frame(), log_uniform(rng, 24 * space.pixel, 80 * space.pixel))
+    radius = space.pixel * (3 + 10 * (cells.label * 7 % 1))
+    contrast = log_uniform(rng, 0.05, 0.3) * (2 * cells.label - 1)
+    soft = ((0.4 - (density - 1).abs()) / 0.24).clamp(0, 1)
+    return density + contrast * soft * space.inside(cells.to_center - radius)
 
-    def noise(self, grain: float) -> Tensor:
-        """Return a smooth random field of about unit variance, which varies over the length `grain`."""
-        sizes = [
-            math.ceil(self.depth / grain) + (self.depth > 0) or 1,
-            *[math.ceil(2 / grain) + 1] * 2,
-        ]
-        coarse = torch.from_numpy(self.rng.standard_normal(sizes, np.float32))[None]
-        coarse = interpolate(coarse[None], (self.shape[0], *sizes[1:]), mode="trilinear")[0]
-        return 1.2 * interpolate(coarse, self.shape[1:], mode="bicubic")[0]
 
-    def figure(self, radius: float, center: tuple[float, float] = (0, 0), slender: float = 2) -> Tensor:
-        """Return an ellipse, polygon or wavy blob within `radius`, up to `slender` times as long as wide."""
-        rng = self.rng
-        turn, stretch = rng.uniform(0, math.tau), slender ** rng.choice([0, rng.random()], p=[0.3, 0.7])
-        y, x = (p - c - rng.normal(0, 0.3) * self.z for p, c in zip((self.y, self.x), center, strict=True))
-        u, v = math.cos(turn) * x + math.sin(turn) * y, stretch * (math.cos(turn) * y - math.sin(turn) * x)
-        reach = radius * (
-            1 - ((self.z - rng.uniform(-0.5, 0.5) * self.depth) / (2 * radius)) ** 2 * rng.random()
-        )
-        kind = rng.random()
-        if kind < 0.35:
-            sides = rng.choice([3, 4, 4, 4, 5, 6])
-            angles = math.tau * np.arange(sides) / sides
-            faces = torch.stack([math.cos(a) * u + math.sin(a) * v for a in angles]).amax(0)
-            return (faces - reach * math.cos(math.pi / sides)) / stretch**0.5
-        if kind < 0.6:
-            angle = torch.atan2(v, u)
-            waves = sum(
-                (k * angle + rng.uniform(0, 7)).cos() * 0.3 / k for k in rng.integers(2, 9, 2).tolist()
-            )
-            reach = reach * (0.8 + 0.7 * waves)
-        return (torch.hypot(u, v) - reach) / stretch**0.5
+def with_inserts(density: Tensor, space: Space) -> Tensor:
+    """Return the density with a few small pins and wires, up to 40 times as dense as the main material."""
+    rng = space.rng
+    for part in space.scattered(int(rng.integers(1, 5)), 1.5 * space.pixel, 14 * space.pixel):
+        density = space.paint(density, log_uniform(rng, 2.5, 40), part)
+    return density
 
-    def outline(self) -> Tensor:
-        return self.figure(self.rng.uniform(0.6, 0.95), slender=1.6)
 
-    def scattered(self, count: int, smallest: float, largest: float, slender: float = 3) -> list[Tensor]:
-        radii = np.exp(self.rng.uniform(math.log(smallest), math.log(largest), count))
-        centers = self.rng.uniform(-0.65, 0.65, (count, 2))
-        return [self.figure(r, tuple(c), slender) for r, c in zip(sorted(radii)[::-1], centers, strict=True)]
+def with_holder(density: Tensor, space: Space) -> Tensor:
+    """Return the density inside a tube, which may hold a lighter filling, such as wax or foam."""
+    rng = space.rng
+    wall = (space.x.square() + space.y.square()).sqrt() - rng.uniform(0.85, 0.99)
+    filling = rng.choice([0, log_uniform(rng, 0.02, 0.6)])
+    density = density + filling * (1 - density).clamp_min(0)
+    density = space.paint(density, log_uniform(rng, 0.15, 2), -wall - log_uniform(rng, 0.01, 0.12))
+    return density * space.inside(wall)
 
-    def cells(self, size: float) -> tuple[Tensor, ...]:
-        """Return the index of the nearest of random points about `size` apart, and the least distances."""
-        from scipy.spatial import KDTree
 
-        height = self.depth / 2 + size
-        points = self.rng.uniform(-1, 1, (math.ceil(8 * height / size**3), 3)) * (height, 1, 1)
-        positions = torch.stack(torch.broadcast_tensors(self.z, self.y, self.x), -1).numpy()
-        distances, index = KDTree(points).query(positions, 2)
-        return torch.from_numpy(index[..., 0]), *torch.from_numpy(distances).float().unbind(-1)
+def _material(space: Space, outline: Tensor) -> Tensor:
+    rng = space.rng
+    kinds, chances = list(_KINDS), np.array(list(_KINDS.values()))
+    density = kinds[rng.choice(len(kinds), p=chances / chances.sum())](space, outline, rng)
+    if rng.random() < 0.2:  # phases that differ little, as in an alloy or in soft tissue
+        density = 1 + log_uniform(rng, 0.04, 0.6) * rng.choice([-0.5, 1, 1]) * (density.clamp_max(2) - 1)
+    return density.expand(space.shape)
+
+
+def _size(space: Space, pixels: float, largest: float) -> float:
+    """Return the size of a structure that spans at least so many pixels."""
+    smallest = pixels * space.pixel
+    return log_uniform(space.rng, smallest, max(largest, 1.5 * smallest))
+
+
+def _border(space: Space, grain: float) -> Tensor:
+    """Return about the signed distance to a winding surface."""
+    return space.fractal(grain, space.rng.uniform(0, 0.55)) * grain / 1.5
+
+
+def _other_phase(rng: np.random.Generator) -> float:
+    return float(rng.choice([0, 0, rng.uniform(0.1, 0.8), rng.uniform(1.2, 3)]))
+
+
+def _warped(space: Space, upright: float) -> list[Tensor]:
+    """Return coordinates that may bend gently."""
+    bend = space.rng.choice([0, log_uniform(space.rng, 0.005, 0.08)])
+    return [axis + bend * space.noise(0.6) for axis in space.frame(upright=upright)]
 
 
 def _foam(space: Space, outline: Tensor, rng: np.random.Generator) -> Tensor:
-    grain = rng.uniform(0.04, 0.25)
-    field = space.noise(grain) + rng.uniform(0, 0.5) * space.noise(grain / 2)
-    pores = (
-        rng.uniform(-0.3, 1.2) - field if rng.random() < 0.6 else rng.uniform(0.2, 0.6) - field.abs()
-    ) * grain
-    filling = rng.choice([0, 0, rng.uniform(0.2, 0.8), rng.uniform(1.3, 2.5)])
-    skin = outline + rng.choice([0, rng.uniform(0.01, 0.1)])
-    return 1 + (filling - 1) * space.inside((pores / 1.5).maximum(skin))
+    """Return pores or sheets, as in trabecular bone, sandstone and two-phase alloys."""
+    grain = _size(space, 6, 0.22)
+    field = space.fractal(grain, rng.uniform(0, 0.5))
+    pores = rng.uniform(-0.5, 1.4) - field if rng.random() < 0.6 else rng.uniform(0.15, 0.6) - field.abs()
+    skin = outline + rng.choice([0, rng.uniform(0.01, 0.15)])
+    return space.paint(space.full(1), _other_phase(rng), (pores * grain / 1.5).maximum(skin))
 
 
 def _grains(space: Space, outline: Tensor, rng: np.random.Generator) -> Tensor:
-    size = rng.uniform(0.08, 0.3)
-    index, nearest, second = space.cells(size)
-    phases = torch.from_numpy(rng.choice(rng.uniform(0.6, 1.6, 4), int(index.max()) + 1)).float()
-    grain = (nearest - second) / 2 + rng.uniform(0.003, 0.02)
-    if rng.random() < 0.5:
-        grain = grain.maximum(nearest - size * rng.uniform(0.35, 0.7))
-    matrix = rng.choice([0, rng.uniform(0.3, 1), 1.0])
-    return matrix + (phases[index] * (matrix < 1) - matrix) * space.inside(grain)
+    """Return packed grains, bubbles or the cells of a closed foam."""
+    size = _size(space, 10, 0.35)
+    cells = space.cells(_warped(space, 0), size)
+    grain = size * log_uniform(rng, 0.02, 0.12) - cells.to_wall
+    if rng.random() < 0.6:
+        radius = size * rng.uniform(0.3, 0.7) * (1 - rng.random() * cells.label)
+        grain = grain.maximum(cells.to_center - radius)
+    if rng.random() < 0.45:
+        return space.paint(space.full(1), _other_phase(rng), grain)
+    phases = 1 + rng.choice([0, 0.3, 1]) * ((cells.label * 17 % 4).floor() / 3 - 0.4)
+    return space.paint(space.full(rng.choice([0, rng.uniform(0.2, 0.9)])), phases, grain)
 
 
 def _fibres(space: Space, outline: Tensor, rng: np.random.Generator) -> Tensor:
-    density, contrast = torch.ones(space.shape), rng.choice([0, 0.5, 1.3, 2, 3])
-    width = rng.uniform(0.008, 0.03)
-    for fibre in space.scattered(int(rng.integers(15, 45)), 0.02, 0.5, slender=1):
-        density = density.lerp(
-            torch.tensor(contrast).float(), space.inside(fibre.abs() - width) * int(rng.integers(2))
-        )
+    """Return parallel fibres, tubes or the vessels of wood."""
+    size = _size(space, 9, 0.4)
+    cells = space.cells(_warped(space, 0.6)[:2], size, disorder=rng.choice([0, 0.4, 1]))
+    fibre = cells.to_center - size * rng.uniform(0.15, 0.45) * (1 - rng.choice([0, 0.6]) * cells.label)
+    if rng.random() < 0.25:
+        fibre = fibre.abs() - 0.08 * size
+    return space.paint(space.full(1), _other_phase(rng), fibre.where(cells.label > rng.uniform(-1, 0.7), 1))
+
+
+def _layers(space: Space, outline: Tensor, rng: np.random.Generator) -> Tensor:
+    """Return growth rings, windings, laminates or stacked plates."""
+    period = _size(space, 7, 0.3)
+    u, v, w = _warped(space, 0.6)
+    across = [u, w if space.depth else u, torch.hypot(u - rng.normal(0, 0.5), v), outline][rng.integers(4)]
+    phase = across / period + rng.choice([0, 0.5]) * (across / period * rng.uniform(0.5, 2)).sin()
+    if rng.random() < 0.4:
+        return 1 + rng.uniform(0.1, 0.9) * ((phase % 1) ** rng.uniform(1, 3) - 0.4)
+    layer = ((phase % 1 - 0.5).abs() - rng.uniform(0.08, 0.4)) * period
+    return space.paint(space.full(1), _other_phase(rng), layer)
+
+
+def _lattice(space: Space, outline: Tensor, rng: np.random.Generator) -> Tensor:
+    """Return struts or a gyroid, as printed parts have them."""
+    period = _size(space, 14, 0.5)
+    u, v, w = (axis * math.tau / period for axis in space.frame())
+    if rng.random() < 0.5:
+        solid = (u.sin() * v.cos() + v.sin() * w.cos() + w.sin() * u.cos()).abs() - rng.uniform(0.25, 0.8)
+    else:
+        solid = torch.stack([u.cos(), v.cos(), w.cos()]).median(0).values + rng.uniform(0.2, 0.8)
+    return space.paint(space.full(rng.choice([0, 0, 0.4])), 1.0, solid * period / 7)
+
+
+def _wires(space: Space, outline: Tensor, rng: np.random.Generator) -> Tensor:
+    """Return thin curves, or sheets and cracks, in air or in a matrix."""
+    matrix = rng.choice([0, 1, 1])
+    density = space.full(matrix)
+    for _ in range(rng.integers(1, 4)):
+        grain = _size(space, 30, 0.9)
+        curve = _border(space, grain).abs()
+        if rng.random() < 0.6:
+            curve = torch.hypot(curve, _border(space, grain))
+        value = rng.choice([_other_phase(rng), log_uniform(rng, 2, 15)]) if matrix else 1.0
+        density = space.paint(density, value, curve - space.pixel * log_uniform(rng, 0.8, 6))
+    return density
+
+
+def _loose_parts(space: Space, outline: Tensor, rng: np.random.Generator) -> Tensor:
+    """Return a few bodies with air between them."""
+    density = space.full(0)
+    for part in space.scattered(round(log_uniform(rng, 2, 20)), 3 * space.pixel, rng.uniform(0.1, 0.5)):
+        density = space.paint(density, rng.choice([1, log_uniform(rng, 0.15, 3)]), part)
     return density
 
 
 def _machined(space: Space, outline: Tensor, rng: np.random.Generator) -> Tensor:
     materials = [0, 0, 0, 0, 0, rng.uniform(0.2, 0.9), rng.uniform(1.2, 5)][: rng.choice([5, 7])]
-    density = torch.ones(space.shape)
-    for part in space.scattered(int(rng.integers(3, 25)), 0.03, 0.3, slender=6):
-        density = density.lerp(torch.tensor(rng.choice(materials)).float(), space.inside(part))
+    density = space.full(1)
+    for part in space.scattered(int(rng.integers(3, 22)), 0.03, 0.35, slender=6):
+        density = space.paint(density, rng.choice(materials), part)
     return density
 
 
 def _overlapping(space: Space, outline: Tensor, rng: np.random.Generator) -> Tensor:
-    density, spread, additive = torch.ones(space.shape), rng.choice([0.08, 0.3, 0.6]), rng.random() < 0.4
-    for part in space.scattered(int(rng.integers(10, 45)), 0.015, 0.5):
+    density, spread = space.full(1), rng.choice([0.08, 0.3, 0.6])
+    additive = rng.random() < 0.4
+    for part in space.scattered(int(rng.integers(8, 30)), 0.015, 0.5):
         value = rng.normal(0, spread) + rng.normal(0, spread) * space.x * (rng.random() < 0.3)
-        density = density.lerp(
-            (density + value / 2) if additive else (1 + value).expand_as(density), space.inside(part)
-        )
+        density = space.paint(density, density + value / 2 if additive else 1 + value, part)
     return density
 
 
 def _shells(space: Space, outline: Tensor, rng: np.random.Generator) -> Tensor:
-    """Layers along the outline, and parts with dense walls, as skulls, limbs, pipes and cans have."""
-    density, depth = torch.ones(space.shape), 0.0
-    for k in range(rng.integers(1, 4) * 2):
-        depth += rng.uniform(0.01, 0.09)
-        value = rng.choice([0, 1, 1, 1.0]) if k % 2 else rng.uniform(1.5, 3)
-        density = density.lerp(torch.tensor(value).float(), space.inside(outline + depth))
-    for part in space.scattered(int(rng.integers(2, 12)), 0.03, 0.25):
-        density = density.lerp(torch.tensor(rng.uniform(0.9, 3)).float(), space.inside(part))
-        core = torch.tensor(rng.choice([0, rng.uniform(0.85, 1.3)])).float()
-        density = density.lerp(core, space.inside(part + rng.uniform(0.008, 0.05)))
+    """Return layers along the outline, and parts with dense walls, as skulls, pipes and nuts have."""
+    density, depth = space.full(1), 0.0
+    for _ in range(rng.integers(1, 4)):
+        for value in (rng.uniform(1.2, 3), rng.choice([0, 1, 1])):
+            density = space.paint(density, value, outline + depth)
+            depth += rng.uniform(0.01, 0.09)
+    for part in space.scattered(int(rng.integers(2, 10)), 0.03, 0.3):
+        density = space.paint(density, rng.uniform(0.9, 3), part)
+        density = space.paint(
+            density, rng.choice([0, rng.uniform(0.85, 1.3)]), part + rng.uniform(0.008, 0.05)
+        )
     return density
 
 
 def _regions(space: Space, outline: Tensor, rng: np.random.Generator) -> Tensor:
     """Return a few materials in large regions, at times cracked, as seeds, fossils and rocks have them."""
-
-    def border(grain: float) -> Tensor:
-        return (space.noise(grain) + rng.uniform(0, 0.15) * space.noise(grain / 5)) * grain / 1.5
-
-    density = torch.ones(space.shape)
-    for grain in rng.uniform(0.3, 1, rng.integers(1, 4)):
+    density = space.full(1)
+    for grain in rng.uniform(0.25, 1, rng.integers(1, 4)):
         value = rng.choice([0, rng.uniform(0.05, 0.5), rng.uniform(0.5, 0.95), rng.uniform(1.1, 3)])
-        region = border(grain) + rng.uniform(0, 0.6) * grain
-        density = density.lerp(torch.tensor(value).float(), space.inside(region))
-    for width in rng.uniform(0.002, 0.015, rng.choice([0, 1, 3])):
-        density = density * (1 - space.inside(border(0.8).abs() - width) * space.noise(0.7).clamp(0, 1))
+        density = space.paint(density, value, _border(space, grain) + rng.uniform(0, 0.6) * grain)
+    for width in rng.uniform(0.002, 0.015, rng.choice([0, 0, 1, 3])):
+        crack = space.inside(_border(space, 0.8).abs() - width) * space.noise(0.7).clamp(0, 1)
+        density = density * (1 - crack)
     return density
 
 
-_KINDS: dict[Callable[[Space, Tensor, np.random.Generator], Tensor], float] = {  # with their chances
-    _foam: 0.12,
-    _grains: 0.1,
-    _fibres: 0.06,
-    _machined: 0.2,
-    _overlapping: 0.14,
-    _shells: 0.14,
-    _regions: 0.24,
+_KINDS: dict[Callable[[Space, Tensor, np.random.Generator], Tensor], int] = {  # with their odds
+    _foam: 13,
+    _grains: 13,
+    _fibres: 7,
+    _layers: 7,
+    _lattice: 3,
+    _wires: 6,
+    _loose_parts: 8,
+    _machined: 12,
+    _overlapping: 7,
+    _shells: 8,
+    _regions: 16,
 }

@@ -41,7 +41,7 @@ class Patients:
     cache: str | None = None
     phantoms: int = 40
     generated: float = 0.0
-    more: str | None = None
+    more: str | list[str] | None = None
     exclude: Any = None
     objects: Any = None
     variety: float = 0.0
@@ -76,7 +76,14 @@ class Patients:
         """The patients of `more`, who are kept out of the draw so that they do not change the split."""
         if self.more and self.root is None:
             raise InputError("data.more adds to a data.root. Give that too.")
-        return find_patients(Path(self.more)) if self.more else {}
+        found: dict[str, list[Path]] = {}
+        for folder in [self.more] if isinstance(self.more, str) else self.more or []:
+            own = find_patients(Path(folder))
+            twice = sorted(set(own) & set(found))
+            if twice:
+                raise InputError(f"Two folders of data.more hold {listing(twice)}. Rename or remove one.")
+            found |= own
+        return found
 
     @cached_property
     def listed(self) -> dict[str, Any]:

@@ -1,181 +1,225 @@
-"""Scans by random scanners, of objects of random sizes: the training data of a model for any scanner."""
+"""Scans of random objects by random scanners: the training data of a model for any scanner.
+
+A loader's worker draws a scanner and reads stored voxels. The training device makes the objects and scans
+them, all of one scanner's together.
+"""
 
 import math
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import avg_pool2d, pad
 
-from ctlearn.data.augmentation import augment
-from ctlearn.data.objects import GeneratedObject, Space
-from ctlearn.data.patients import Image
-from ctlearn.data.simulated import Batch, ground_truth
+from ctlearn.data import random_flaws
+from ctlearn.data.excerpts import Excerpt, Subject, draw_excerpt
+from ctlearn.data.objects import generate, with_holder, with_inclusions, with_inserts
+from ctlearn.data.random_beams import random_cone, random_plane_beam
+from ctlearn.data.random_flaws import Chances, peak
+from ctlearn.data.shapes import Space, gaussian_blur, log_uniform
+from ctlearn.data.simulated import Batch
 from ctlearn.devices import send
-from ctlearn.geometry import Beam, ConeBeam, FanBeam, Grid, ParallelBeam
-from ctlearn.geometry.grid import bounds
-from ctlearn.operators import FBP, Projector
-from ctlearn.physics import WATER, Acquisition, Scan, Volume, to_attenuation
+from ctlearn.geometry import Beam, Grid
+from ctlearn.operators import Projector
+from ctlearn.physics import Scan
 from ctlearn.physics.resample import resample
 
-# Shares of the largest grid's width, with their chances. Small grids give the most variety for their cost.
-_WIDTHS = {0.125: 0.33, 0.1875: 0.07, 0.25: 0.33, 0.375: 0.08, 0.5: 0.175, 1.0: 0.015}
-_CONES = 0.04  # of the scans. Each has 8 slices
+T = TypeVar("T")
+
+# Shares of the largest grid's width, with their odds. Small grids give the most variety for their cost.
+_SLICE_WIDTHS = {0.125: 22, 0.1875: 8, 0.25: 34, 0.375: 12, 0.5: 19, 0.75: 2, 1.0: 3}
+_VOLUME_WIDTHS = {0.125: 54, 0.1875: 16, 0.25: 27, 0.375: 3}
+_DEPTHS = {2: 4, 4: 8, 8: 53, 12: 25, 16: 10}  # slices
+_KINDS = {"slices": 50, "stack": 30, "cone": 20}
 _NARROWEST = 32  # pixels
+_WIDEST = 5  # fields of view, of an object or its holder
+DEEPEST = max(_DEPTHS)
 
 
-class RandomScans(NamedTuple):
-    """Draws an object, a grid, a scanner, a dose and a detector's flaws.
+class Setup(NamedTuple):
+    """A scanner, and the objects that it is to scan."""
+
+    beam: Beam
+    grid: Grid  # in a stack, it has the slices' axis too
+    objects: list[Excerpt | None]  # None stands for a generated object
+    seed: int
+    wide: bool = False  # whether the objects or their holders reach beyond the grid
+
+    def simulate(self, device: torch.device | str = "cpu") -> Batch:
+        """Return the scans and their truth, which has a stack's slices after the batch's axis."""
+        rng = np.random.default_rng(self.seed)
+        *depth, width, _ = self.grid.shape
+        finer = self.grid.with_shape((*depth, 2 * width, 2 * width))
+        fine = torch.stack(
+            [_density(source, Space(finer, rng, device), self.wide) for source in self.objects]
+        )
+        fine = fine.reshape(-1, *finer.shape)
+        truth = resample(fine, finer, self.grid)
+        truth = truth.maximum(fine.amin(tuple(range(1, fine.ndim)), keepdim=True))
+        if rng.random() < 0.1:  # the inverse crime, which published protocols commit
+            fine, finer = truth, self.grid
+
+        beam = random_flaws.misaligned(self.beam, rng)
+        integrals = Projector(beam, self._seen(finer))(fine)
+        if self.wide:
+            integrals = integrals + self._surroundings(beam, fine, rng)
+        gain = Chances(rng, integrals).size(0.4, 3) / peak(integrals.abs())
+        gain = gain * Chances(rng, integrals).size(2, 3, share=0.5).clamp_min(1)
+        integrals, truth = integrals * gain, truth * gain
+        if not self.wide and rng.random() < 0.3:
+            integrals, truth = random_flaws.with_shading(integrals, truth, self.grid, rng)
+        return Batch(self._measure(integrals, truth, rng), truth)
+
+    def _surroundings(self, beam: Beam, fine: Tensor, rng: np.random.Generator) -> Tensor:
+        """Return the line integrals of what lies around the grid: more of the objects, and tubes."""
+        width, tiles = self.grid.shape[-1], int(rng.choice([3, 3, _WIDEST]))
+        around = Grid((tiles * width,) * 2, self.grid.spacing[-1])
+        own = avg_pool2d(fine, fine.shape[-1] // width)
+        for _ in range(tiles // 2):
+            own = pad(own, (width - 1,) * 4, "reflect")
+        own = pad(own, (tiles // 2,) * 4, "replicate")
+        space = Space(around, rng, fine.device)
+        radius = log_uniform(rng, 1.45 / tiles, 0.98)
+        distance = (space.x.square() + space.y.square()).sqrt() - radius
+        wall = space.inside(distance) - space.inside(distance + rng.uniform(0.03, 0.2) * radius)
+        density = own * space.inside(distance) + rng.choice([0, log_uniform(rng, 0.3, 3)]) * wall
+        beyond = space.x.abs().maximum(space.y.abs()) > 1 / tiles
+        return Projector(beam, around)(density * beyond)  # type: ignore[no-any-return]
+
+    def _seen(self, grid: Grid) -> Grid:
+        """Return the grid as the beam sees it, which for a stack is one slice."""
+        return Grid(grid.shape[-self.beam.ndim :], grid.spacing[-self.beam.ndim :])
+
+    def _measure(self, integrals: Tensor, truth: Tensor, rng: np.random.Generator) -> Scan:
+        """Return the scans at random doses, which they state rightly, wrongly or not at all."""
+        draw, view_axis = Chances(rng, integrals), -self.beam.ndim
+        stated = None
+        if rng.random() < 0.9:
+            photons = self._photons(integrals, truth, draw)
+            integrals = random_flaws.with_motion(integrals, view_axis, rng)
+            integrals = random_flaws.detected(integrals, photons, view_axis, rng)
+            error = draw.size(1 / 16, 16, share=0.25)
+            error = error.where(error > 0, draw.size(0.8, 1.25))
+            stated = photons * error if rng.random() < 0.6 else None
+        mask = (
+            _missing_rays(self.beam, self._seen(self.grid), rng, truth.device)
+            if rng.random() < 0.08
+            else None
+        )
+        spacing = self.grid.spacing[0] if self.grid.ndim > self.beam.ndim else None
+        grid = self._seen(self.grid)
+        return Scan(integrals, self.beam, grid, stated, mask=mask, slice_spacing=spacing, validate=False)
+
+    def _photons(self, integrals: Tensor, truth: Tensor, draw: Chances) -> Tensor:
+        """Return doses at which FBP's noise is from a trace to more than the object's own attenuation."""
+        axes = tuple(range(1, truth.ndim))
+        typical = truth.square().sum(axes, keepdim=True) / truth.abs().sum(axes, keepdim=True).clamp_min(1e-9)
+        views = len(self.beam) * min(1, math.tau / max(self.beam.arc, 1e-3))
+        noise = draw.size(0.006, 0.12, share=0.45)
+        noise = noise.where(noise > 0, draw.size(0.06, 1.5))
+        # A small grid stands for a coarse level, whose pixels average much of the noise.
+        noise = noise * min(1, self.grid.shape[-1] / 200)
+        sigma = noise * typical * self.grid.spacing[-1] * math.sqrt(views)
+        photons = (0.6 * peak(integrals)).exp() / sigma.square().clamp_min(1e-12)
+        return photons.maximum(3 * peak(integrals).exp()).clamp(30, 1e10)
+
+
+@dataclass(frozen=True)
+class RandomScans:
+    """Draws scanners and objects.
 
     Args:
-        patients: Each patient's slices.
-        volumes: Contiguous series, for cone beams. Without any, those scan generated objects.
-        largest: The largest grid, whose width in pixels sets that of the others.
+        subjects: The real people and objects.
+        odds: How often each of them is drawn.
+        width: The width of the largest grid, in pixels, which sets that of the others.
         generated: The share of generated objects.
+        objects: How many objects one scanner scans, at most.
+        most_pixels: It scans fewer if they would have more pixels than this.
+        seed: With the index, it decides each draw.
+        wide: The share of 2D scanners whose objects reach beyond the grid.
     """
 
-    patients: Sequence[Sequence[Image]]
-    volumes: Sequence[Image]
-    largest: Grid
+    subjects: Sequence[Subject]
+    odds: Sequence[float]
+    width: int
     generated: float
+    objects: int = 16
+    most_pixels: float = math.inf
+    seed: int = 0
+    wide: float = 0.08
 
-    def draw(self, rng: np.random.Generator, device: torch.device | str = "cpu") -> Batch:
-        """Return one scan on `device`, and its truth on the CPU."""
-        generated = rng.random() < self.generated
-        beam, grid, fine, truth = (self._volume if rng.random() < _CONES else self._slice)(generated, rng)
-        fine = truth if rng.random() < 0.12 else fine  # the inverse crime, which published protocols commit
-        y = Projector(beam, grid.with_shape(fine.shape[1:]))(send(fine, device))
-        if grid.ndim == 2 and rng.random() < (0.35 if generated else 0.04):
-            y, truth = _harden(y, truth, grid, rng.uniform(0.03, 0.35))
-        gain = min(1.0, rng.uniform(6, 9) / max(float(y.max()), 1e-6))  # dense objects are scanned when small
-        scan = _detect(y * gain, beam, grid, rng)
-        return Batch(
-            scan.replace(mask=_missing_rays(scan, rng)) if rng.random() < 0.1 else scan, truth * gain
-        )
+    def __getitem__(self, index: int) -> Setup:
+        rng = np.random.default_rng([self.seed, 5, index])
+        kind, pixel = _pick(_KINDS, rng), log_uniform(rng, 0.8, 2.5)
+        share = _pick(_SLICE_WIDTHS if kind == "slices" else _VOLUME_WIDTHS, rng)
+        width = max(_NARROWEST, 16 * round(share * self.width / 16))
+        grid = Grid((width, width), pixel)
+        if kind != "slices":
+            thickness = pixel * rng.choice([1, log_uniform(rng, 0.6, 3)], p=[0.8, 0.2])
+            grid = Grid((_pick(_DEPTHS, rng), width, width), (thickness, pixel, pixel))
+        wide = kind != "cone" and share <= 0.5 and rng.random() < self.wide
+        beam = random_cone(grid, rng) if kind == "cone" else random_plane_beam(grid, rng, wide)
+        count = max(1, int(min(self.objects, self.most_pixels / math.prod(grid.shape))))
+        truncated = beam.field_radius < 0.45 * grid.size[-1]  # as scans of patients most often are
+        generated = self.generated / 2 if truncated else self.generated
+        objects = [self._object(grid, rng, generated, wide) for _ in range(count)]
+        return Setup(beam, grid, objects, int(rng.integers(2**62)), wide)
 
-    def _slice(self, generated: bool, rng: np.random.Generator) -> tuple[Beam, Grid, Tensor, Tensor]:
-        width = self._width(rng.choice(list(_WIDTHS), p=list(_WIDTHS.values())))
-        grid = Grid((width, width), rng.uniform(200, 450) / width)
-        finer = grid.with_shape((2 * width, 2 * width))
-        if generated:
-            fine = to_attenuation(GeneratedObject(int(rng.integers(2**62)), finer).read()[0].hu)
-        else:
-            chances = np.array([len(slices) for slices in self.patients]) ** 0.6  # neighbours are much alike
-            slices = self.patients[rng.choice(len(chances), p=chances / chances.sum())]
-            fine = _patient(slices[int(rng.integers(len(slices)))].read()[0], finer, rng)
-        return _fan(grid, rng), grid, fine, resample(fine, finer, grid).clamp_min(0)
-
-    def _volume(self, generated: bool, rng: np.random.Generator) -> tuple[Beam, Grid, Tensor, Tensor]:
-        width, pixel = self._width(rng.uniform(0.19, 0.25)), _log_uniform(rng, 0.8, 2.5)
-        grid = Grid((8, width, width), (pixel * rng.choice([1, 1, 1, rng.uniform(0.7, 2.5)]), pixel, pixel))
-        image: Image = GeneratedObject(int(rng.integers(2**62)), grid.with_shape((8, 2 * width, 2 * width)))
-        if self.volumes and not generated:
-            image = self.volumes[int(rng.integers(len(self.volumes)))]
-        acquisition, fine, truth = ground_truth([image], Acquisition(_cone(grid, rng), grid), rng)
-        return acquisition.scanner, acquisition.grid, fine, truth
-
-    def _width(self, share: float) -> int:
-        return max(_NARROWEST, 16 * round(share * max(self.largest.shape) / 16))
+    def _object(self, grid: Grid, rng: np.random.Generator, generated: float, wide: bool) -> Excerpt | None:
+        depth = grid.shape[0] if grid.ndim == 3 else 1
+        odds = np.array(self.odds) * [depth == 1 or len(subject.volumes) > 0 for subject in self.subjects]
+        if not odds.any() or rng.random() < generated:
+            return None
+        subject = self.subjects[rng.choice(len(odds), p=odds / odds.sum())]
+        return draw_excerpt(subject, grid.shape[-1], depth, rng, piece=wide)
 
 
-def _patient(volume: Volume, grid: Grid, rng: np.random.Generator) -> Tensor:
-    """Return the slice, whole or as a piece near its own resolution, with lesions and bone of any density."""
-    image, space = to_attenuation(augment([volume], rng)[0].hu), Space(grid, rng)
-    source = Grid(image.shape[1:])  # in its own pixels, of which the grid's width holds `span`
-    body, span, center = source.part(bounds(image[0] > 0.7 * WATER)), float(max(source.shape)), np.zeros(2)
-    if rng.random() < 0.4:  # a head then fills the grid, as a torso does
-        span, center = min(span, max(1.25 * max(body.shape), span / 3)), np.array(body.center)
-    span /= rng.uniform(0.75, 1.15)
-    if piece := grid.shape[-1] < 1.5 * span and rng.random() < (0.45 if grid.shape[-1] > 200 else 0.15):
-        span = min(span, grid.shape[-1] / 2 * _log_uniform(rng, 0.75, 2.4))
-        center = body.center + rng.uniform(-0.25, 0.25, 2) * body.shape
-    image = resample(image, source, Grid(grid.shape, span / grid.shape[-1], center)).clamp_min(0)
-    if rng.random() < 0.3:
-        image = image + rng.uniform(0, 0.9) * (image - 1.15 * WATER).clamp_min(0)
-    if rng.random() < 0.5:
-        soft = (1 - (image / WATER - 1).abs() / 0.4).clamp(0, 0.6) / 0.6
-        for _ in range(12):
-            (y, x), radius = rng.uniform(-0.5, 0.5, 2), space.pixel * _log_uniform(rng, 3, 16)
-            disc = space.inside(torch.hypot(space.y - y, space.x - x) - radius)
-            image = image + WATER * rng.choice([-1, 1]) * rng.uniform(0.02, 0.1) * disc * soft
-    return image * space.inside(space.figure(rng.uniform(0.8, 1), slender=1.3)) if piece else image
+def _pick(odds: Mapping[T, int], rng: np.random.Generator) -> T:
+    chances = np.array(list(odds.values()))
+    return list(odds)[rng.choice(len(odds), p=chances / chances.sum())]
 
 
-def _fan(grid: Grid, rng: np.random.Generator) -> Beam:
-    """Return a parallel or fan beam: sparse or dense, and at times limited in angle, truncated or offset."""
-    pitch, radius = grid.spacing[-1] * _log_uniform(rng, 0.55, 1.3), grid.size[-1] * rng.uniform(0.53, 0.72)
-    parallel, kind, offset = rng.random() < 0.3, rng.random(), 0.0
-    arc = math.pi if parallel else math.tau if rng.random() < 0.8 else rng.uniform(1.1, 1.5) * math.pi
-    density = _log_uniform(rng, 0.05, 0.45) if rng.random() < 0.62 else _log_uniform(rng, 0.45, 2.5)
-    if kind < 0.24:
-        arc, density = math.radians(rng.uniform(50, 165)), _log_uniform(rng, 0.15, 1.0)
-    elif kind < 0.42:
-        radius, density = grid.size[-1] * rng.uniform(0.15, 0.4), _log_uniform(rng, 0.25, 1.6)
-    elif kind < 0.45:
-        arc, offset = math.tau, rng.uniform(0.2, 0.45)
-    finest = rng.choice([n for n in grid.shape[-1] * np.array([1, 2, 4]) if n <= max(256, grid.shape[-1])])
-    views = int(np.clip(density * finest, 10, 640))  # a small grid often stands for a large one's first level
-    steps = np.arange(views) + (rng.uniform(-0.5, 0.5, views) if rng.random() < 0.1 else 0)
-    angles, shift = torch.from_numpy(rng.uniform(0, math.tau) + arc * steps / views), rng.uniform(-0.5, 0.5)
-    if parallel:
-        bins = round(2 * radius / pitch / (1 + 2 * offset))
-        return ParallelBeam(angles, bins, pitch, offset * bins + shift)
-    distance, detector = grid.size[-1] * _log_uniform(rng, 1.1, 5), str(rng.choice(["flat", "arc"]))
-    half_fan = math.asin(radius / distance)
-    half_width = distance * (half_fan if detector == "arc" else math.tan(half_fan))
-    bins = round(2 * half_width / pitch / (1 + 2 * offset))
-    return FanBeam(angles, bins, 2 * pitch, distance, 2 * distance, detector, offset * bins + shift)
+def _density(source: Excerpt | None, space: Space, wide: bool) -> Tensor:
+    """Return an object, with what may surround it or lie in it, as (z, y, x)."""
+    rng = space.rng
+    if source is not None and source.whole:
+        density = _varied(source.density(space), space)
+        return with_inserts(density, space) if rng.random() < 0.06 else density
+    outline = space.outline()
+    if wide and rng.random() < 0.7:
+        outline = space.full(-1)
+    if source is None:
+        density = generate(space, outline)
+    else:
+        density = _varied(source.density(space), space) * space.inside(outline)
+    if rng.random() < 0.07:
+        density = with_inserts(density, space)
+    if rng.random() < 0.05:  # against flats that were taken through a liquid, pores are negative
+        density = density - rng.uniform(0.2, 0.7) * space.inside(outline)
+    elif not wide and rng.random() < 0.12:
+        density = with_holder(density, space)
+    return random_flaws.with_fringes(density, rng) if rng.random() < 0.1 else density
 
 
-def _cone(grid: Grid, rng: np.random.Generator) -> Beam:
-    """Return a circle or a helix that passes over the whole grid."""
-    width, pitch = grid.size[-1], grid.spacing[-1] * rng.uniform(0.8, 1.15)
-    distance, row = width * _log_uniform(rng, 1.3, 5), grid.spacing[0] * rng.uniform(0.8, 1.15)
-    views = max(14, round(grid.shape[-1] * _log_uniform(rng, 0.15, 1.0)))
-    common: dict[str, Any] = {"bins": round(1.25 * width / pitch), "offset": rng.uniform(-0.5, 0.5)}
-    common |= {"row_size": 2 * row, "bin_size": 2 * pitch}
-    common |= {"source_to_center": distance, "source_to_detector": 2 * distance}
-    angles = torch.from_numpy(rng.uniform(0, math.tau) + math.tau * np.arange(views) / views)
-    if rng.random() < 0.3:
-        return ConeBeam(angles, 6, feed=6 * row * rng.uniform(0.7, 1.3), **common)
-    return ConeBeam(angles, math.ceil(grid.size[0] / row * distance / (distance - width / 2)) + 3, **common)
+def _varied(density: Tensor, space: Space) -> Tensor:
+    """Return a real object, at times with denser bone, with lesions, or blurred."""
+    rng = space.rng
+    if rng.random() < 0.25:
+        density = density + rng.uniform(0, 0.9) * (density - 1.15).clamp_min(0)
+    if rng.random() < 0.35:
+        density = with_inclusions(density, space)
+    if rng.random() < 0.12:
+        density = gaussian_blur(density, log_uniform(rng, 1, 3.5), (1, 2))
+    return density
 
 
-def _harden(integrals: Tensor, truth: Tensor, grid: Grid, strength: float) -> tuple[Tensor, Tensor]:
-    """Return the line integrals of a beam that hardens, and the cupped image that a full scan of it gives.
-
-    A network cannot know the spectrum, so it learns to keep that shading and not to explain it by detail.
-    """
-    width = grid.shape[-1]
-    full = ParallelBeam(torch.arange(width) * math.pi / width, 3 * width // 2, grid.spacing[-1])
-    linear = Projector(full, grid)(truth)
-    bend = strength / max(float(linear.max()), 1e-6)
-    shading = FBP(full, grid)(linear * (1 + strength) / (1 + bend * linear) - linear)
-    return integrals * (1 + strength) / (1 + bend * integrals), (truth + shading).clamp_min(0)
-
-
-def _detect(integrals: Tensor, beam: Beam, grid: Grid, rng: np.random.Generator) -> Scan:
-    """Return the scan at a random dose, which it states rightly, wrongly or not at all."""
-    if rng.random() < 0.22:
-        return Scan(integrals, beam, grid)
-    most = 3e5 if len(beam) > 0.45 * grid.shape[-1] else 2e6
-    photons = _log_uniform(rng, 2.5e3, most) if rng.random() < 0.7 else _log_uniform(rng, 5e4, 2e6)
-    blur = rng.uniform(0.3, 1.0) if rng.random() < 0.25 else 0.0
-    rings = min(0.02, rng.uniform(0.2, 1.5) / math.sqrt(photons)) if rng.random() < 0.15 else 0.0
-    scan = Acquisition(beam, grid, photons=photons, noise_blur=blur, gain_error=rings).detect(integrals, rng)
-    stated = photons * math.exp(rng.normal(0, 0.25) * rng.integers(2))
-    return scan.replace(photons=None if rng.random() < 0.3 else stated)
-
-
-def _missing_rays(scan: Scan, rng: np.random.Generator) -> Tensor:
-    """Return the rays that are left when those through a few pieces of metal and some dead bins are not."""
-    space = Space(scan.grid, rng)
-    metal = sum(space.inside(part) for part in space.scattered(int(rng.integers(1, 4)), 0.015, 0.07))
-    metal, device = torch.as_tensor(metal).reshape(scan.grid.shape), scan.sinogram.device
-    clear = Projector(scan.geometry, scan.grid)(send(metal, device)) <= 0
-    return clear & send(torch.from_numpy(rng.random(scan.geometry.bins) > rng.choice([0, 0.02])), device)
-
-
-def _log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
-    return math.exp(rng.uniform(math.log(low), math.log(high)))
+def _missing_rays(beam: Beam, grid: Grid, rng: np.random.Generator, device: torch.device) -> Tensor:
+    """Return a mask that leaves out the rays through a few pieces of metal, and some dead bins."""
+    space = Space(grid, rng, device)
+    pieces = space.scattered(int(rng.integers(1, 4)), 0.015, 0.07)
+    metal = space.inside(torch.stack(pieces).amin(0)).reshape(grid.shape)
+    alive = rng.random(beam.bins) > rng.choice([0, 0.02])
+    return (Projector(beam, grid)(metal) <= 0) & send(torch.from_numpy(alive), device)

@@ -120,12 +120,8 @@ def centred(images: Sequence[Image], acquisition: Acquisition) -> Simulation:
     return simulation
 
 
-def ground_truth(
-    images: Sequence[Image], acquisition: Acquisition, rng: np.random.Generator | None = None
-) -> GroundTruth:
+def ground_truth(images: Sequence[Image], acquisition: Acquisition) -> GroundTruth:
     """Return images centred on the scanner's grid, on the CPU."""
-    if rng is not None:
-        return draw_simulation(images, acquisition, rng, Augmentation(pose=True)).ground_truth()
     return centred(images, acquisition).ground_truth()
 
 

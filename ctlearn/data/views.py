@@ -5,13 +5,15 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch.nn.functional import avg_pool1d
 
 from ctlearn.data.simulated import Batch
 from ctlearn.devices import send
 from ctlearn.errors import InputError
+from ctlearn.operators.fbp.filters import convolve, ramp_response
 from ctlearn.physics import Scan
 from ctlearn.physics.long_object import Extent
-from ctlearn.physics.noise import inverse_variance, scan_noise
+from ctlearn.physics.noise import inverse_variance, scan_noise, typical_weight
 from ctlearn.preprocessing.extrapolation import ray_spacing
 from ctlearn.preprocessing.sharpening import sharpen
 
@@ -81,3 +83,28 @@ def hold_out(scan: Scan, views: np.ndarray) -> Batch:
     sharper = sharpen(scan, _PROJECTOR_BLUR * (max(scan.grid.spacing[-2:]) / ray_spacing(scan.geometry)) ** 2)
     whole = whole.replace(sinogram=sharper.sinogram - bias, mask=mask, validate=False)
     return Batch(select_views(scan, ~views), None, select_views(whole, views))
+
+
+def ray_weights(views: Scan, predicted: torch.Tensor) -> torch.Tensor:
+    """Return factors for the residuals of held-out views, which are lower where rays are noisiest.
+
+    They come from the prediction, since any that followed the views' own noise would bias the result.
+    """
+    expected = views.replace(sinogram=predicted.detach(), validate=False)
+    precision = inverse_variance(expected)
+    return (1.5 * precision / (precision + 0.5 * typical_weight(expected, precision))).sqrt()
+
+
+def ramp_filtered(values: torch.Tensor) -> torch.Tensor:
+    """Return views after a ramp filter. Times the views, they weigh detail as an image's error does."""
+    bins = values.shape[-1]
+    response = send(ramp_response(bins, "cosine"), values.device, values.dtype)
+    return convolve([values], response[None], bins)
+
+
+def without_offsets(residual: torch.Tensor, weights: torch.Tensor) -> torch.Tensor:
+    """Return a residual less what varies slowly along the detector, such as a drift of the flux."""
+    half = residual.shape[-1] // 16
+    both = torch.stack([weights * residual, weights.expand_as(residual)])
+    total, weight = avg_pool1d(both.flatten(0, -2), 2 * half + 1, 1, half).reshape(both.shape)
+    return residual - total / weight.clamp_min(1e-6)

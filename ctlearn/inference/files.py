@@ -24,6 +24,7 @@ from ctlearn.memory import out_of_memory
 from ctlearn.methods import LearnedMethod, Method, load
 from ctlearn.methods.common.loading import checkpoint_path
 from ctlearn.methods.red_cnn import Denoiser
+from ctlearn.methods.universal import Universal
 
 
 def reconstruct_file(
@@ -35,6 +36,7 @@ def reconstruct_file(
     series: int | str | None = None,
     memory: float | None = None,
     slab: int | bool | str = "auto",
+    adapt: float | None = None,
     device: str | torch.device = "auto",
     units: str = "hu",
     dtype: str = "float32",
@@ -59,6 +61,7 @@ def reconstruct_file(
         memory: The most that the whole process may take, in GB, on the host and on a GPU. By default, what
             is free.
         slab: The most slices in a slab. False keeps the job in memory.
+        adapt: The minutes for which `universal` first learns from each scan, by its own held-out views.
         device: "cpu", "cuda", "cuda:1" or "mps". "auto" is a GPU where there is one.
         units: "hu", or "attenuation" to store 1/mm.
         dtype: "float32", or "uint16", which spans the volume's range and records the scale.
@@ -87,6 +90,7 @@ def reconstruct_file(
     if isinstance(method, Denoiser) and holds_images(path, scans):
         outputs = Outputs(storage, False, False, Inputs([*_with_contents([path]), *side_files]))
         unused = {"geometry": geometry, "memory": memory, "slab": _slab(slab), "stages": stages or None}
+        unused["adapt"] = adapt
         unused["report"] = None if isinstance(report, bool) else report
         method = method.to(choose_device(str(device)))
         return denoise_series(path, series, method, outputs, output, unused | options)
@@ -96,7 +100,7 @@ def reconstruct_file(
     protected = Inputs(file for files in inputs.values() for file in files)
     outputs = Outputs(storage, stages, report, protected)
     memory = None if memory is None else positive("memory, in GB,", memory)
-    settings = Settings(choose_device(str(device)), memory, _slab(slab))
+    settings = Settings(choose_device(str(device)), memory, _slab(slab), _minutes(adapt, method))
     method = method.to(settings.device)
 
     def reconstruct(scan: Path, result: Path, sharing: Rank) -> list[Path]:
@@ -170,6 +174,14 @@ def _with_contents(paths: list[Path]) -> list[Path]:
     contents = [file for path in paths for file in path.rglob("[!.]*") if file.is_file()]
     voxels = [path.with_suffix(".raw") for path in paths if path.suffix.lower() in (".mhd", ".nhdr")]
     return [*paths, *contents, *voxels]
+
+
+def _minutes(adapt: float | None, method: Method) -> float | None:
+    if not adapt:
+        return None
+    if not isinstance(method, Universal):
+        raise InputError("adapt is for universal. Other methods learn by experiment=self_supervised.")
+    return positive("adapt, in minutes,", adapt)
 
 
 def _slab(value: object) -> int | None:

@@ -1,5 +1,6 @@
 """One scan on its way from its file to its results: in memory if it is small, and else in slabs."""
 
+import copy
 import io
 import math
 import os
@@ -29,9 +30,11 @@ from ctlearn.io.scans.scan_file import ScanFile
 from ctlearn.memory import amount, check_memory, held_memory
 from ctlearn.methods import Method
 from ctlearn.methods.common.overview import Read
-from ctlearn.methods.common.slabs import Budget, Need, Planner, gaps
+from ctlearn.methods.common.slabs import Budget, Need, Planner, gaps, sample_around
 from ctlearn.methods.common.sweep import Sharing, Sweep
+from ctlearn.methods.universal import Universal
 from ctlearn.physics import Reconstruction, Scan, to_hu
+from ctlearn.physics.long_object import as_slice
 
 LARGE = 1 << 26  # rays and voxels, beyond which a job is done in slabs
 _RESERVE = 0.25e9  # bytes, for the libraries and kernels that load later, and for the allocator's waste
@@ -44,6 +47,7 @@ class Settings(NamedTuple):
     device: torch.device
     memory: float | None = None  # in GB
     slab: int | None = None
+    adapt: float | None = None  # the minutes for which `universal` first learns from the scan
 
 
 class Job:
@@ -81,6 +85,7 @@ class Job:
             job = {
                 "options": options,
                 "stages": self.outputs.stages,
+                "adapt": self.settings.adapt,
                 "scan": os.path.realpath(self.file.path),
             }
             spool = Spool(self.output, fingerprint(self.method, job, inputs))
@@ -147,6 +152,9 @@ class Job:
             scan = _in_float32(self.file.load())
             self.method.require_familiar(scan)
         self._announce("")
+        if self.settings.adapt:
+            self._take_adapted(self._adapted(scan))
+            watch = Stopwatch()
         with record.noting():
             result = self.method.reconstruct(scan.to(self.settings.device))
             synchronize(result.image)  # so that its time is not that of queueing the work
@@ -205,6 +213,8 @@ class Job:
             budget, finished = self._agree(spool, rank)
             read = self._reader(spool if keeps_rays else None, rank)
             self.method.require_familiar(file.read(range(1)))
+            if self.settings.adapt:
+                self._take_adapted(spool.remember("adapted", lambda: self._adapted(_sample(planner, read))))
             sharing = Sharing(spool.remember, rank.number, rank.processes)
             sweep = Sweep(self.method, planner, read, budget, self.settings.device, sharing)
         left = gaps(finished, planner.depth)
@@ -214,6 +224,25 @@ class Job:
         stream = Stream(sweep, sorted(cores, key=min), spool, self.outputs, self.output, record)
         with Delivery(self.outputs, self.output) as delivery:
             return delivery.finish(stream.conclude) if stream.run(rank, delivery) else []
+
+    def _adapted(self, scan: Scan) -> dict[str, torch.Tensor]:
+        """Return the weights that the method learns from a scan, and the `gain` of that."""
+        from ctlearn.training.adaptation import adapt  # Lightning is slow to import
+
+        assert isinstance(self.method, Universal)
+        assert self.settings.adapt is not None
+        with about(self.file.path):
+            method, gain = adapt(self.method, scan, self.settings.adapt)
+        return {**method.state_dict(), "gain": torch.tensor(gain)}
+
+    def _take_adapted(self, adapted: dict[str, torch.Tensor]) -> None:
+        from ctlearn.training.adaptation import Gain
+
+        gain = str(Gain(*adapted.pop("gain").tolist()))
+        print(f"  {gain}", flush=True)
+        self.record.info["adaptation"] = gain
+        self.method = copy.deepcopy(self.method)  # the next scan of a folder starts from the user's weights
+        self.method.load_state_dict(adapted)
 
     def _agree(self, spool: Spool, rank: Rank) -> tuple[Budget, list[range]]:
         """Return the budget and the finished slabs, which are the same for all processes."""
@@ -245,6 +274,13 @@ class Job:
         print(f"{file.path}: {rays}, onto {_voxels(file.grid)}{ending}", flush=True)
         for finding in file.findings:
             print(f"  {finding}", flush=True)
+
+
+def _sample(planner: Planner, read: Read) -> Scan:
+    """Return the slab in the middle of a scan."""
+    slab = planner.slab(sample_around(planner.middle(), planner.depth))
+    scan = read(slab.views, slab.rows)
+    return scan if scan.grid.ndim == 2 else scan.replace(grid=planner.grid.part([as_slice(slab.slices)]))
 
 
 def _in_float32(scan: Scan) -> Scan:

@@ -82,12 +82,21 @@ def _dl_piccs(options: Options, weights: Weights) -> tuple[Options, Weights]:
     return options | new, weights
 
 
+def _universal(options: Options, weights: Weights) -> tuple[Options, Weights]:
+    """Before it had a `strength`, its network had fewer channels, and took a stack's slices one by one."""
+    if "strength" in options:
+        return options, weights
+    new: Options = {"strength": 1.0, "volumetric": False, "restore": 1.6, "anchor": False, "sharpen": True}
+    return options | new | {"channels": [20, 4]}, weights
+
+
 # By method: a function from stored options and weights to today's. It must leave today's as they are.
 _METHOD_STEPS: dict[str, Callable[[Options, Weights], tuple[Options, Weights]]] = {
     "unet": _unet,
     "wnet": _wnet,
     "dual_net": _dual_net,
     "dl_piccs": _dl_piccs,
+    "universal": _universal,
 }
 
 

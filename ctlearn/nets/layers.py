@@ -73,6 +73,11 @@ def compress(x: Tensor) -> Tensor:
     return x * (1 + 0.5 * x.abs()).rsqrt()
 
 
+def expand(x: Tensor) -> Tensor:
+    """Return the inverse of `compress`."""
+    return x * (x.abs() / 4 + (1 + x.square() / 16).sqrt())
+
+
 def zeroed(layer: M) -> M:
     """Zero a layer's weights. As a network's last layer, it then starts training from no correction."""
     for parameter in layer.parameters():

@@ -39,6 +39,7 @@ class UNet(nn.Module):
         super().__init__()
         widths = [count("width", width) * 2**level for level in range(count("levels", levels))]
         widths = widths if widest is None else [min(c, count("widest", widest)) for c in widths]
+        self.in_channels = in_channels
         self.fold = count("fold", fold)
         self.stride = self.fold * 2 ** (len(widths) - 1)  # of its lowest level
         self.multiple = math.lcm(16, self.stride)  # to which `Refiner` pads an image's sides

@@ -41,10 +41,19 @@ class DataConsistency:
 
     def __call__(self, z: Tensor, iterations: int) -> Tensor:
         """Return d after that many iterations. Each costs a projection and a back-projection."""
-        r = self.A.T(self.W * (self.y - self.A(z)))
-        d, p, before = torch.zeros_like(z), torch.zeros_like(z), z.new_ones(())
+        return self.solve(self.y - self.A(z), iterations)
+
+    def misfit(self, residual: Tensor) -> Tensor:
+        """Return each sinogram's weighted mean square of a residual, which is 1 for pure noise."""
+        used = (self.W > 0).sum(self.axes, keepdim=True).clamp_min(1)
+        return self._dot(residual, self.W * residual) / used
+
+    def solve(self, residual: Tensor, iterations: int) -> Tensor:
+        """Return d, given the residual y − Az."""
+        r = self.A.T(self.W * residual)
+        d, p, before = torch.zeros_like(r), torch.zeros_like(r), r.new_ones(())
         for remaining in reversed(range(iterations)):
-            s = torch.fft.irfft2(torch.fft.rfft2(r * self.gain) * self.filter, z.shape[-2:]) * self.gain
+            s = torch.fft.irfft2(torch.fft.rfft2(r * self.gain) * self.filter, r.shape[-2:]) * self.gain
             now = self._dot(r, s)
             p, before = s.addcmul(p, now / before), now
             projected = self.A(p)

@@ -2,7 +2,7 @@
 
 import itertools
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -92,16 +92,6 @@ class ScanDataModule(Pipeline):
 
     def predict_dataloader(self) -> Loader:
         return self.test_dataloader()
-
-    def batches(self, indices: Iterable[int]) -> Iterator[Batch]:
-        return (self.items(self.batch_size, self.seed)[k].simulate(self.device) for k in indices)
-
-    def steps(self, length: int) -> range:
-        first = self.trainer.global_step if self.trainer else 0
-        return range(first, first + length)
-
-    def index(self, step: int) -> int:
-        return step * self.ranks + (self.trainer.global_rank if self.trainer else 0)
 
 
 class SimulatedDataModule(ScanDataModule):

@@ -7,8 +7,8 @@ import torch
 from skimage.metrics import peak_signal_noise_ratio
 
 import ctlearn as ct
-from ctlearn.data.views import hold_out, random_views
-from ctlearn.evaluation.held_out_views import corrected_image, view_errors
+from ctlearn.data.views import hold_out
+from ctlearn.evaluation.held_out_views import view_errors
 from ctlearn.evaluation.metrics import score
 from tests.commands import failure, run
 from tests.measured import BEAM, GRID, measure, write_pairs
@@ -30,19 +30,6 @@ def test_the_error_on_held_out_views_ranks_tvs_strengths_as_the_truth_does():
     true = [np.linalg.norm(image.numpy() - truth) for image in images]
     found = [view_errors(image, batch.reference)["filtered_error"] for image in images]
     assert np.argmin(found) == np.argmin(true) == 1
-
-
-@pytest.mark.parametrize("cone", [False, True])
-def test_an_image_corrected_by_held_out_views_is_on_average_nearer_the_truth(cone):
-    y, truth = map(torch.from_numpy, measure(0, FULL, photons=1e4))
-    scan, wrong = ct.Scan(y[None], FULL, GRID, photons=1e4), 0.7 * truth[None]
-    if cone:  # of a cylinder, by rows that lie close together
-        beam = ct.ConeBeam(FULL.angles, 3, 48, 4, 3, 150, 300)
-        scan = ct.Scan(y[None, :, None].expand(1, -1, 3, -1), beam, ct.Grid((5, 32, 32), 2.0), photons=1e4)
-        wrong = wrong[:, None].expand(1, 5, 32, 32)
-    held = [hold_out(scan, random_views(scan, 0.2, np.random.default_rng(k))).reference for k in range(10)]
-    mean = torch.stack([corrected_image(wrong, views) for views in held]).mean(0).reshape(-1, 32, 32)
-    assert (mean[len(mean) // 2] - truth).norm() < 0.4 * (0.3 * truth).norm()
 
 
 def test_psnr_over_an_images_own_range_is_scikit_images():

@@ -82,7 +82,7 @@ LEAST_GAIN_OVER_TV = {
 
 @pytest.mark.parametrize("name", [name for name in PRETRAINED if name != "deblur"])
 def test_starter_weights_are_small_and_hold_their_own_against_tv_on_a_test_patient(name, real_data):
-    assert (STARTER_WEIGHTS / f"{name}.ckpt").stat().st_size < 3e6
+    assert (STARTER_WEIGHTS / f"{name}.ckpt").stat().st_size < (12e6 if name == "universal" else 6e6)
     method, whole = ct.load(name), ct.read_volume(real_data / "patients/C3L-00189")
     assert "C3L-00189" in method.history["split"]["test"]
     volume, acquisition = (

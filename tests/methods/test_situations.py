@@ -104,11 +104,7 @@ def scanner_for(name):
 
 METHODS = [*registry.names(), "own"]
 # FBP stays the plain picture of metal, and `nmar` is its correction. `voi` ends in FBP.
-PLAIN = [
-    ("fbp", "steel"),
-    ("voi", "steel"),
-    ("universal", "steel"),
-]
+PLAIN = [("fbp", "steel"), ("voi", "steel")]
 
 
 @pytest.mark.parametrize(

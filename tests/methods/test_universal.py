@@ -9,8 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ctlearn as ct
-from ctlearn.methods.common.enclosing import enclosing
-from ctlearn.methods.universal.pyramid import Level
+from ctlearn.methods.universal.pyramid import Level, Rays
 from ctlearn.methods.universal.update import orient_features
 from ctlearn.nets.layers import orient
 from ctlearn.physics.noise import add_noise
@@ -52,7 +51,7 @@ def error(image, truth=TRUTH):
 )
 def test_it_beats_tv_with_no_option_dose_or_warning(universal, beam, photons):
     scan = scan_of(beam, photons=photons)
-    slack = 1.25 if beam.offset else 1  # uniform discs from many precise views are TV's best case
+    slack = 1.1 if beam.offset else 1  # uniform discs from many precise views are TV's best case
     assert error(universal.reconstruct(scan).image) < slack * error(ct.load("tv").reconstruct(scan).image)
 
 
@@ -71,7 +70,8 @@ def test_every_geometry_gets_an_image_that_explains_its_scan(case):
     )
     assert result.image.shape == case.grid.shape
     # Training has 10 views or more, and the starter weights fit a single one only loosely.
-    assert error(A(result.image), result.scan.sinogram) < (0.1 if len(case.geometry) > 1 else 0.3)
+    explained = A(result.image) if result.outside is None else A(result.image) + result.outside
+    assert error(explained, result.scan.sinogram) < (0.1 if len(case.geometry) > 1 else 0.3)
 
 
 @pytest.mark.parametrize("length", [1e-4, 1e3])
@@ -95,9 +95,6 @@ def test_a_slice_is_reconstructed_as_if_alone_and_an_empty_one_stays_empty(unive
 def test_what_lies_beyond_a_small_grid_does_not_pile_up_in_it(universal):
     small, beam = GRID.part([slice(16, 48), slice(12, 44)]), FAN.replace(angles=turn(90))
     assert error(universal.reconstruct(scan_of(beam, small)).image, TRUTH[16:48, 12:44]) < 0.03
-    truncated = scan_of(beam.replace(bins=70), small)
-    assert enclosing(truncated)[0].size[0] > 200  # the object's diameter
-    assert enclosing(scan_of(beam))[0] == GRID
 
 
 def test_ignored_rays_bounds_and_a_support_are_honoured():
@@ -114,9 +111,75 @@ def test_slabs_give_the_whole_volume(universal):
     balls = [Ball((0, 0, z), 50, 0.02) for z in (-55, 55)]
     scan = ct.Scan(sum(ball.exact_line_integrals(beam) for ball in balls), beam, grid)
     truth, whole = sum(ball.image(grid) for ball in balls), universal.reconstruct(scan).image
-    split = ct.load("universal", memory=0.009).reconstruct(scan).image
-    assert 0 < error(split, whole) < 0.01
+    split = ct.load("universal", memory=0.016).reconstruct(scan).image
+    assert 0 < (split - whole).norm() < 0.3 * (whole - truth).norm()
     assert error(whole, truth) < error(ct.load("tv").reconstruct(scan).image, truth)
+
+
+def noisy_stack(slices, photons=2e3):
+    y = scan_of(FAN.replace(angles=turn(45))).sinogram.expand(slices, -1, -1)
+    noisy = add_noise(y, torch.tensor(photons), 0, 0)
+    return ct.Scan(noisy, FAN.replace(angles=turn(45)), GRID, photons, slice_spacing=4.0)
+
+
+def test_a_stack_gains_from_its_neighbours(universal):
+    stack = noisy_stack(8)
+    together, apart = (
+        universal.reconstruct(scan).image for scan in (stack, stack.replace(slice_spacing=None))
+    )
+    truth = TRUTH.expand_as(together)
+    assert 20 * math.log10(error(apart, truth) / error(together, truth)) > 1.2
+
+
+def test_a_stack_in_slabs_is_nearly_the_same(tmp_path):
+    ct.write_scan(noisy_stack(24), tmp_path / "scan.h5")
+    for slab in (8, False):
+        output = tmp_path / f"{slab}.npy"
+        ct.reconstruct_file(
+            tmp_path / "scan.h5", "universal", output, slab=slab, units="attenuation", report=False
+        )
+    split, whole = (torch.from_numpy(np.load(tmp_path / f"{slab}.npy")) for slab in (8, False))
+    assert (split - whole).norm() < 0.1 * (whole - TRUTH).norm()
+
+
+def test_a_dose_that_is_stated_far_too_high_is_found_out(universal):
+    scan = noisy_stack(1, photons=1e3).replace(photons=1e5)
+    result, trusting = universal.reconstruct(scan), ct.load("universal", strength=1).reconstruct(scan)
+    assert result.info["strength"] > 1.5
+    assert error(result.image[0]) < error(trusting.image[0])
+
+
+def test_a_network_that_loses_gives_way_to_tv_and_says_so():
+    scan = scan_of(FAN.replace(angles=turn(48)), photons=1e4)
+    untrained = ct.create("universal", network={"width": 4, "levels": 2})
+    with pytest.warns(UserWarning, match="mostly TV's"):
+        image = untrained.reconstruct(scan).image
+    untrained.strength = 1
+    assert error(image) < 0.8 * error(untrained.reconstruct(scan).image)
+
+
+def test_negative_values_and_a_dense_pin_keep_their_values(universal):
+    beam = ct.ParallelBeam(turn(120) / 2, 100, 3.0)
+    pore, pin = Disc((-30, 25), 24, -0.03), Disc((40, -30), 10, 0.08)
+    y = sum(disc.exact_line_integrals(beam) for disc in (DISCS[0], pore, pin))
+    scan = ct.Scan(add_noise(y, torch.tensor(1e5), 0, 0), beam, GRID)
+    image = universal.reconstruct(scan).image
+    assert ct.load("universal", bounds=[0, None], strength=1).reconstruct(scan).image.min() == 0
+    assert image[pore.interior(GRID, 2)].mean() == pytest.approx(-0.01, abs=0.001)
+    assert image[pin.interior(GRID, 1)].mean() == pytest.approx(0.1, rel=0.05)
+
+
+def test_adapt_learns_from_the_scan_and_reports_its_gain(tmp_path, capsys):
+    scan = scan_of(FAN.replace(angles=turn(40)), photons=1e4)
+    ct.write_scan(scan, tmp_path / "scan.h5")
+    untrained = ct.create("universal", network={"width": 8, "levels": 2}, iterations=3, strength=1)
+    options = {"units": "attenuation", "report": False}
+    ct.reconstruct_file(tmp_path / "scan.h5", untrained, tmp_path / "x.npy", adapt=0.08, **options)
+    assert "Adaptation removed an error of" in capsys.readouterr().out
+    assert error(torch.from_numpy(np.load(tmp_path / "x.npy"))) < error(untrained.reconstruct(scan).image)
+    assert not untrained.network.head.weight.any()
+    with pytest.raises(ct.InputError, match="adapt is for universal"):
+        ct.reconstruct_file(tmp_path / "scan.h5", "tv", tmp_path / "y.npy", adapt=1)
 
 
 def test_the_uncertainty_is_high_where_the_error_is_and_reaches_the_files(tmp_path):
@@ -137,8 +200,8 @@ def test_the_rays_directions_turn_with_the_image(orientation):
     angles, grid = 0.3 + torch.linspace(0, 0.5, 8), ct.Grid((16, 16))
 
     def directions(angles):
-        scan = ct.Scan(torch.ones(1, 8, 40), ct.ParallelBeam(angles, 40, 1.0), grid)
-        return Level(scan, torch.ones(1, 8, 40), grid, torch.ones(1, 1, 1)).maps[:, [0, 1, 3, 4]]
+        rays = Rays(ct.ParallelBeam(angles, 40, 1.0), torch.ones(1, 8, 40), torch.ones(1, 8, 40))
+        return Level(rays, grid, torch.ones(1, 1, 1)).maps[:, [0, 1, 3, 4]]
 
     turned = -angles if orientation & 3 in (1, 2) else angles
     turned = math.pi / 2 - turned if orientation & 4 else turned

@@ -9,9 +9,10 @@ import torch
 from torch.nn.functional import avg_pool3d
 
 import ctlearn as ct
+from ctlearn.data.augmentation import Augmentation
 from ctlearn.data.patients import Patients
 from ctlearn.data.phantoms import Phantom
-from ctlearn.data.simulated import epoch_images, ground_truth
+from ctlearn.data.simulated import draw_simulation, epoch_images
 from ctlearn.methods.common import registry
 from ctlearn.methods.vsr import networks as prior_module
 from ctlearn.methods.vsr.method import summed
@@ -261,10 +262,9 @@ def test_training_scans_excerpts_from_all_along_a_series_and_mixes_in_phantoms(t
         def read(self):
             return ct.Volume(10 * torch.arange(60.0)[:, None, None].expand(-1, 24, 24), (11, 11, 11)), None
 
-    middles = [
-        to_hu(ground_truth([Ramp()], TINY_CONE, np.random.default_rng(k)).truth)[0, 3, 12, 12]
-        for k in range(12)
-    ]
+    posed = Augmentation(pose=True)
+    drawn = [draw_simulation([Ramp()], TINY_CONE, np.random.default_rng(k), posed) for k in range(12)]
+    middles = [to_hu(one.ground_truth().truth)[0, 3, 12, 12] for one in drawn]
     assert max(middles) - min(middles) > 300
 
 

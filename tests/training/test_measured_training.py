@@ -109,20 +109,6 @@ def test_universal_adapts_to_an_unfamiliar_object_from_scans_alone():
     assert after < 0.9 * before
 
 
-def test_universal_learns_the_negative_values_that_a_scan_calls_for():
-    """A dark ring around the object stands for a phase-contrast fringe."""
-    radius = torch.hypot(*GRID.positions()).float()
-    ring = (radius > 20) & (radius < 26)
-    truth = 0.03 * (radius <= 20) - 0.01 * ring
-    beam = BEAM.replace(angles=torch.arange(60) * math.tau / 60)
-    ct.write_scan(scan := ct.Scan(ct.Projector(beam, GRID)(truth), beam, GRID, photons=1e6), "scan.h5")
-    options = ["training.patch_size=32", "training.batch_size=4", "training.init_rate=1"]
-    run("train", "experiment=self_supervised", "data.scans=scan.h5", *QUICK, *options, "trainer.max_steps=50")
-    assert ct.load("universal").reconstruct(scan).image.min() == 0
-    assert ct.load("out/model.ckpt").reconstruct(scan).image[ring].mean() < -0.003
-    assert ct.load("out/model.ckpt", bounds=[0, None]).reconstruct(scan).image.min() == 0
-
-
 def test_a_dense_object_beyond_its_grid_is_learned_from_whole_and_as_water():
     y, _ = measure(0, photons=1e7)
     ct.write_scan(ct.Scan(5 * y, BEAM, ct.Grid((12, 12), 2.0)), "scan.h5")

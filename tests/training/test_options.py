@@ -11,7 +11,6 @@ import ctlearn as ct
 from ctlearn.cli import data as data_options
 from ctlearn.cli import train
 from ctlearn.cli.common import CONF
-from ctlearn.training.phases.base import PhaseDataModule
 from tests.measured import write_pairs
 from tests.studies import TINY, TINY_CONE, experiment, write_patient
 
@@ -68,7 +67,7 @@ CHANGES = {
     "data.objects": {"_target_": "ctlearn.data.discs.Discs", "count": 12, "pixels": 40},
     "data.scans": "scans/a.h5",
     "data.references": "scans",
-    "data.read": {"water": 0.03},
+    "data.read": {"water": 0.03, "photons": 50},
     "data.slices": 1,
     "data.units": "hu",
     "data.reference_axes": ["-y", "x"],
@@ -101,13 +100,15 @@ def shrunk(name):
     if "network" in method and method["name"] == "unet":
         config["method"] = {"name": "unet", "network": method["network"] | {"width": 2, "levels": 2}}
     config["training"] |= SHORT | {"patch_size": config["training"]["patch_size"] and 16}
+    if method["name"] == "universal":  # whose batches are whole images, so they need room for several
+        config["training"]["batch_size"] = 20
     if not acquisition:
         config["data"] |= {"scans": "scans", "references": "images" if name == "paired" else None}
         return config
     tiny = TINY_CONE if len(acquisition["grid"]["shape"]) == 3 else TINY
     config["acquisition"] = tiny.replace(truncation=acquisition.get("truncation", 0)).to_dict()
     if config["data"]["objects"]:
-        config["data"] |= {"objects": config["data"]["objects"] | {"count": 6, "pixels": 32}}
+        config["data"] |= {"objects": config["data"]["objects"] | {"count": 20, "pixels": 32}}
     else:
         config["data"]["root"] = "patients"
     return config
@@ -126,8 +127,6 @@ def behaviour(config, folder):
         torch.nn.init.normal_(weights, std=0.02)
     for phase in job.phases:
         data = phase.datamodule(job.data, folder / phase.name)
-        if not isinstance(data, PhaseDataModule):
-            pytest.skip("this phase has a datamodule of its own")
         epoch = len(data.train_dataloader())
         yield epoch, len(data.val_dataloader())
         for first, count in ((0, 4), (epoch, 1)):

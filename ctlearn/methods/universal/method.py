@@ -1,41 +1,41 @@
-"""The method: its options, and its loop over resolutions and steps."""
+"""The method: its options, and what it does with a prepared scan."""
 
-import dataclasses
+import copy
 import math
-from collections.abc import Generator, Mapping
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from os import PathLike
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from tqdm.auto import tqdm
 
-from ctlearn.errors import count, flag, positive
-from ctlearn.geometry import Grid
-from ctlearn.methods.common.base import LearnedMethod, in_batches
+from ctlearn.errors import count, flag, number, positive
+from ctlearn.methods.common.base import LearnedMethod
+from ctlearn.methods.common.batches import in_batches
 from ctlearn.methods.common.constraints import Constraints
-from ctlearn.methods.common.enclosing import WHOLE, enclosing
-from ctlearn.methods.common.metal import metal_option
-from ctlearn.methods.common.preparation import NOTHING
+from ctlearn.methods.common.metal import MetalOption, metal_option
+from ctlearn.methods.common.preparation import Needs, prepare
 from ctlearn.methods.common.registry import register
+from ctlearn.methods.common.slabs import Planner, sample_around
 from ctlearn.methods.common.sweep import within_memory
-from ctlearn.methods.universal.pyramid import Level, grids, initial_image, median_attenuation
+from ctlearn.methods.universal.calibration import Choice, choose, middle_part, total_variation
+from ctlearn.methods.universal.pyramid import image_grid, shading
+from ctlearn.methods.universal.run import FREE, Run, Settings
 from ctlearn.methods.universal.uncertainty import Uncertain, jackknife
-from ctlearn.methods.universal.update import CHANNELS, Iterate, orient_features, update
+from ctlearn.methods.universal.update import INPUTS, OUTPUTS
 from ctlearn.nets import build
-from ctlearn.nets.layers import orient, smooth
 from ctlearn.physics import Reconstruction, Scan
-from ctlearn.physics.long_object import lengthen, pad_long_object
-from ctlearn.physics.noise import estimate_photons, inverse_variance
-from ctlearn.physics.resample import resample
-from ctlearn.preprocessing.sharpening import sharpen
+from ctlearn.physics.long_object import as_slice
+from ctlearn.physics.noise import is_truncated
+from ctlearn.progress import progress
 from ctlearn.solvers.box import Box
 
 _NETWORK = {"width": 48, "widest": 128, "fold": 2}  # part of a checkpoint's format
-_ORIENTATIONS = (0, 7, 1, 6, 3, 4, 2, 5)  # each step turns the image, so the network's own errors average out
-_FREE = Box(low=-math.inf)  # the network itself decides where an image may be negative
-_AVERAGED = 0.4  # of the last grid's steps, the share whose mean is the result
-_RELAXATION = 1.6  # of the last correction, since its own damping leaves out a part of a small lesion
-_LARGE = 400**2  # pixels of a slice
+_CONTEXT = 8  # slices
+_ANCHOR = 0.8  # the share of a truncated scan's shading that is TV's
 
 
 @register("universal")
@@ -43,17 +43,27 @@ class Universal(LearnedMethod):
     """The method `universal` is one learned reconstruction for any scanner, dose and material.
 
     A data-consistency step alternates with one shared network, first on a coarse grid and then on each finer
-    one. The stage `coarse` is the image before the last grid's steps.
+    one. The stage `coarse` is the image before the last grid's steps. `info` holds the strength and any share
+    of TV, of several images the largest.
 
     Args:
         iterations: The steps on each grid, or 60 % of them above 400². More help the sparsest scans.
-        cg_iterations: The conjugate-gradient iterations of each data-consistency step.
+        cg_iterations: The conjugate-gradient iterations of each data-consistency step. By default there are
+            4, or 2 for a scan with views to spare.
         bounds: [low, high] of the attenuation, in 1/mm.
         support: Where the object may be: a boolean image, its file, or a cylinder's diameter in mm.
         uncertainty: Whether to estimate each pixel's error, as `result.uncertainty`, from four further runs.
         memory: What a volume may take, in GB. By default, most of what is free.
         network: Changes to the U-Net, such as {width: 64}, or an nn.Module from 20 channels to 4.
-        metal: Whether to find any metal, leave out its rays and put it back. A number is its threshold in HU.
+        metal: Whether the rays through metal are left out, and the metal is put back. "auto" does so where
+            it streaks the image, and a number is the HU above which a voxel is metal.
+        strength: How many times as large the scan's errors are taken to be. Above 1, the image is smoother.
+            "auto" chooses it by held-out views, and blends in TV's image where that predicts them better.
+        volumetric: Whether a stack's slices see their neighbours, and coarse grids are coarse along z too.
+        restore: The gain of a last correction, which returns contrast to faint lesions, and some noise.
+        anchor: Whether a truncated scan, which leaves its level open, takes its slow shading from TV.
+        sharpen: Whether a blur of the detector is undone first, for weights that were trained that way.
+        channels: How many of the inputs and outputs the U-Net has, from [20, 4] to all.
 
     >>> import ctlearn as ct
     >>> image = ct.load("universal").reconstruct(ct.data.example_scan(views=15, photons=1e5)).image
@@ -61,136 +71,160 @@ class Universal(LearnedMethod):
     0.019
     """
 
-    working_copies = (20, 8, 600)
-    slice_context: int | None = 0
-    cone_context: int | None = 8
+    working_copies = (40, 8, 800)
     any_scanner = True
 
     def __init__(
         self,
         iterations: int = 8,
-        cg_iterations: int = 4,
-        bounds: Any = None,
-        support: Any = None,
+        cg_iterations: int | None = None,
+        bounds: Sequence[float | None] | None = None,
+        support: Tensor | str | PathLike[str] | float | None = None,
         uncertainty: bool = False,
         memory: float | None = None,
         network: Mapping[str, Any] | nn.Module = {},
-        metal: bool | float = False,
+        metal: MetalOption = "auto",
+        strength: float | str = "auto",
+        volumetric: bool = True,
+        restore: float = 1.0,
+        anchor: bool = True,
+        sharpen: bool = False,
+        channels: Sequence[int] = (INPUTS, OUTPUTS),
     ) -> None:
         super().__init__()
         self.iterations = count("iterations", iterations)
-        self.cg_iterations = count("cg_iterations", cg_iterations)
-        self.constraints = Constraints(bounds, support, _FREE.low)
+        self.cg_iterations = None if cg_iterations is None else count("cg_iterations", cg_iterations)
         self.uncertainty = flag("uncertainty", uncertainty)
-        self.metal = metal_option(metal)
-        self.needs = dataclasses.replace(NOTHING, metal=self.metal)
-        if self.constraints.varies_along_z:
-            self.slice_context = self.cone_context = None
         self.memory = None if memory is None else positive("memory", memory)
+        self.metal = metal_option(metal)
+        self.strength = strength if strength == "auto" else positive("strength, unless auto,", strength)
+        self.volumetric = flag("volumetric", volumetric)
+        self.restore = number("restore", restore, low=0)
+        self.anchor = flag("anchor", anchor)
+        self.sharpen = flag("sharpen", sharpen)
+        self.choice: Choice | None = None  # for a whole stack or volume, once it is calibrated
+        constraints = Constraints(bounds, support, FREE.low)
+        self.needs = Needs(whole_projections=False, metal=self.metal, constraints=constraints, batches=True)
+        if not constraints.varies_along_z:
+            self.slice_context = _CONTEXT if volumetric else 0
+            self.cone_context = _CONTEXT
         if isinstance(network, Mapping):
-            network = (_NETWORK if network.get("name", "unet") == "unet" else {}) | CHANNELS | dict(network)
-        self.network = build(network).to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+            layout = _NETWORK if network.get("name", "unet") == "unet" else {}
+            layout = layout | {"in_channels": channels[0], "out_channels": channels[1]} | dict(network)
+            network = build(layout)
+            network.in_channels = layout["in_channels"]  # type: ignore[assignment]
+        self.network = network.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+
+    @property
+    def settings(self) -> Settings:
+        """The options that a run follows, with the strength 1 in place of "auto"."""
+        strength = 1.0 if isinstance(self.strength, str) else self.strength
+        return Settings(self.iterations, self.cg_iterations, self.volumetric, self.sharpen, strength)
 
     def reconstruct(self, scan: Scan) -> Reconstruction:
+        if isinstance(scan, Scan) and self.choice is None and len(scan.leading) == 1 and self._is_stack(scan):
+            planner = Planner(self, scan.geometry, scan.grid, scan.leading, adjacent=True)
+            slab = planner.slab(sample_around(planner.middle(), planner.depth))  # as streaming takes it
+            return self.calibrated(scan.select(as_slice(slab.rows))).reconstruct(scan)
         return within_memory(self, scan, super().reconstruct)
 
-    def forward(self, scan: Scan) -> Reconstruction:
-        boxes = self.constraints.boxes(scan)
-        grid, window = (
-            enclosing(scan)
-            if self.constraints.support is None and scan.estimate is None
-            else (scan.grid, WHOLE)
-        )
+    @torch.no_grad()
+    def calibrated(self, sample: Scan) -> "Universal":
+        sample = sample.to(next(self.parameters()).device)
+        if sample.grid.ndim == 3:
+            return super().calibrated(sample)  # type: ignore[return-value]
+        if not self._is_stack(sample):
+            return self
+        method = copy.copy(self)
+        method.choice = self._choose(_as_stacks(prepare(middle_part(sample), self.needs).scan))
+        return method
 
-        def reconstruct(batch: Scan) -> Reconstruction:
-            box, photons = boxes(batch) or _FREE, batch.photons
-            photons = estimate_photons(batch) if photons is None else photons
-            wide = batch.replace(sinogram=batch.sinogram.float(), photons=photons, grid=grid)
-            images = self._lengthened(wide, box) if scan.grid.ndim == 3 else self._images(wide, box)
-            stages = {name: image[..., window[0], window[1]] for name, image in images.items()}
-            return Reconstruction(stages.pop("image"), batch, stages)
+    def calibrate(self, sample: Scan) -> None:
+        self.training = False  # of the copy that `calibrated` made
+        self.choice = self._choice_for(sample.flattened())
 
-        result = in_batches(reconstruct, scan)
+    def forward(self, scan: Scan, box: Box | None = None) -> Reconstruction:
+        if not self._is_stack(scan):
+            return in_batches(partial(self._solve, box=box), scan)
+        result = self._solve(_as_stacks(scan), box)
+        shape = (*scan.leading, *scan.grid.shape)
+        vars(result).update({name: x.reshape(shape) for name, x in result.tensors().items()}, scan=scan)
+        result.stages = {name: x.reshape(shape) for name, x in result.stages.items()}
+        return result
+
+    def _is_stack(self, scan: Scan) -> bool:
+        """Return whether a scan's slices are reconstructed together with their neighbours."""
+        adjacent = scan.grid.ndim == 2 and scan.slice_spacing is not None and scan.leading[-1:] > (1,)
+        return adjacent and bool(self.slice_context)
+
+    def _choice_for(self, scan: Scan) -> Choice:
+        """Return the choices for a batch. Training makes none, and only slabs need a shared unit."""
+        has_depth = image_grid(scan).ndim == 3
+        if self.training or (self.strength != "auto" and not (has_depth and self.volumetric)):
+            return Choice(self.settings.strength)
+        if has_depth:
+            return self._choose(middle_part(scan))
+        return self._choose(scan)._replace(unit=None)
+
+    def _choose(self, sample: Scan) -> Choice:
+        def trial(scan: Scan, strength: Tensor | float) -> Tensor:
+            settings = replace(self.settings, iterations=math.ceil(self.iterations / 2), strength=strength)
+            return self._run(scan, settings)[0]
+
+        return choose(sample, trial, None if isinstance(self.strength, str) else self.strength)
+
+    def _solve(self, scan: Scan, box: Box | None) -> Reconstruction:
+        choice = self.choice or self._choice_for(scan)
+        image, coarse = self._image(scan, choice, box)
+        info = {}
+        if self.strength == "auto":
+            info["strength"] = round(float(torch.as_tensor(choice.strength).max()), 2)
+        share = 100 * float(torch.as_tensor(choice.tv_share).max())
+        if share:
+            info["share of TV (%)"] = round(share)
+        if share >= 50:
+            message = "TV predicts held-out views better than universal, so the image is mostly TV's."
+            warnings.warn(f"{message} adapt=MINUTES teaches the network this kind of object.", stacklevel=2)
         if not self.uncertainty:
-            return result
-        return Uncertain(result.image, scan, result.stages, uncertainty=result.stages.pop("uncertainty"))
+            return Reconstruction(image, scan, {"coarse": coarse}, info=info)
+        spread = jackknife(image, scan, lambda fewer, turn: self._image(fewer, choice, box, turn)[0])
+        return Uncertain(image, scan, {"coarse": coarse}, info=info, uncertainty=spread)
 
-    def iterates(
-        self, scan: Scan, iterations: int, box: Box = _FREE, turn: int = 0
-    ) -> Generator[Iterate, None, Tensor]:
-        """Yield what the network is given in each step, and return the image.
+    def _image(self, scan: Scan, choice: Choice, box: Box | None, turn: int = 0) -> tuple[Tensor, Tensor]:
+        """Return the image with its share of TV, and the coarse one."""
+        unit = None if choice.unit is None else choice.unit * scan.water
+        settings = replace(self.settings, strength=choice.strength, unit=unit, box=box or FREE, turn=turn)
+        image, coarse = self._run(scan, settings)
+        truncated = is_truncated(scan).reshape(*scan.leading, *[1] * scan.grid.ndim) & self.anchor
+        if not truncated.any() and not torch.as_tensor(choice.tv_share).any():
+            return image, coarse
+        tv = total_variation(scan, choice.strength, box).to(image)
+        field = scan.field.expand_as(image)
+        image = image + _ANCHOR * shading(tv - image, field) * (truncated & (image != 0))
+        image = image.lerp(tv, choice.tv_share)
+        return image if box is None else box.project(image), coarse
 
-        The scan has one leading axis. `turn` chooses the first step's orientation.
-        """
-        W, pyramid, scan = inverse_variance(scan), grids(scan.grid), sharpen(scan)
-        image = initial_image(scan, W, pyramid[0])
-        for coarser, grid in zip([pyramid[0], *pyramid], pyramid, strict=False):
-            level, own = Level(scan, W, grid, median_attenuation(image)), _on_grid(box, scan.grid, grid)
-            z = own.project(resample(image, coarser, grid)).clamp_min(0) / level.unit
-            correction = change = torch.zeros_like(z)
-            steps, mean = _steps(iterations, grid), torch.zeros_like(z)
-            averaged = math.ceil(_AVERAGED * steps)
-            for step in range(steps):
-                iterate = Iterate(level, step, z, level.correction(z, self.cg_iterations), correction, change)
-                yield iterate
-                image = own.project(self._update(iterate, _ORIENTATIONS[(turn + step) % 8]) * level.unit)
-                z, correction = image / level.unit, iterate.correction
-                change = z - iterate.image
-                if step >= steps - averaged:
-                    mean = mean + z / averaged
-        z = mean  # of the last grid. It has less of the texture that any one step makes up
-        # The network smooths faint lesions along with the noise. This gives back what the scan shows of them.
-        missing = _RELAXATION * smooth(smooth(level.correction(z, self.cg_iterations).flatten(0, -3), 3), 5)
-        return own.project((z + missing.reshape(z.shape)).clamp_min(0).where(z > 0, z) * level.unit)
-
-    def _update(self, iterate: Iterate, orientation: int) -> Tensor:
-        z = iterate.image
-        at_once = max(1, (2**16 if z.is_cpu else 2**21) // z.shape[-2:].numel())  # a CPU's cache holds little
-        parts = [
-            update(self.network, orient_features(iterate.features(index), orientation)).image
-            for index in torch.arange(iterate.slices, device=z.device).split(at_once)
-        ]
-        return orient(torch.cat(parts), orientation, inverse=True).reshape(z.shape)
-
-    def _images(self, scan: Scan, box: Box) -> dict[str, Tensor]:
-        images = self._solve(scan, box)
-        if self.uncertainty:
-            images["uncertainty"] = jackknife(
-                images["image"], scan, lambda s, k: self._solve(s, box, k)["image"]
-            )
-        return images
-
-    def _solve(self, scan: Scan, box: Box, turn: int = 0) -> dict[str, Tensor]:
-        iterates = self.iterates(scan, self.iterations, box, turn)
-        total = sum(_steps(self.iterations, grid) * math.prod(grid.shape) for grid in grids(scan.grid))
+    def _run(self, scan: Scan, settings: Settings) -> tuple[Tensor, Tensor]:
+        """Return the network's image, and the one that its last grid started from."""
+        run = Run(scan, self.network, settings)
+        total = sum(run.steps_on(grid) * math.prod(grid.shape) for grid in run.grids)
         layout = "{l_bar}{bar}| {elapsed}<{remaining}"
-        stages: dict[str, Tensor] = {}
-        with tqdm(
-            desc="universal", total=total, bar_format=layout, delay=2, leave=False, disable=None
-        ) as bar:
-            while True:
-                try:
-                    iterate = next(iterates)
-                except StopIteration as end:
-                    return {"image": end.value, **stages}
+        with progress(desc="universal", total=total, bar_format=layout) as bar:
+            while not run.finished:
+                iterate = run.look()
                 if iterate.step == 0:
-                    stages["coarse"] = iterate.image * iterate.level.unit
+                    coarse = run.image
+                run.advance(iterate)
                 bar.update(math.prod(iterate.level.grid.shape))
-
-    def _lengthened(self, scan: Scan, box: Box) -> dict[str, Tensor]:
-        """Reconstruct one volume on a grid that holds all of its rays."""
-        long, kept = pad_long_object(scan)
-        box = box if box.support is None else box._replace(support=lengthen(box.support, long, kept))
-        return {name: image[:, kept] for name, image in self._images(long, box).items()}
+        return run.result(self.restore), coarse
 
 
-def _steps(iterations: int, grid: Grid) -> int:
-    """Return fewer for a large grid, whose steps cost the most and only add the finest detail."""
-    return math.ceil(0.6 * iterations) if math.prod(grid.shape[-2:]) > _LARGE else iterations
+def _as_stacks(scan: Scan) -> Scan:
+    """Return a stack with two leading axes, the batch's and the slices'."""
+    depth = scan.leading[-1]
 
+    def stacked(values: Tensor) -> Tensor:
+        return values.reshape(-1, depth, *values.shape[-2:])
 
-def _on_grid(box: Box, fine: Grid, grid: Grid) -> Box:
-    """Return the box on a coarser grid, where a pixel that holds a part of the support belongs to it."""
-    if box.support is None or grid == fine:
-        return box
-    return box._replace(support=resample(box.support.float(), fine, grid) > 0.01)
+    estimate = None if scan.estimate is None else stacked(scan.estimate)
+    return scan.water_corrected().map_rays(stacked, estimate=estimate)

@@ -1,18 +1,20 @@
 """The learned step: what the network sees of a reconstruction in progress, and how it changes the image.
 
-The features and their scales are part of a checkpoint's format.
+The features, their order and their scales are part of a checkpoint's format. New inputs and outputs go last,
+so that a network with fewer of them goes without.
 """
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import avg_pool2d
+from torch.nn.functional import avg_pool2d, pad
 
 from ctlearn.methods.universal.pyramid import Level
-from ctlearn.nets.layers import compress, enlarge, orient, run_padded, smooth
+from ctlearn.nets.layers import compress, enlarge, expand, orient, run_padded, smooth
 
-CHANNELS = {"in_channels": 20, "out_channels": 4}
+HIDDEN = 8  # channels that the network hands to its own next step
+INPUTS, OUTPUTS = 32 + HIDDEN, 6 + HIDDEN  # a network may have just the first 20 and 4
 _MULTIPLE = 16  # of the sides that go into the network
 _COS, _SIN = 2, 3  # the features that change their sign when the image is mirrored
 
@@ -26,6 +28,9 @@ class Iterate(NamedTuple):
     correction: Tensor  # what the data-consistency step asks for
     last_correction: Tensor
     last_change: Tensor
+    memory: Tensor  # a running mean of the corrected images
+    hidden: Tensor  # (slice, HIDDEN, y, x)
+    misfit: Tensor  # of each sinogram, in units of its noise's variance
 
     @property
     def slices(self) -> int:
@@ -38,23 +43,37 @@ class Iterate(NamedTuple):
         unit, and the output is multiplied by it, so that easy and hard scans look alike to the network.
         """
         grid = self.level.grid
-        z, d, last_d, change = (x.flatten(0, -3)[index] for x in self[2:])
-        noise, density, one_sided, cos, sin = enlarge(
-            self.level.maps.flatten(0, -4)[index], grid.shape
-        ).unbind(1)
-        power = smooth(avg_pool2d(d.square() + 0.5 * change.square(), 4, ceil_mode=True), 5)
+
+        def own(values: Tensor) -> Tensor:
+            return values.expand_as(self.image).flatten(0, -3)[index]
+
+        z, d, change = own(self.image), own(self.correction), own(self.last_change)
+        maps = enlarge(self.level.maps.flatten(0, -4)[index], grid.shape)
+        noise, density, one_sided, cos, sin = maps.unbind(1)
+        power = smooth(avg_pool2d((d.square() + 0.5 * change.square()).detach(), 4, ceil_mode=True), 5)
         scale = (enlarge(power, grid.shape) + (0.004 + 0.04 * one_sided) ** 2).sqrt().clamp_max(0.3)
         blurred = smooth(z, 3)
-        details = [d, change, last_d, z - blurred, blurred - smooth(blurred, 9)]
-        if grid.ndim == 3:
-            depth, nearness = grid.shape[0], min(grid.spacing[-1] / grid.spacing[0], 1.5)
-            for side in (-1, 1):
-                beside = index + (index % depth + side).clamp(0, depth - 1) - index % depth
+        smoothed = smooth(blurred, 9)
+        shading = enlarge(smooth(avg_pool2d(z, 4, ceil_mode=True), 7), grid.shape)
+        nearness = min(grid.spacing[-1] / grid.spacing[0], 1.5) if grid.ndim == 3 else 0.0
+
+        def relative(*details: Tensor) -> list[Tensor]:
+            return [compress(detail / scale) for detail in details]
+
+        def neighbours(distance: int) -> list[Tensor]:
+            if grid.ndim == 2:
+                return [torch.zeros_like(z)] * 4
+            details, place = [], index % grid.shape[0]
+            for side in (-distance, distance):
+                beside = index - place + (place + side).clamp(0, grid.shape[0] - 1)
                 details += [self.image.flatten(0, 1)[beside] - z, self.correction.flatten(0, 1)[beside]]
-        else:
-            details, nearness = details + [torch.zeros_like(z)] * 4, 0.0
+            return relative(*details)
+
         inputs = [
-            *(compress(detail / scale) for detail in details),
+            2 * cos,
+            2 * sin,
+            *relative(d, change, own(self.last_correction), z - blurred, blurred - smoothed),
+            *neighbours(1),
             compress(2 * (z - 1)),
             (10 * (z - 1)).tanh(),
             z / (z.abs() + 4 * scale),
@@ -64,15 +83,21 @@ class Iterate(NamedTuple):
             2 * one_sided,
             torch.full_like(z, 2 / (self.step + 1)),
             torch.full_like(z, nearness),
+            *neighbours(2),
+            *neighbours(3),
+            *relative(own(self.memory) - z, (smoothed - shading) / 2),
+            own(self.misfit.clamp(1e-2, 1e3).log() / 2),
+            own(2 * self.level.negativity),
         ]
-        return torch.stack([z, scale, 2 * cos, 2 * sin, *inputs], 1)
+        return torch.cat([torch.stack([z, scale, *inputs], 1), self.hidden[index]], 1)
 
 
 class Update(NamedTuple):
-    """The two parts of the next image, each (slice, y, x)."""
+    """The parts of the next image, each (slice, y, x)."""
 
-    matter: Tensor  # what is below zero here means air
-    negative: Tensor  # the values below air, such as phase-contrast fringes, that a real scan may call for
+    matter: Tensor  # what is below zero here mostly means air
+    negative: Tensor  # the values below air that the scan calls for, such as phase-contrast fringes
+    hidden: Tensor  # (slice, HIDDEN, y, x)
 
     @property
     def image(self) -> Tensor:
@@ -82,15 +107,18 @@ class Update(NamedTuple):
 def update(network: nn.Module, features: Tensor) -> Update:
     """Return the next image.
 
-    The network gives a change of its own, how much to take of the correction and of the last change, and how
-    much to keep of the negative values that the scan asks for. Only measured views teach the last.
+    The network gives a change of its own, and how much to take of the correction and of the last change. Its
+    inputs are compressed, so it may also take what that cut off the correction, which a dense pin needs. And
+    it says how much to keep of negative values: those of the corrected image, and its own.
     """
-    own, data, momentum, kept = run_padded(network, features[:, 2:], _MULTIPLE).unbind(1)
+    outputs = run_padded(network, features[:, 2 : 2 + getattr(network, "in_channels", 20)], _MULTIPLE)
+    outputs = pad(outputs, (0, 0, 0, 0, 0, OUTPUTS - outputs.shape[1]))
+    own, data, momentum, kept, signed, bold = outputs[:, :-HIDDEN].unbind(1)
     image, scale, _, _, correction, change = features[:, :6].unbind(1)
-    return Update(
-        image + scale * (own + (0.5 + data) * correction + momentum * change),
-        kept * (image + scale * correction).clamp_max(0),
-    )
+    step = own + (0.5 + data) * correction + momentum * change
+    matter = image + scale * (step + 1.5 * bold.tanh() * (expand(correction) - correction))
+    negative = kept * (image + scale * correction).clamp_max(0) + signed.clamp(-1, 1) * matter.clamp_max(0)
+    return Update(matter, negative, compress(outputs[:, -HIDDEN:]))
 
 
 def orient_features(features: Tensor, orientation: int) -> Tensor:

@@ -90,8 +90,6 @@ class Phase(ReconstructionModule):
 
     def ignores(self, data: ScanDataModule) -> set[str]:
         """Return the options that have no effect on this phase. `ctlearn-train` refuses them."""
-        if type(self).datamodule is not Phase.datamodule:  # of whose batches nothing is known
-            return self.config.ignores
         ignored = data.ignores | self.config.ignores | {"training.random_scanners"}
         if self.cached:
             ignored.discard("training.augment")

@@ -1,0 +1,155 @@
+"""Chooses how far to trust a scan, and whether TV does better on it, by views that are held out.
+
+Short trial runs lack every eighth view. The residual of those views changes about linearly between two
+trials, so least squares gives the best point on the line through them, with its standard error.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ctlearn.data.shapes import gaussian_blur
+from ctlearn.data.views import ramp_filtered, ray_weights, select_views, without_offsets
+from ctlearn.methods.common.penalised import converge, statistics
+from ctlearn.methods.universal.pyramid import image_grid, median_attenuation
+from ctlearn.operators import Projector
+from ctlearn.physics import Scan
+from ctlearn.physics.long_object import Crossings, as_slice, clip, select_rays
+from ctlearn.preprocessing.extrapolation import ray_spacing
+from ctlearn.solvers.box import Box
+
+Trial = Callable[[Scan, Tensor | float], Tensor]  # from a scan and a strength to the image
+
+_HELD_OUT = 8  # every so-manyth view
+_MOST_SLICES, _SHARE_OF_SLICES = 6, 0.2  # of a stack or a volume, that are tried
+_FIRST, _SECOND = math.log(0.6), math.log(1.6)  # the logs of the strengths that are always tried
+_LEAST, _MOST = math.log(0.25), math.log(5.0)
+_NEAR = 0.35  # a best point that lies further beyond both trials, in their distance, is tried too
+_BLOCK = 16  # bins, beyond which the residuals are taken to be independent
+_ENDS = 0.15  # of the detector's half, over which its ends are faded out
+_PIXEL_BLUR = 1 / 8  # pixels²: the variance by which the projections of an image are too smooth
+_SMOOTHING = 0.7  # pixels
+_TOO_TRUSTING = 1.2  # held-out views choose too low a strength, since trials are short and views share flaws
+_TV_POWER = 1.5  # TV's best strength is about this power of the network's
+_TV_BEGINS, _TV_COUNTS = 0.3, 0.5  # TV's best share: a smaller one is ignored, and a larger taken in full
+
+
+class Choice(NamedTuple):
+    """What is chosen for each of a batch's images. The tensors broadcast against them."""
+
+    strength: Tensor | float = 1.0
+    tv_share: Tensor | float = 0.0
+    unit: Tensor | None = None  # the typical attenuation, in units of the scan's water
+
+
+def middle_part(scan: Scan) -> Scan:
+    """Return the rays of a few slices amid a stack or a volume, whose grid must hold all that they meet."""
+    if scan.grid.ndim == 2:
+        depth = scan.leading[-1]
+        slices = as_slice(_around(depth // 2, depth))
+        estimate = None if scan.estimate is None else scan.estimate[..., slices, :, :]
+        return scan.map_rays(lambda values: values[..., slices, :, :], estimate=estimate)
+    views, rows, reached = middle_rays(scan)
+    slices = as_slice(reached)
+    estimate = None if scan.estimate is None else scan.estimate[..., slices, :, :]
+    return select_rays(scan, views, rows).replace(grid=scan.grid.part([slices]), estimate=estimate)
+
+
+def middle_rays(scan: Scan) -> tuple[range, range, range]:
+    """Return the views and rows that cross a few slices near the source's plane, and all that they reach."""
+    crossings = Crossings(scan.geometry, scan.grid)
+    core = _around(round(crossings.level), crossings.depth)
+    return *crossings.rays(core), clip(crossings.reach(core), crossings.depth)
+
+
+def _around(middle: int, depth: int) -> range:
+    number = min(math.ceil(_SHARE_OF_SLICES * depth), _MOST_SLICES)
+    first = min(max(middle - number // 2, 0), depth - number)
+    return range(first, first + number)
+
+
+@torch.no_grad()
+def choose(scan: Scan, trial: Trial, strength: float | None = None) -> Choice:
+    """Return the choices for a batch of prepared scans. With a `strength`, only the unit is left to find."""
+    held = np.arange(len(scan.geometry)) % _HELD_OUT == _HELD_OUT // 2
+    if strength is not None or len(held) < _HELD_OUT or scan.geometry.bins < _BLOCK:
+        strength = strength or 1.0
+        return Choice(strength, unit=median_attenuation(trial(scan, strength)) / scan.water)
+    given = select_views(scan, ~held)
+    image = trial(given, math.exp(_FIRST))
+    judge = _Judge(select_views(scan, held), image)
+    level, residual = _best_strength(lambda value: judge.residual(trial(given, value)), judge, image)
+    chosen = _TOO_TRUSTING * level.exp()
+    share, doubt = judge.best_point(residual, judge.residual(total_variation(given, chosen)))
+    share = (share - 2 * doubt).clamp(0, 1)
+    share = share * ((share - _TV_BEGINS) / (_TV_COUNTS - _TV_BEGINS)).clamp(0, 1)
+    return Choice(chosen, share, median_attenuation(image) / scan.water)
+
+
+def total_variation(scan: Scan, strength: Tensor | float, box: Box | None = None) -> Tensor:
+    """Return TV's image of a prepared scan, at the strength that goes with the network's."""
+    flat = scan.flattened()
+    known = statistics(flat)
+    ones = scan.sinogram.new_ones(*scan.leading, *[1] * scan.grid.ndim)
+    factor = (ones * strength**_TV_POWER).flatten(0, len(scan.leading) - 1)
+    if box is not None:
+        box = box._replace(low=0.0) if math.isinf(box.low) else box
+    image = converge(flat, box=box, fixed=known._replace(beta=factor * known.beta)).image
+    return image.reshape(*scan.leading, *scan.grid.shape)
+
+
+class _Judge:
+    """Compares images by the ramp-filtered residuals of some views. Any `image` of them sets the weights."""
+
+    def __init__(self, views: Scan, image: Tensor) -> None:
+        self.y = views.sinogram.float()
+        self.A = Projector(views.geometry, views.grid)
+        # A true image need not explain the detector's ends, which an offset in all views piles up at.
+        places = torch.linspace(-1, 1, self.y.shape[-1], device=self.y.device)
+        self.weights = ray_weights(views, self.A(image)) * ((1 - places.abs()) / _ENDS).clamp_max(1)
+        self.pixel = max(views.grid.spacing[-2:]) / ray_spacing(views.geometry)  # in bins
+        self.axes = tuple(range(-image_grid(views).ndim, 0))
+
+    def residual(self, image: Tensor) -> Tensor:
+        """Return the residual without the finest detail, which a true image on pixels does not predict."""
+        predicted = self.A(image)
+        curvature = pad(predicted.diff(n=2), (1, 1))
+        residual = self.y - predicted + _PIXEL_BLUR * self.pixel**2 / 2 * curvature
+        residual = self.weights * without_offsets(residual, self.weights)
+        return gaussian_blur(residual, _SMOOTHING * self.pixel, (-1,))
+
+    def best_point(self, first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the t for which `first.lerp(second, t)` is least, and its standard error."""
+        step = first - second
+        filtered = ramp_filtered(step)
+        length = (step * filtered).sum(self.axes, keepdim=True)
+        point = ((first * filtered).sum(self.axes, keepdim=True) / length).nan_to_num(0.0, 0.0, 0.0)
+        terms = pad((first - point * step) * filtered, (0, -first.shape[-1] % _BLOCK))
+        blocks = terms.unflatten(-1, (-1, _BLOCK)).sum(-1)
+        doubt = (blocks / length).square().sum(self.axes, keepdim=True).sqrt()
+        return point, doubt.nan_to_num(1e3, 1e3)
+
+
+def _best_strength(
+    residual_at: Callable[[Tensor | float], Tensor], judge: _Judge, first_image: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Return the log of each image's best strength, and about the residual that it leaves."""
+    first, second = judge.residual(first_image), residual_at(math.exp(_SECOND))
+    point, doubt = judge.best_point(first, second)
+    usual = -(math.log(_TOO_TRUSTING) + _FIRST) / (_SECOND - _FIRST)
+    point = usual + (point - usual) / (1 + (2 * doubt).square())  # so 1 stands where the views tell little
+    level = (_FIRST + point * (_SECOND - _FIRST)).clamp(_LEAST, _MOST)
+    residual = first.lerp(second, point.clamp(0, 1))
+    beyond = (point - 0.5).abs() > 0.5 + _NEAR
+    if not beyond.any():
+        return level, residual
+    third = residual_at(level.exp())
+    point = judge.best_point(residual, third)[0]
+    nearest = level.clamp(_FIRST, _SECOND)
+    better = nearest.lerp(level, point.clamp(0, 1.5)).clamp(_LEAST, _MOST)
+    return better.where(beyond, level), residual.lerp(third, point.clamp(0, 1)).where(beyond, residual)
