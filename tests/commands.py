@@ -16,6 +16,8 @@ CONFIGS = ["--config-dir", str(ROOT / "tests/conf")]
 
 def run(command, *arguments):
     """In this process, which saves the seconds that importing takes."""
+    if command == "evaluate" and not any(str(word).startswith("figure") for word in arguments):
+        arguments = (*arguments, "figure=false")  # which takes longer to draw than a tiny comparison takes
     argv = [f"ctlearn-{command}", *CONFIGS, *map(str, arguments)]
     with (
         mock.patch.object(sys, "argv", argv),

@@ -14,6 +14,8 @@ _OPEN_GROUPS = ("acquisition.", "data.", "logger.", "method.", "phase.", "traine
 _LISTS = ("data.more", "methods", "data.train", "data.val", "data.test", "data.exclude")
 # Options that take a file's name, or else a number, a flag, a list or a mapping.
 _MIXED = ("report", "geometry", "angles", "photons", "series", "method.support", "data.series", "data.read.")
+# Text that is quoted already, or else a method's label or name, as in {name:tv,label:TV (1.10)}.
+_ENTRY_TEXT = re.compile(r"""'[^']*'|"[^"]*"|([{,]\s*(?:label|name)\s*:)\s*([^\s,{}'"][^,{}]*?)\s*(?=[,}])""")
 
 
 def to_overrides(arguments: list[str], paths: Collection[str]) -> list[str]:
@@ -38,6 +40,8 @@ def _override(argument: str, paths: Collection[str], sweeping: bool) -> str:
     quoted = len(value) > 1 and value[0] == value[-1] and value[0] in "'\""
     if quoted or (sweeping and "," in value and not os.path.lexists(value)):
         return f"{key}={_literal(value) if quoted and is_text else value}"
+    if name == "methods":
+        value = _ENTRY_TEXT.sub(_quote_entry_text, value)
     if name in _LISTS:
         if not (re.search(r"(?<!\$)\{|['\"]", value) and _parses(_literal(value))):
             return f"{key}=[{','.join(map(_quote, _items(value)))}]"
@@ -45,6 +49,10 @@ def _override(argument: str, paths: Collection[str], sweeping: bool) -> str:
     if name in paths or not _parses(value) or (is_text and _is_name(name, value)):
         value = _quote(value)
     return f"{key}={value}"
+
+
+def _quote_entry_text(match: re.Match[str]) -> str:
+    return match[1] + _quote(match[2]) if match[1] else match[0]
 
 
 def _is_name(key: str, value: str) -> bool:

@@ -32,7 +32,7 @@ def run_job(task: Callable[[dict[str, Any]], float | Score], config: dict[str, A
 
     from ctlearn.evaluation.tables import write_json
 
-    settings = {key: value for key, value in _flat(config) if key != "out"}
+    settings = {key: value for key, value in flattened(config) if key != "out"}
     folder = (
         Path(config["out"]) / hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()[:8]
     )
@@ -66,10 +66,7 @@ class Ranking(Callback):
 
         out = Path(config.hydra.sweep.dir)
         runs = {file.parent.name: _read(file.parent) for file in sorted(out.glob(f"*/{_OUTCOME}"))}
-        settings = [outcome["settings"] for outcome in runs.values()]
-        keys = sorted(
-            {key for one in settings for key in one if any(s.get(key) != one[key] for s in settings)}
-        )
+        keys = varied([outcome["settings"] for outcome in runs.values()])
         finished = [run for run in runs.values() if "error" not in run]
         # Losses of different kinds do not compare.
         if any(key.startswith("training.loss") for key in keys):
@@ -123,9 +120,15 @@ def _shown(outcome: dict[str, Any]) -> str:
     return f"{-_score(outcome) if outcome.get('maximised') else _score(outcome):.5g}"
 
 
-def _flat(config: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+def varied(settings: list[dict[str, Any]]) -> list[str]:
+    """Return the options in which some runs differ."""
+    return sorted({key for one in settings for key in one if any(s.get(key) != one[key] for s in settings)})
+
+
+def flattened(config: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Yield each option's dotted name and its value."""
     for key, value in config.items():
         if isinstance(value, dict):
-            yield from _flat(value, f"{prefix}{key}.")
+            yield from flattened(value, f"{prefix}{key}.")
         else:
             yield f"{prefix}{key}", value

@@ -1,11 +1,8 @@
 """Scores methods on the same simulated scans."""
 
-import time
 import zlib
-from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from statistics import fmean
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,25 +10,24 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from ctlearn.data.channels import comparable, mean_scan
+from ctlearn.data.cache import stored_voxels
+from ctlearn.data.channels import mean_scan
 from ctlearn.data.patients import Image, spread
 from ctlearn.data.simulated import ground_truth
-from ctlearn.devices import synchronize
 from ctlearn.errors import InputError, choice
 from ctlearn.evaluation.lesions import LesionTest
-from ctlearn.evaluation.metrics import scorable, score
+from ctlearn.evaluation.metrics import COLUMNS, Metrics, scorable
 from ctlearn.evaluation.nps import FULL_DOSE, NoiseSpectra
-from ctlearn.geometry import FanBeam, Grid
+from ctlearn.evaluation.running import Methods, Outputs, Runner, rounds
+from ctlearn.evaluation.scores import Row, Scored, Scores, grouped, paired, summarise
 from ctlearn.memory import SLICE_BATCH
-from ctlearn.methods import Method
 from ctlearn.methods.fbp import fbp_image
 from ctlearn.operators import FBP, Projector
-from ctlearn.physics import Acquisition, Reconstruction, Scan
+from ctlearn.physics import Acquisition, Scan
 from ctlearn.physics.simulation.inserts import away_from_metal, with_inserts
 from ctlearn.physics.units import BODY_HU
 
-_SHOWN = 3  # patients pictured for the first acquisition; each further one shows one
-Outputs = dict[str, tuple[Tensor, dict[str, float]]]  # by a method's label: its images, and some scores
+_SHOWN = 3  # patients in the report for the first acquisition; each further one shows one
 
 
 class Batch(NamedTuple):
@@ -42,7 +38,7 @@ class Batch(NamedTuple):
 
 
 class Example(NamedTuple):
-    """One image of every method, for the report. All are in 1/mm."""
+    """One image of every method, for the report and the figure. All are in 1/mm."""
 
     acquisition: str
     patient: str
@@ -53,39 +49,97 @@ class Example(NamedTuple):
 
 @dataclass
 class Comparison:
-    """What `compare` returns. A row holds the means over patients, their "spread" and the "patients"."""
+    """What `compare` returns. A row holds one method's means over patients, as docs/evaluation.md says."""
 
-    rows: list[dict[str, Any]] = field(default_factory=list)
+    rows: list[Row] = field(default_factory=list)
     examples: list[Example] = field(default_factory=list)
+    scored: list[Scored] = field(default_factory=list)
+    pictured: list[Example] = field(default_factory=list)  # for the figure: one for each acquisition
+
+
+@dataclass(frozen=True)
+class Scoring:
+    """How a comparison scores its methods.
+
+    Args:
+        metrics: The metrics, with any window.
+        baseline: The label of the method that the others are tested against. By default it is the best
+            method without weights, or else the worst of all.
+        patient: The patient whom the figure shows. By default it is the middle one.
+        image: Which of that patient's images it shows. By default it is the middle one.
+    """
+
+    metrics: Metrics = field(default_factory=Metrics)
+    baseline: str | None = None
+    patient: str | None = None
+    image: int | None = None
 
 
 class Case:
     """Collects the scores of one kind of scan, and a few examples. `sizes` counts each patient's images."""
 
-    def __init__(self, result: Comparison, label: str, sizes: Mapping[str, int]) -> None:
-        self.result, self.label, self.sizes = result, label, sizes
-        self.scores: dict[str, dict[str, list[dict[str, float]]]] = defaultdict(lambda: defaultdict(list))
-        self.shown = spread(list(sizes), 1 if result.rows else _SHOWN)
+    def __init__(self, result: Comparison, label: str, sizes: Mapping[str, int], scoring: Scoring) -> None:
+        self.result = result
+        self.label = label
+        self.scoring = scoring
+        self.scored: list[Scored] = []
+        self.slices = 0
+        self.examples: dict[str, Example] = {}
+        names = list(sizes)
+        self.pictured = choice("figure.patient", scoring.patient or names[len(names) // 2], names)
+        shown = [*spread(names, _SHOWN), self.pictured] if not result.rows else [self.pictured]
+        self.shown = {name: sizes[name] // 2 for name in shown}
+        if scoring.image is not None:
+            if scoring.image >= sizes[self.pictured]:
+                last = sizes[self.pictured] - 1
+                raise InputError(f"figure.image is {scoring.image}, but {self.pictured} has 0 to {last}.")
+            self.shown[self.pictured] = scoring.image
 
-    def add(self, patient: str, index: int, scan: Scan, truth: Tensor | None, scored: Outputs) -> None:
+    def add(
+        self, run: int, patient: str, index: int, scan: Scan, truth: Tensor | None, scored: Outputs
+    ) -> None:
         for label, (_, scores) in scored.items():
-            self.scores[label][patient].append(scores)
-        if patient in self.shown and index >= self.sizes[patient] // 2:
-            self.shown.remove(patient)
+            self.scored.append(Scored(self.label, label, run, patient, index, scores))
+        if run:
+            return
+        self.slices += scan.grid.shape[0] if scan.grid.ndim == 3 else 1
+        # An image that holds only air is not scored, so its nearest predecessor stands in.
+        is_shown = patient in self.shown and (index <= self.shown[patient] or patient not in self.examples)
+        if is_shown or not self.examples:
             pictures = {label: image.clone() for label, (image, _) in scored.items()}
             reference = None if truth is None else truth.clone()
-            self.result.examples.append(Example(self.label, patient, scan, reference, pictures))
+            self.examples[patient] = Example(self.label, patient, scan, reference, pictures)
 
-    def finish(self, **facts: Any) -> None:
-        for label, patients in self.scores.items():
-            means = {name: _mean(values) | {"images": len(values)} for name, values in patients.items()}
-            each = [_mean(values) for values in patients.values()]
-            row = {"acquisition": self.label, "method": label, **_mean(each), **facts}
-            self.result.rows.append(row | {"spread": _deviation(each), "patients": means})
+    def finish(self, costs: Mapping[str, Scores], **facts: Any) -> None:
+        metrics = self.scoring.metrics
+        facts |= {
+            "patient_count": len({one.patient for one in self.scored}),
+            "slice_count": self.slices,
+            "window": metrics.window,
+            "own_metrics": metrics.directions(),
+        }
+        rows = {
+            label: {"acquisition": self.label, "method": label}
+            | summarise(own)
+            | costs.get(label, {})
+            | facts
+            for label, own in grouped(self.scored, lambda one: one.method).items()
+        }
+        baseline = rows[self.scoring.baseline or _default_baseline([rows[label] for label in costs])]
+        tested = [name for name in (*COLUMNS, *metrics.own) if name in baseline and name != "seconds"]
+        for row in rows.values():
+            row["baseline"] = baseline["method"]
+            row["paired"] = {} if row is baseline else paired(row, baseline, tested)
+        examples = [example for name, example in self.examples.items() if name in self.shown]
+        examples = examples or list(self.examples.values())
+        self.result.rows += rows.values()
+        self.result.scored += self.scored
+        self.result.examples += examples
+        self.result.pictured.append(self.examples.get(self.pictured, examples[0]))
 
 
 def compare(
-    methods: Mapping[str, Method],
+    methods: Methods,
     images: Mapping[str, Sequence[Image]],
     acquisitions: Mapping[str, Acquisition],
     reference: str = "truth",
@@ -94,11 +148,12 @@ def compare(
     device: torch.device | str = "cpu",
     lesions: LesionTest | None = None,
     spectra: NoiseSpectra | None = None,
+    scoring: Scoring | None = None,
 ) -> Comparison:
     """Score each method on the same simulated scans of some patients' images.
 
     Args:
-        methods: The methods, by their labels in the tables.
+        methods: The methods, by their labels in the tables. A list holds one method's seeds, to be pooled.
         images: Each patient's slices or volumes.
         acquisitions: The scans to simulate, by their labels. Each is taken at its nominal settings.
         reference: "truth" for the images themselves, or "fbp" for FBP of a full scan without noise.
@@ -107,53 +162,39 @@ def compare(
         device: Where the scans are simulated and reconstructed.
         lesions: A lesion test, which collects its own results.
         spectra: Likewise for the noise power spectra.
+        scoring: The metrics, the baseline and the figure's image.
     """
     result = Comparison()
-    total = sum(map(len, images.values())) * len(acquisitions)
-    warm_up(device)
-    with tqdm(total=total, desc="Evaluating", unit="image", leave=False, disable=None) as bar:
+    scoring = scoring or Scoring()
+    sizes = {name: len(own) for name, own in images.items()}
+    with progress(sum(sizes.values()) * len(acquisitions)) as bar:
         for label, acquisition in acquisitions.items():
-            case = Case(result, label, {name: len(own) for name, own in images.items()})
+            case = Case(result, label, sizes, scoring)
+            runner = Runner(device, stages)
             for batch in batches(images, acquisition, reference, seed, device, spectra is not None):
-                outputs = run_methods(methods, batch.scan, stages, device)
-                if batch.full_dose is not None:
-                    outputs[FULL_DOSE] = batch.full_dose, {}
-                made = {name: image for name, (image, _) in outputs.items()}
-                if lesions:
-                    lesions.add(
-                        label, acquisition, batch.scan, batch.reference, batch.places, methods, made, seed
-                    )
-                if spectra:
-                    spectra.add(label, batch.scan, batch.reference, made)
-                seen, water = batch.scan.geometry.sees(batch.scan.grid), batch.scan.water
-                seen = seen & away_from_metal(acquisition.inserts, batch.scan.grid)
-                for k, scan in enumerate(mean_scan(batch.scan).batches(1)):
-                    if scorable(truth := batch.reference[k], seen, water):
-                        scored = {
-                            name: (image[k], score(image[k], truth, seen, water) | timing)
-                            for name, (image, timing) in outputs.items()
-                        }
-                        case.add(*batch.places[k], scan, truth, scored)
+                for run, group in enumerate(rounds(methods)):
+                    outputs = runner(group, batch.scan)
+                    if batch.full_dose is not None and not run:
+                        outputs[FULL_DOSE] = batch.full_dose, {}
+                    made = {name: image for name, (image, _) in outputs.items()}
+                    if lesions:
+                        lesions.add(
+                            label, acquisition, batch.scan, batch.reference, batch.places, group, made, seed
+                        )
+                    if spectra:
+                        spectra.add(label, batch.scan, batch.reference, made)
+                    _score(case, run, batch, outputs, acquisition)
                 bar.update(len(batch.places))
-            if not case.scores:
+            if not case.scored:
                 raise InputError(
                     f"No image has anything above {BODY_HU} HU in the field of view, so none is scored."
                 )
-            case.finish()
+            case.finish(runner.costs, input=_input(images))
     return result
 
 
-def run_methods(methods: Mapping[str, Method], scan: Scan, stages: bool, device: Any) -> Outputs:
-    """Return each method's images on the CPU with its time for one, and with `stages` those on the way."""
-    outputs: Outputs = {}
-    for label, method in methods.items():
-        made, seconds = _timed(method.to(device), scan)
-        for name, image in made.image_stages().items() if stages else ():
-            if not image.equal(made.image):
-                outputs[f"{label}: {name}"] = comparable(image, made, scan), {}
-        image = comparable(made.image, made, scan)
-        outputs[label] = image, {"seconds": seconds / len(image)}
-    return outputs
+def progress(images: int) -> tqdm:
+    return tqdm(total=images, desc="Evaluating", unit="image", leave=False, disable=None)
 
 
 def batches(
@@ -171,47 +212,56 @@ def batches(
     for first in range(0, len(places), size):
         group = places[first : first + size]
         fitted, fine, truth = ground_truth([images[name][k] for name, k in group], acquisition.nominal())
-        fine, grid = fine.to(device), fitted.grid.with_shape(fine.shape[1:])
+        fine = fine.to(device)
         rngs = [np.random.default_rng([seed, zlib.crc32(name.encode()), k]) for name, k in group]
-        scan = _scan(fitted, fine, rngs)
-        full = (
-            fbp_image(mean_scan(_scan(fitted.replace(views=None), fine, rngs))).cpu() if full_dose else None
-        )
+        scan = simulate(fitted, fine, rngs)
+        full = None
+        if full_dose:
+            full = fbp_image(mean_scan(simulate(fitted.replace(views=None), fine, rngs))).cpu()
         if reference == "fbp":
-            fine = with_inserts(fitted.inserts, fine, grid, fitted.water)
-            truth = FBP(fitted.scanner, fitted.grid)(Projector(fitted.scanner, grid)(fine)).cpu()
+            fine = with_inserts(fitted.inserts, fine, fitted.fine_grid, fitted.water)
+            truth = FBP(fitted.scanner, fitted.grid)(Projector(fitted.scanner, fitted.fine_grid)(fine)).cpu()
         yield Batch(group, scan, truth, full)
 
 
-def _scan(acquisition: Acquisition, fine: Tensor, rngs: Sequence[np.random.Generator]) -> Scan:
+def simulate(acquisition: Acquisition, fine: Tensor, rngs: Sequence[np.random.Generator]) -> Scan:
+    """Return a batch of scans with one generator's noise each: of as many images, or of a single one."""
     if acquisition.spectral or acquisition.spot_samples > 1:
-        scans = [acquisition.measure(image, rng) for image, rng in zip(fine.split(1), rngs, strict=True)]
+        each = fine.expand(len(rngs), *fine.shape[1:]).split(1)
+        scans = [acquisition.measure(image, rng) for image, rng in zip(each, rngs, strict=True)]
     else:  # projecting all images at once is faster
-        integrals = Projector(acquisition.measured, acquisition.grid.with_shape(fine.shape[1:]))(fine)
-        scans = [acquisition.detect(y, rng) for y, rng in zip(integrals.split(1), rngs, strict=True)]
+        integrals = Projector(acquisition.measured, acquisition.fine_grid)(fine)
+        each = integrals.expand(len(rngs), *integrals.shape[1:]).split(1)
+        scans = [acquisition.detect(y, rng) for y, rng in zip(each, rngs, strict=True)]
     return scans[0].replace(sinogram=torch.cat([scan.sinogram for scan in scans], -fine.ndim))
 
 
-def _timed(method: Method, scan: Scan) -> tuple[Reconstruction, float]:
-    start = time.perf_counter()
-    result = method.reconstruct(scan)
-    synchronize(result.image)
-    return result, time.perf_counter() - start
+def _score(case: Case, run: int, batch: Batch, outputs: Outputs, acquisition: Acquisition) -> None:
+    grid, water = batch.scan.grid, batch.scan.water
+    seen = batch.scan.geometry.sees(grid) & away_from_metal(acquisition.inserts, grid)
+    for k, scan in enumerate(mean_scan(batch.scan).batches(1)):
+        truth = batch.reference[k]
+        if scorable(truth, seen, water):
+            scored = {
+                name: (images[k], case.scoring.metrics(images[k], truth, seen, water) | timing)
+                for name, (images, timing) in outputs.items()
+            }
+            case.add(run, *batch.places[k], scan, truth, scored)
 
 
-def warm_up(device: torch.device | str) -> None:
-    """Load or compile the kernels, which would otherwise count toward the first method's time."""
-    beam, grid = FanBeam(torch.arange(16) * torch.pi / 8, 16, 1, 20, 40, "arc"), Grid((8, 8))
-    A = Projector(beam, grid)
-    y = A(torch.ones(SLICE_BATCH, 8, 8, device=device))
-    A.T(y), FBP(beam, grid)(y)
+def _input(images: Mapping[str, Sequence[Image]]) -> str:
+    """Return what the methods are given, in words."""
+    first = next(image for own in images.values() for image in own)
+    if len(stored_voxels(first).hu) == 2:
+        return "the real low-dose images (data.pairs)"
+    return "simulated scans of the reference images"
 
 
-def _mean(scores: list[dict[str, float]]) -> dict[str, float]:
-    return {name: fmean(entry[name] for entry in scores) for name in scores[0]}
+def _default_baseline(rows: list[Row]) -> str:
+    """Return the best method without weights, or else the worst of all. Neither depends on their order."""
 
+    def error(row: Row) -> tuple[float, str]:
+        return row.get("rrmse", row.get("filtered_error")), row["method"]
 
-def _deviation(scores: list[dict[str, float]]) -> dict[str, float]:
-    """Return each score's sample standard deviation, or nothing for a single patient."""
-    names = scores[0] if len(scores) > 1 else ()
-    return {name: float(torch.tensor([s[name] for s in scores], dtype=torch.float64).std()) for name in names}
+    classical = [row for row in rows if not row["weights"]]
+    return str((min(classical, key=error) if classical else max(rows, key=error))["method"])

@@ -19,6 +19,7 @@ from torch import Tensor
 
 from ctlearn.data.channels import comparable
 from ctlearn.errors import InputError, call, number, positive
+from ctlearn.evaluation.running import reconstruct
 from ctlearn.evaluation.tables import Table
 from ctlearn.geometry import Grid
 from ctlearn.methods import Method
@@ -123,7 +124,7 @@ class LesionTest:
         ]
         scan, changes = with_lesions(clean, lesions, acquisition), {}
         for label, method in methods.items():
-            result = method.reconstruct(scan)
+            result = reconstruct(method, scan)
             images = {f"{label}: {name}": image for name, image in result.image_stages().items()}
             for name, image in (images | {label: result.image}).items():
                 if name in without:

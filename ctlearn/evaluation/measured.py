@@ -1,23 +1,21 @@
 """Scores methods on measured scans: against their references, or else on views that are held out."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import groupby
 from typing import Any
 
 import torch
-from tqdm.auto import tqdm
 
 from ctlearn.data.measured import MeasuredScans, stack
 from ctlearn.data.patients import spread
 from ctlearn.data.simulated import Batch
 from ctlearn.data.views import hold_out, subsample, validation_views
 from ctlearn.errors import InputError, count, positive
-from ctlearn.evaluation.compare import Case, Comparison, run_methods, warm_up
+from ctlearn.evaluation.compare import Case, Comparison, Scoring, progress
 from ctlearn.evaluation.held_out_views import view_errors
-from ctlearn.evaluation.metrics import score
+from ctlearn.evaluation.running import Methods, Outputs, Runner, rounds
 from ctlearn.memory import SLICE_BATCH
-from ctlearn.methods import Method
 from ctlearn.physics.simulation.ranges import parse_range
 
 
@@ -30,41 +28,56 @@ def cut(batch: Batch, views: Any = None, arc_degrees: Any = None) -> Batch:
 
 
 def compare_measured(
-    methods: Mapping[str, Method],
+    methods: Methods,
     source: MeasuredScans,
     names: Sequence[str],
     cases: Mapping[str, Callable[[Batch], Batch]],
     slices: int | None = None,
     stages: bool = False,
     device: torch.device | str = "cpu",
+    scoring: Scoring | None = None,
 ) -> Comparison:
     """Return the scores on at most that many `slices` of each named object, in each case that `cut` makes."""
+    result = Comparison()
     samples = {name: spread(own, slices) for name, own in source.samples(names).items()}
-    result, total = Comparison(), sum(map(len, samples.values())) * len(cases)
-    warm_up(device)
-    with tqdm(total=total, desc="Evaluating", unit="image", leave=False, disable=None) as bar:
+    sizes = {name: len(own) for name, own in samples.items()}
+    own_range = source.collection.name == "lodopab"
+    with progress(sum(sizes.values()) * len(cases)) as bar:
         for label, prepare in cases.items():
-            case = Case(result, label, {name: len(own) for name, own in samples.items()})
+            case = Case(result, label, sizes, scoring or Scoring())
+            runner = Runner(device, stages)
             for name, own in samples.items():
-                for _, alike in groupby(range(len(own)), key=[sample.kind for sample in own].__getitem__):
-                    indices = list(alike)
-                    size = SLICE_BATCH if own[indices[0]].read().scan.grid.ndim == 2 else 1
-                    for group in (indices[first : first + size] for first in range(0, len(indices), size)):
-                        batch = prepare(stack([own[k].read() for k in group]).to(device))
-                        outputs = run_methods(methods, batch.scan, stages, device)
-                        _score(case, name, group, batch, outputs, source.collection.name == "lodopab")
-                        bar.update(len(group))
-            if not case.scores:
+                for indices in _alike(own):
+                    batch = prepare(stack([own[k].read() for k in indices]).to(device))
+                    for run, group in enumerate(rounds(methods)):
+                        _score(case, run, name, indices, batch, runner(group, batch.scan), own_range)
+                    bar.update(len(indices))
+            if not case.scored:
                 raise InputError("Every reference is empty in the field of view, so none is scored.")
-            case.finish(subject="object")
+            given = "measured scans, less the held-out views" if batch.truth is None else "measured scans"
+            case.finish(runner.costs, subject="object", input=given)
     return result
 
 
-def _score(case: Case, name: str, group: list[int], batch: Batch, outputs: Any, own_range: bool) -> None:
+def _alike(samples: Sequence[Any]) -> Iterator[list[int]]:
+    """Yield the indices of the samples that can be reconstructed as one batch."""
+    for _, alike in groupby(range(len(samples)), key=lambda k: samples[k].kind):
+        indices = list(alike)
+        size = SLICE_BATCH if samples[indices[0]].read().scan.grid.ndim == 2 else 1
+        for first in range(0, len(indices), size):
+            yield indices[first : first + size]
+
+
+def _score(
+    case: Case, run: int, name: str, indices: list[int], batch: Batch, outputs: Outputs, own_range: bool
+) -> None:
     """LoDoPaB-CT takes PSNR over each true image's `own_range`, and not from zero."""
     seen, water = batch.scan.geometry.sees(batch.scan.grid), batch.scan.water
     references = list(batch.reference.to("cpu").batches(1)) if batch.reference else []
-    for k, (index, scan) in enumerate(zip(group, batch.scan.batches(1), strict=True)):
+    metrics = case.scoring.metrics
+    if batch.truth is None and (metrics.window or metrics.own):
+        raise InputError("window and metrics need reference images. Give data.references, or leave them out.")
+    for k, (index, scan) in enumerate(zip(indices, batch.scan.batches(1), strict=True)):
         truth = None if batch.truth is None else batch.truth[k].cpu()
         if truth is not None and truth[seen].max() <= 0:
             continue
@@ -73,6 +86,6 @@ def _score(case: Case, name: str, group: list[int], batch: Batch, outputs: Any, 
             if truth is None:
                 scores = {key: float(v) for key, v in view_errors(images[k : k + 1], references[k]).items()}
             else:
-                scores = score(images[k], truth, seen, water, float(truth.min()) if own_range else 0.0)
+                scores = metrics(images[k], truth, seen, water, float(truth.min()) if own_range else 0.0)
             scored[label] = images[k], scores | timing
-        case.add(name, index, scan, truth, scored)
+        case.add(run, name, index, scan, truth, scored)

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
 FULL_DOSE = "fbp of all views"
 _SIDE, _BANDS = 16, 8
+_FEWEST = 16  # regions, with which the lowest ring is still uncertain by about 15 %
 _UNIFORM = 100.0  # HU: the most that a region's lightly smoothed reference may span
 
 
@@ -57,16 +58,20 @@ class NoiseSpectra:
         """`nps` is in HU² mm², at `frequencies` in 1/mm. `distance` is Σ |nps − full| / Σ full."""
         rows = []
         for case, pixel in self._pixel.items():
-            if not (found := {label: torch.cat(parts) for label, parts in self._errors[case].items()}):
+            found = {label: torch.cat(parts) for label, parts in self._errors[case].items()}
+            regions = len(found.get(FULL_DOSE, ()))
+            if regions < _FEWEST:
                 warnings.warn(
-                    f"{case}: There is no uniform region of {_SIDE}² pixels for the NPS.", stacklevel=2
+                    f"{case}: The NPS needs {_FEWEST} uniform regions of {_SIDE}² pixels, but there are "
+                    f"{regions}. Score more slices, or set quality=true, which repeats the noise.",
+                    stacklevel=2,
                 )
                 continue
             full = found[FULL_DOSE].mean(0)[2:]
             for label, figures in found.items():
                 mean = figures.mean(0)
                 rows.append(
-                    {"acquisition": case, "method": label, "regions": len(figures)}
+                    {"acquisition": case, "method": label, "regions": regions}
                     | {"bias": float(mean[0]), "noise": float(mean[1].sqrt())}
                     | {"distance": float((mean[2:] - full).abs().sum() / full.sum())}
                     | {"frequencies": (ring_frequencies(_SIDE, _BANDS) / pixel).tolist()}

@@ -60,7 +60,8 @@ def write_comparison_report(
     True
     """
     rows, scenes = comparison.rows, [example_scene(example) for example in comparison.examples]
-    leading, folded = ([tables.summary(rows), *more], tables.per_patient(rows)) if rows else (more, None)
+    leading = [tables.summary(rows), *tables.differences(rows), *more] if rows else more
+    folded = tables.per_patient(rows) if rows else None
     _write(Path(path).expanduser(), scenes, figures, facts, title=title, tables=leading, folded=folded)
 
 
