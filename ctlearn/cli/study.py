@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Collection, Mapping
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 
@@ -33,11 +33,13 @@ from ctlearn.evaluation.lesions import LesionTest
 from ctlearn.evaluation.measured import compare_measured, cut
 from ctlearn.evaluation.metrics import Metrics
 from ctlearn.evaluation.nps import NoiseSpectra
+from ctlearn.evaluation.quality import QualityTest
 from ctlearn.evaluation.report import write_comparison_report
 from ctlearn.inference.processes import choose_device
 from ctlearn.methods import LearnedMethod
 from ctlearn.physics import Acquisition
 
+T = TypeVar("T")
 _RESULTS = ("metrics.json", "report.html", "table.tex", "table.csv", "slices.csv", "figure.png", "figure.pdf")
 
 
@@ -52,7 +54,8 @@ class Study:
         if not config["overwrite"] and any((self.out / name).exists() for name in (*_RESULTS, IMAGES)):
             raise InputError(f"{self.out} already holds results. Choose another out, or set overwrite=true.")
         self.seed = count("seed", config["seed"], low=0)
-        self.lesions = LesionTest.of(config["lesions"])
+        self.lesions = _switched("lesions", LesionTest, config["lesions"])
+        self.quality = _switched("quality", QualityTest, config["quality"])
         self.spectra = NoiseSpectra() if config["nps"] else None
         self.models = load_models(config["methods"], config["method"])
         self.methods = {label: [model.method for model in own] for label, own in self.models.items()}
@@ -70,7 +73,8 @@ class Study:
     def write(self, comparison: Comparison) -> None:
         """Write every file of results, and print the tables."""
         out, rows = self.out, comparison.rows
-        tests = {name: test for name, test in (("lesions", self.lesions), ("nps", self.spectra)) if test}
+        asked = {"lesions": self.lesions, "nps": self.spectra, "quality": self.quality}
+        tests = {name: test for name, test in asked.items() if test}
         more = [table for table in (test.table() for test in tests.values()) if table.rows]
         facts = {name: rows[0][name] for name in ("input", "patient_count", "slice_count")}
         facts |= {name: self.config[name] for name in ("split", "reference", "seed")}
@@ -79,7 +83,9 @@ class Study:
         results = {"results": rows} | {name: test.rows() for name, test in tests.items()} | facts
 
         self._remove_figure()
-        figures = self.spectra.figures() if self.spectra else {}
+        figures = {}
+        for test in filter(None, (self.spectra, self.quality)):
+            figures |= test.figures()
         if self.layout:
             figure = draw_figure(comparison.pictured, self.layout, self.scoring.metrics)
             write_figure(figure, out)
@@ -135,6 +141,8 @@ class Study:
         trained = [model.method for model in self.trained]
         found = held_out(patients, config["split"], trained, grids[0], config["include_trained"])
         images = {name: spread(own, most_slices(config)) for name, own in found.items()}
+        if self.quality:
+            self.quality.run(self.methods, images, acquisitions, self.seed, device)
         return compare(
             self.methods,
             images,
@@ -153,6 +161,7 @@ class Study:
         for name, given in {
             "lesions": config["lesions"],
             "nps": config["nps"],
+            "quality": config["quality"],
             "data.root": config["data"]["root"],
             "reference": config["reference"] != "truth",
         }.items():
@@ -250,6 +259,16 @@ class Study:
                     "Say which to score on, as in acquisition=few_view or acquisition.views=60."
                 )
         return each[first]
+
+
+def _switched(name: str, kind: type[T], setting: object) -> T | None:
+    """Return what an option asks for that is true, false or a set of options."""
+    if setting is None or isinstance(setting, bool):
+        return kind() if setting else None
+    if not isinstance(setting, dict):
+        raise InputError(f"{name} is true or a set of options, as --help shows, but is {setting!r}.")
+    made: T = call(name, kind, setting)
+    return made
 
 
 def _is_measured(data: Config) -> bool:

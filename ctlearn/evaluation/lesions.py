@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 
 from ctlearn.data.channels import comparable
-from ctlearn.errors import InputError, call, number, positive
+from ctlearn.errors import InputError, number, positive
 from ctlearn.evaluation.running import reconstruct
 from ctlearn.evaluation.tables import Table
 from ctlearn.geometry import Grid
@@ -45,9 +45,17 @@ class Lesion(NamedTuple):
 
 
 def scatter(
-    image: Tensor, scan: Scan, kinds: list[tuple[float, float]], rng: np.random.Generator
+    image: Tensor,
+    scan: Scan,
+    kinds: list[tuple[float, float]],
+    rng: np.random.Generator,
+    margin: float = 0.0,
+    apart: float = 2.0,
 ) -> list[Lesion]:
-    """Return a lesion of each (diameter, contrast) that finds room of its own in the image's soft tissue."""
+    """Return a lesion of each (diameter, contrast) that finds room of its own in the image's soft tissue.
+
+    Its centre lies `margin` mm or more inside the tissue, and `apart` mean diameters from any other's.
+    """
     grid = scan.grid
     hu = scipy.ndimage.gaussian_filter(to_hu(image, scan.water).cpu().numpy(), 1.5, axes=(-2, -1))
     tissue = (hu > _SOFT_TISSUE[0]) & (hu < _SOFT_TISSUE[1]) & scan.geometry.sees(grid).numpy()
@@ -56,9 +64,9 @@ def scatter(
     points = np.argwhere(tissue) * grid.spacing + grid.origin
     lesions: list[Lesion] = []
     for diameter, contrast in sorted(kinds, reverse=True):
-        room = depth > diameter / 2 + max(grid.spacing[-2:])
+        room = depth > max(margin, diameter / 2 + max(grid.spacing[-2:]))
         for other in lesions:
-            room &= np.linalg.norm(points - other.center, axis=1) > diameter + other.diameter
+            room &= np.linalg.norm(points - other.center, axis=1) > apart * (diameter + other.diameter) / 2
         if room.any():
             lesions.append(Lesion(tuple(rng.choice(points[room]).tolist()), diameter, contrast))
     return lesions
@@ -93,18 +101,6 @@ class LesionTest:
             raise InputError("lesions needs a diameter or more, in mm, and contrasts in HU other than zero.")
         self.kinds = list(itertools.product(sizes, steps))
         self._shares: dict[tuple[str, str], dict[tuple[float, float], list[float]]] = {}
-
-    @classmethod
-    def of(cls, setting: Any) -> "LesionTest | None":
-        """Return the test that a config's value asks for: true, false or the options."""
-        if setting is None or isinstance(setting, bool):
-            return cls() if setting else None
-        if not isinstance(setting, Mapping):
-            raise InputError(
-                f"lesions is true or a set such as {{diameters:[5,10],contrasts:[60]}}, but is {setting!r}."
-            )
-        test: LesionTest = call("lesions", cls, setting)
-        return test
 
     def add(
         self,
