@@ -76,8 +76,9 @@ def _entry(entry: object, shared: Config) -> dict[str, list[Model]]:
     if source is None and class_name is None:
         raise InputError(f"A method with options needs its name, as in {{name:fbp,filter:hann}}: {entry}.")
     source = str(class_name if source is None else source)
-    words = [f"{key}={value}" for key, value in options.items() if not has_target(value)]
     models = [_load(path, options, shared) for path in _expanded(source)]
+    given = {key: value for key, value in shared.items() if key in models[0].method.options} | options
+    words = [f"{key}={value}" for key, value in given.items() if not has_target(value)]
     models.sort(key=lambda model: model.config.get("seed", 0))
     groups: dict[str, list[Model]] = defaultdict(list)
     for model, recipe in zip(models, _recipes(models), strict=True):

@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Collection, Mapping
 from functools import partial
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import torch
 
@@ -35,9 +35,14 @@ from ctlearn.evaluation.metrics import Metrics
 from ctlearn.evaluation.nps import NoiseSpectra
 from ctlearn.evaluation.quality import QualityTest
 from ctlearn.evaluation.report import write_comparison_report
+from ctlearn.evaluation.sweeps import SCAN
 from ctlearn.inference.processes import choose_device
+from ctlearn.io import write_scan
 from ctlearn.methods import LearnedMethod
 from ctlearn.physics import Acquisition
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 T = TypeVar("T")
 _RESULTS = ("metrics.json", "report.html", "table.tex", "table.csv", "slices.csv", "figure.png", "figure.pdf")
@@ -83,13 +88,17 @@ class Study:
         results = {"results": rows} | {name: test.rows() for name, test in tests.items()} | facts
 
         self._remove_figure()
-        figures = {}
+        figures: dict[str, Figure] = {}
         for test in filter(None, (self.spectra, self.quality)):
             figures |= test.figures()
         if self.layout:
             figure = draw_figure(comparison.pictured, self.layout, self.scoring.metrics)
             write_figure(figure, out)
             results["images"] = write_images(comparison.pictured, self.layout, out)
+            results["figure"] = dataclasses.asdict(self.layout)
+            figures = {"Side by side": figure} | figures
+            if "sweep" in self.config:
+                write_scan(comparison.pictured[-1].scan.to("cpu"), out / SCAN, overwrite=True)
         tables.write_json(results, out / "metrics.json")
         tables.write_means(rows, out / "table.csv")
         tables.write_slices(comparison.scored, out / "slices.csv")

@@ -61,6 +61,7 @@ class Ranking(Callback):
             sys.exit(f"Error: {table} is from no sweep, and this one would replace it. Choose another out.")
 
     def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:
+        from ctlearn.evaluation.sweeps import write_sweep_report
         from ctlearn.evaluation.tables import Table
         from ctlearn.io.atomic import atomic
 
@@ -86,6 +87,15 @@ class Ranking(Callback):
         print(table)
         with atomic(out / "ranking.txt") as temporary:
             temporary.write_text(f"{table}\n", "utf-8")
+        jobs = {
+            out / name: ", ".join(
+                f"{key.removeprefix('method.')}={value}" for key, value in zip(keys, values, strict=True)
+            )
+            for name, *values, score in rows
+            if score != "failed"
+        }
+        if write_sweep_report(out / "report.html", jobs, table):
+            print(f"The jobs' images are side by side in {(out / 'report.html').resolve()}")
         failed = len(runs) - len(finished)
         if failed:
             sys.exit(f"Error: {failed} of {len(runs)} runs in {out} failed. Their {_OUTCOME} says why.")

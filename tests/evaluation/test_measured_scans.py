@@ -12,6 +12,7 @@ from ctlearn.evaluation.held_out_views import view_errors
 from ctlearn.evaluation.metrics import score
 from tests.commands import failure, run
 from tests.measured import BEAM, GRID, measure, write_pairs
+from tests.reports import scenes, voxels
 
 pytestmark = pytest.mark.usefixtures("in_tmp_path")
 FULL = BEAM.replace(angles=torch.arange(200) * math.tau / 200)
@@ -60,8 +61,15 @@ def test_measured_scans_are_scored_against_references_in_each_case(tmp_path):
 
 def test_a_sweep_chooses_a_strength_on_one_scan_with_no_truth(tmp_path):
     ct.write_scan(ct.Scan(measure(0, FULL, photons=1000)[0], FULL, GRID), "scan.h5")
-    run("evaluate", "-m", "data.scans=scan.h5", "methods=[tv]", "method.strength=100,1", "out=out")
+    options = ["method.strength=100,1", "figure.zoom=2"]
+    run("evaluate", "-m", "data.scans=scan.h5", "methods=[fbp,tv]", *options, "out=out")
     assert (tmp_path / "out/ranking.txt").read_text().splitlines()[1].split()[1] == "1"
+    (scene,) = scenes(tmp_path / "out/report.html")
+    names = [layer["name"] for layer in scene["layers"] if layer["role"] == "image"]
+    assert names == ["fbp", "tv strength=1", "tv strength=100"]
+    sharp, smooth = (np.nanmean(abs(np.diff(voxels(scene, name)))) for name in names[1:])
+    assert sharp > smooth
+    assert "Side by side" in (tmp_path / "out/report.html").read_text("utf-8")
 
 
 @pytest.mark.parametrize(

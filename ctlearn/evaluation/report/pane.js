@@ -4,23 +4,29 @@ const clamp = (value, low, high) => Math.max(low, Math.min(high, value));
 const fromTemplate = (id) => document.getElementById(id).content.firstElementChild.cloneNode(true);
 const LABEL = "#d5dde6", CROSSHAIR = "#6cc4ff", WIPE = "#ffd166";
 const WHEEL_NOTCH = 40; // in pixels: a touchpad sends many small steps for one slice
+const SWIPE_STEP = 12; // likewise for a finger
 
 class Pane {
   constructor(viewer, normal) {
     Object.assign(this, { viewer, normal, names: viewer.planes[normal], turned: 0 }, PLANES[normal]);
     this.element = fromTemplate("pane");
-    [this.canvas, this.caption, this.slider] = this.element.querySelectorAll("canvas, span, input");
+    [this.canvas, this.readout, this.caption, this.slider] = this.element.querySelectorAll("canvas, output, span, input");
+    this.fingers = new Map(); // the place of each one on the canvas
+    this.clicks = []; // the view before each of the last two
     [this.columns, this.rows, this.depth] = [this.across, this.along, normal].map((axis) => viewer.shape[axis]);
     this.buffer = Object.assign(document.createElement("canvas"), { width: this.columns, height: this.rows });
     this.canvas.setAttribute("aria-label", `${this.names.name} plane. Arrow keys move the crosshair.`);
     Object.assign(this.slider, { max: this.depth - 1, hidden: this.depth === 1 });
     this.slider.oninput = () => viewer.moveCursor(normal, this.slider.valueAsNumber);
     this.canvas.onpointerdown = (event) => this.press(event);
-    this.canvas.onpointermove = (event) => (this.drag ? this.pull(event) : this.hover(event));
-    this.canvas.onpointerup = (event) => this.release(event);
-    this.canvas.onpointercancel = () => (this.drag = null);
-    this.canvas.onpointerleave = () => viewer.showValues();
-    this.canvas.ondblclick = () => viewer.enlarge(this);
+    this.canvas.onpointermove = (event) => this.move(event);
+    this.canvas.onpointerup = this.canvas.onpointercancel = (event) => this.release(event);
+    this.canvas.onpointerleave = () => viewer.setPointer(undefined);
+    this.canvas.ondblclick = () => {
+      Object.assign(viewer, this.clicks[0]); // its two clicks were not meant to move the crosshair
+      viewer.enlarge(this);
+    };
+    this.canvas.onfocus = () => (viewer.active = this);
     this.canvas.oncontextmenu = (event) => event.preventDefault();
     this.canvas.onkeydown = (event) => this.key(event);
     this.canvas.addEventListener("wheel", (event) => this.wheel(event), { passive: false });
@@ -63,6 +69,8 @@ class Pane {
     this.caption.textContent = `${this.names.name} · ${viewer.indexText(this.normal, index)}`;
     this.slider.setAttribute("aria-valuetext", viewer.indexText(this.normal, index));
     if (!box.width || !box.height) return;
+    canvas.style.touchAction = viewer.zoom > 1 ? "none" : "pan-y"; // a swipe pans, or else scrolls the page
+    this.showReadout(box);
     canvas.width = Math.round(box.width * devicePixelRatio);
     canvas.height = Math.round(box.height * devicePixelRatio);
     const pen = canvas.getContext("2d");
@@ -73,6 +81,16 @@ class Pane {
     this.drawImage(pen, box, viewer.image, box.width);
     if (viewer.beside) this.drawImage(pen, box, viewer.beside, this.wipeAt());
     this.annotate(pen, box);
+  }
+
+  /** Puts the crosshair's value beside it, for screens on which the table of values is out of sight. */
+  showReadout(box) {
+    const { viewer, readout } = this, [x, y] = this.placeOf(viewer.cursor);
+    const image = viewer.beside && x < this.wipeAt() ? viewer.beside : viewer.image;
+    readout.value = viewer.valueText(image, viewer.cursor);
+    readout.hidden = viewer.active !== this || !this.shows(viewer.cursor);
+    readout.style.left = `${clamp(x + 10, 0, box.width - readout.offsetWidth)}px`;
+    readout.style.top = `${y < 50 ? y + 24 : y - 44}px`;
   }
 
   /** Draws an image with its overlays, from the canvas's left edge to `right`. */
@@ -93,7 +111,7 @@ class Pane {
     pen.restore();
   }
 
-  annotate(pen, { width, height, left, top, dx, dy, millimetre }) {
+  annotate(pen, { width, height, millimetre }) {
     const { viewer, names } = this;
     const line = (colour, ...ends) => {
       pen.beginPath();
@@ -108,7 +126,7 @@ class Pane {
       pen.fillText(text, x, y, width / 2 - 20);
     };
     if (viewer.controls.crosshair.checked) { // it leaves the voxel itself in view
-      const x = left + dx * (viewer.cursor[this.across] + 0.5), y = top + dy * this.flipped(viewer.cursor[this.along] + 0.5);
+      const [x, y] = this.placeOf(viewer.cursor);
       for (const [u, v] of [[1, 0], [-1, 0], [0, 1], [0, -1]]) line(CROSSHAIR, x + 7 * u, y + 7 * v, x + 22 * u, y + 22 * v);
     }
     Object.assign(pen, { font: "13px system-ui, sans-serif", textBaseline: "middle" });
@@ -144,34 +162,74 @@ class Pane {
   }
 
   onWipe(event) {
-    return this.viewer.beside && Math.abs(event.offsetX - this.wipeAt()) <= 8;
+    return this.viewer.beside && Math.abs(event.offsetX - this.wipeAt()) <= (event.pointerType === "touch" ? 20 : 8);
   }
 
   hover(event) {
     this.canvas.style.cursor = this.onWipe(event) ? "ew-resize" : "";
-    this.viewer.showValues(this.voxelAt(event));
+    this.viewer.setPointer({ pane: this, offsetX: event.offsetX, offsetY: event.offsetY });
+  }
+
+  /** Returns what a drag from here does. A finger never changes the window, which it would do by accident. */
+  gesture(event) {
+    if (event.button || event.shiftKey) return "pan";
+    if (this.onWipe(event)) return "wipe";
+    if (event.pointerType !== "touch") return "window";
+    return this.viewer.zoom > 1 ? "pan" : "slices";
   }
 
   press(event) {
-    const does = event.button || event.shiftKey ? "pan" : this.onWipe(event) ? "wipe" : "window";
-    this.drag = { does, x: event.offsetX, y: event.offsetY, moved: false };
+    const { offsetX: x, offsetY: y } = event, isTouch = event.pointerType === "touch";
+    if (isTouch) this.fingers.set(event.pointerId, [x, y]);
+    this.viewer.active = this;
+    this.drag = this.fingers.size > 1 ? null : { does: this.gesture(event), x, y, moved: false, slack: isTouch ? 10 : 4 };
     this.canvas.setPointerCapture(event.pointerId);
   }
 
+  move(event) {
+    if (this.fingers.has(event.pointerId)) this.follow(event);
+    if (this.drag) this.pull(event);
+    else if (event.pointerType !== "touch") this.hover(event);
+  }
+
+  /** Notes where a finger is. Two of them zoom about their middle, and pan. */
+  follow({ pointerId, offsetX, offsetY }) {
+    const before = [...this.fingers.values()];
+    this.fingers.set(pointerId, [offsetX, offsetY]);
+    if (this.fingers.size !== 2) return;
+    const [old, now] = [before, [...this.fingers.values()]].map(([a, b]) => ({
+      x: (a[0] + b[0]) / 2, y: (a[1] + b[1]) / 2, apart: Math.max(1, Math.hypot(a[0] - b[0], a[1] - b[1])),
+    }));
+    this.zoomAt(old.x, old.y, now.apart / old.apart);
+    this.pan(now.x - old.x, now.y - old.y);
+  }
+
+  pan(right, down) {
+    const { width, height } = this.layout();
+    this.viewer.centre = this.pointAt(width / 2 - right, height / 2 - down);
+  }
+
   pull({ offsetX: x, offsetY: y }) {
-    const { viewer, drag } = this, [right, down] = [x - drag.x, y - drag.y], { width, height } = this.layout();
-    if (!drag.moved && Math.hypot(right, down) < 4) return; // still a click
-    Object.assign(drag, { x, y, moved: true });
-    if (drag.does === "wipe") viewer.controls.wipe.value = (100 * x) / width;
-    else if (drag.does === "pan") viewer.centre = this.pointAt(width / 2 - right, height / 2 - down);
+    const { viewer, drag } = this, [right, down] = [x - drag.x, y - drag.y];
+    if (!drag.moved && Math.hypot(right, down) < drag.slack) return; // still a click
+    drag.moved = true;
+    if (drag.does === "slices" && Math.abs(right) < SWIPE_STEP) return;
+    Object.assign(drag, { x, y });
+    if (drag.does === "wipe") viewer.controls.wipe.value = (100 * x) / this.canvas.clientWidth;
+    else if (drag.does === "pan") this.pan(right, down);
+    else if (drag.does === "slices") viewer.moveCursor(this.normal, viewer.cursor[this.normal] + Math.trunc(right / SWIPE_STEP));
     else viewer.setWindow(viewer.level + (down * viewer.width) / 300, viewer.width * Math.exp(right / 200));
     viewer.update();
   }
 
   release(event) {
-    const voxel = this.drag && !this.drag.moved && !event.button && this.voxelAt(event);
+    const { viewer } = this, isClick = event.type === "pointerup" && this.drag && !this.drag.moved && !event.button;
+    this.fingers.delete(event.pointerId);
     this.drag = null;
-    if (voxel) this.viewer.goTo(voxel, this);
+    if (!isClick) return;
+    this.clicks = [...this.clicks.slice(-1), { cursor: viewer.cursor, centre: [...viewer.centre] }];
+    const voxel = this.voxelAt(event);
+    if (voxel) viewer.goTo(voxel, this);
   }
 
   wheel(event) {
@@ -207,14 +265,21 @@ class Pane {
     }[event.key];
     if (move) viewer.moveCursor(move[0], viewer.cursor[move[0]] + move[1]);
     else if (event.key === "Enter") viewer.enlarge(this);
+    else if (event.key === "Escape") viewer.enlarge(undefined);
     else if (!viewer.shortcut(event.key.toLowerCase())) return;
     event.preventDefault();
   }
 
-  /** Says whether a voxel's place in this plane is on the canvas. */
+  /** Returns the point of the canvas at a voxel's centre. */
+  placeOf(voxel) {
+    const { left, top, dx, dy } = this.layout();
+    return [left + dx * (voxel[this.across] + 0.5), top + dy * this.flipped(voxel[this.along] + 0.5)];
+  }
+
+  /** Says whether a voxel's place in this plane is on the canvas. A hidden plane has no say. */
   shows(voxel) {
-    const { width, height, left, top, dx, dy } = this.layout();
-    const [x, y] = [left + dx * (voxel[this.across] + 0.5), top + dy * this.flipped(voxel[this.along] + 0.5)];
+    const { width, height } = this.layout(), [x, y] = this.placeOf(voxel);
+    if (!width) return true;
     return x >= 0 && x <= width && y >= 0 && y <= height;
   }
 }

@@ -88,7 +88,9 @@ class Scene:
         y, x = np.unravel_index(np.abs(deviations[k]).argmax(), deviations.shape[1:])
         read = dict(zip(slices, deviations, strict=True)).get
         self.layers.append(Layer("audit", name, read, "σ", 0.1, (THRESHOLD, 2 * THRESHOLD)))
-        verdict = f"residual {summary['residual']:.3g}, regions flagged: {summary['flagged_regions']}"
+        # Not the number of regions: one streak across the image would count for less than two specks.
+        flagged = 100 * float(found.flagged.float().mean())
+        verdict = f"residual {summary['residual']:.3g}, {float(f'{flagged:.2g}'):g} % of the image flagged"
         if found.misfit is not None:
             verdict += f". {found.verdict().text.removesuffix('.')}"
         self.findings[name] = Finding(verdict, (slices[k], int(y), int(x)))

@@ -3,6 +3,7 @@
 
 const PRESETS = { "Soft tissue": [40, 400], Lung: [-600, 1500], Bone: [400, 1800], Brain: [40, 80], Liver: [60, 160] };
 const SIGNED = { positive: [255, 64, 48], negative: [40, 140, 255], opacity: 0.85 };
+const DIFFERENCE = { positive: [255, 60, 230], negative: [0, 220, 90], opacity: 0.85 };
 const HUES = [[255, 150, 0], [0, 220, 170], [235, 80, 255], [250, 240, 60], [90, 150, 255]];
 const MOST_ZOOM = 64;
 
@@ -27,7 +28,8 @@ class Viewer {
     this.addViewControls();
     section.querySelectorAll(".findings li").forEach((item, k) => this.addJump(item, this.audits[k]));
     section.querySelector(".stills").replaceWith(this.element);
-    this.enlarge(this.panes[0]);
+    this.active = this.panes[0]; // the plane that was used last
+    this.active.element.classList.add("large");
     this.reset();
   }
 
@@ -73,7 +75,7 @@ class Viewer {
     const quarter = this.window[1] / 4;
     this.overlays = [
       { name: "audit", unit: "σ", limits: this.audits[0].limits, of: audit, ...SIGNED },
-      { name: "difference", unit: "HU", limits: [quarter / 5, quarter], of: difference, ...SIGNED },
+      { name: "difference", unit: "HU", limits: [quarter / 5, quarter], of: difference, ...DIFFERENCE },
       ...this.maps.map((map, k) => ({ ...map, of: (_, plane) => plane(map), positive: HUES[k % HUES.length], opacity: map.unit ? 0.85 : 0.3 })),
     ];
     for (const overlay of this.overlays) {
@@ -104,6 +106,10 @@ class Viewer {
     controls.in.onclick = () => this.shortcut("+");
     controls.out.onclick = () => this.shortcut("-");
     controls.reset.onclick = () => this.reset();
+    // These keys are meant for the image, even while a menu or a field has the focus.
+    this.element.querySelector(".side").onkeydown = (event) => {
+      if (["PageUp", "PageDown", "Escape"].includes(event.key)) this.active.key(event);
+    };
   }
 
   addJump(item, audit) {
@@ -111,18 +117,17 @@ class Viewer {
     button.onclick = () => {
       this.overlays[0].box.checked = true;
       this.show(this.named(audit.name), undefined);
+      this.centre = audit.worst.map((k) => k + 0.5);
       this.goTo([...audit.worst]);
-      this.panes[0].canvas.focus();
+      (this.enlarged ?? this.panes[0]).canvas.focus();
     };
   }
 
   /** Acts on a key that is the same in every plane, and says whether it is one. */
   shortcut(key) {
     const { wipe } = this.controls, audit = this.overlays[0].box;
-    if ("+=-".includes(key)) {
-      this.setZoom(this.zoom * (key === "-" ? Math.SQRT1_2 : Math.SQRT2));
-      this.centre = this.cursor.map((k) => k + 0.5);
-    } else if (key === "0") this.reset();
+    if ("+=-".includes(key)) this.zoomBy(key === "-" ? Math.SQRT1_2 : Math.SQRT2);
+    else if (key === "0") this.reset();
     else if (/^[1-9]$/.test(key) && this.presets[key - 1]) this.setWindow(...this.presets[key - 1][1]);
     else if (key === "," || key === ".") wipe.value = wipe.valueAsNumber + (key === "," ? -5 : 5);
     else if (key === "x" && this.beside) this.show(this.beside, this.image);
@@ -143,8 +148,28 @@ class Viewer {
     this.update();
   }
 
-  enlarge(large) {
-    for (const pane of this.panes) pane.element.classList.toggle("large", pane === large);
+  /** Gives a plane the room of all three. The same plane again, or none, brings the others back. */
+  enlarge(chosen) {
+    this.enlarged = chosen === this.enlarged ? undefined : chosen;
+    for (const pane of this.panes) {
+      pane.element.classList.toggle("alone", pane === this.enlarged);
+      pane.element.hidden = Boolean(this.enlarged) && pane !== this.enlarged;
+    }
+    this.setPointer(undefined);
+    this.update();
+  }
+
+  /** Zooms toward the crosshair from the whole view, and from then on about the middle of what is shown. */
+  zoomBy(factor) {
+    const { width, height } = this.active.layout(), wasWhole = this.zoom === 1;
+    this.active.zoomAt(width / 2, height / 2, factor);
+    if (wasWhole) this.centre = this.cursor.map((k) => k + 0.5);
+  }
+
+  /** Notes the plane and the place on it where the mouse is, if it is on one. */
+  setPointer(pointer) {
+    this.pointer = pointer;
+    this.showValues();
   }
 
   setZoom(zoom) {
@@ -166,7 +191,7 @@ class Viewer {
     if (clicked) follow(clicked.normal);
     else voxel.forEach((k, axis) => k !== this.cursor[axis] && this.panes.some((pane) => !pane.shows(voxel)) && follow(axis));
     this.cursor = voxel;
-    this.showValues();
+    this.setPointer(undefined);
     this.update();
   }
 
@@ -189,7 +214,7 @@ class Viewer {
     this.pending ||= requestAnimationFrame(() => {
       this.pending = 0;
       this.showControls();
-      this.showValues(this.hovered);
+      this.showValues();
       for (const pane of this.panes) pane.draw();
     });
   }
@@ -227,14 +252,16 @@ class Viewer {
   }
 
   /** Lists every layer's value at the voxel under the mouse, or else at the crosshair. */
-  showValues(hovered) {
-    this.hovered = hovered;
+  showValues() {
+    const hovered = this.pointer?.pane.voxelAt(this.pointer);
     const voxel = hovered ?? this.cursor, [z, y, x] = voxel.map((k, axis) => this.span(axis, k)).map(([a, b]) => (a + b) / 2);
     const finest = Math.min(...this.spacing) / this.binning / 2;
-    const position = this.affine.map((row) => rounded(row[0] * x + row[1] * y + row[2] * z + row[3], finest));
+    const position = this.affine.map((row) => row[0] * x + row[1] * y + row[2] * z + row[3]);
+    const written = (signs) => `(${position.map((mm, axis) => rounded(signs[axis] * mm, finest)).join(", ")}) mm`;
     this.element.querySelector(".place").ariaLive = hovered ? "off" : "polite";
     this.element.querySelector(".index").textContent = voxel.map((k, axis) => this.indexText(axis, k)).join(", ");
-    this.element.querySelector(".position").textContent = `(x, y, z) = (${position.join(", ")}) mm`;
+    this.element.querySelector(".position").textContent = `LPS, DICOM: ${written([1, 1, 1])}`;
+    this.element.querySelector(".nifti").textContent = `RAS, NIfTI: ${written([-1, -1, 1])}`;
     const shown = [this.image.name, this.beside?.name], table = this.element.querySelector(".values");
     const layers = [...this.images, ...this.maps, ...this.audits.filter(({ name }) => shown.includes(name))];
     table.replaceChildren();

@@ -5,10 +5,12 @@ import io
 import os
 import shutil
 
+import nibabel
 import numpy as np
 import pytest
 from PIL import Image
 
+import ctlearn as ct
 from ctlearn.evaluation.compare import Comparison, Example
 from ctlearn.evaluation.report import pages, write_comparison_report, write_reconstruction_report
 from ctlearn.evaluation.tables import Table
@@ -36,10 +38,12 @@ def visit(browser, tmp_path):
     """Opens a result's report, or else report.html. No page may report an error or ask for another file."""
     path, faults, opened = tmp_path / "report.html", [], []
 
-    def visit(result=None, script=True):
+    def visit(result=None, script=True, **device):
         if result is not None:
             write_reconstruction_report(path, result, "A title")
-        page = browser.new_page(viewport={"width": 1200, "height": 800}, java_script_enabled=script)
+        page = browser.new_page(
+            **{"viewport": {"width": 1200, "height": 800}} | device, java_script_enabled=script
+        )
         opened.append(page)
         page.set_default_timeout(180_000)  # a busy machine is no failure
         page.on("pageerror", faults.append)
@@ -117,7 +121,7 @@ def at(z, y, x):
     return f"z {z}, y {y}, x {x}"
 
 
-def test_three_planes_show_the_array_as_radiologists_view_it(visit):
+def test_three_planes_show_the_array_as_radiologists_view_it(visit, tmp_path):
     reader = visit(known(HU, SPACING))
     reader.move(reader.places()[2, 9])
     reader.page.mouse.down()
@@ -132,7 +136,10 @@ def test_three_planes_show_the_array_as_radiologists_view_it(visit):
             reader.move(places[voxel], plane)
             shown = reader.values()
             assert (shown["at"], shown["image"]) == (at(*INDEX[cut][voxel]), f"{HU[cut][voxel]:.0f} HU")
-    assert reader.page.inner_text(".position") == "(x, y, z) = (1.9, 4.5, 10.0) mm"
+    assert reader.page.inner_text(".position") == "LPS, DICOM: (1.9, 4.5, 10.0) mm"
+    ct.write_volume(known(HU, SPACING).volume(), tmp_path / "image.nii")
+    x, y, z, _ = nibabel.load(tmp_path / "image.nii").affine @ [9, 9, 4, 1]
+    assert reader.page.inner_text(".nifti") == f"RAS, NIfTI: ({x:.1f}, {y:.1f}, {z:.1f}) mm"
 
 
 def test_the_mouse_scrolls_windows_zooms_and_pans(visit):
@@ -169,6 +176,51 @@ def test_the_mouse_scrolls_windows_zooms_and_pans(visit):
     reader.move(fixed)
     assert reader.values()["at"] == at(2, 4, 6)
 
+    box = reader.canvas().bounding_box()
+    middle = np.array([box["width"], box["height"]]) / 2
+    reader.move(middle)
+    there = reader.values()["at"]
+    reader.move(fixed)
+    reader.press("+", "+", "+")
+    unmoved = reader.values()["at"]
+    reader.move(middle)
+    assert reader.values()["at"] == there
+    reader.move(fixed)
+    assert reader.values()["at"] == unmoved != at(2, 4, 6)
+
+
+def test_fingers_scroll_zoom_and_pan_and_leave_the_window_alone(visit):
+    phone = {"viewport": {"width": 390, "height": 600}, "has_touch": True, "is_mobile": True}
+    reader = visit(known(HU, SPACING), **phone)
+    page, places = reader.page, reader.places()
+    screen = page.context.new_cdp_session(page)
+
+    def touch(*paths):
+        box = reader.canvas().bounding_box()
+        steps = np.linspace(*np.swapaxes(paths, 0, 1), 4) + np.array([box["x"], box["y"]])
+        for kind, points in zip(["touchStart", *["touchMove"] * 3, "touchEnd"], [*steps, []], strict=True):
+            fingers = [{"x": x, "y": y, "id": k} for k, (x, y) in enumerate(points)]
+            screen.send("Input.dispatchTouchEvent", {"type": kind, "touchPoints": fingers})
+        reader.settle()
+
+    page.evaluate("scrollTo(0, 0)")
+    touch([places[3, 9]] * 2)
+    readout = page.locator(".readout").first
+    assert readout.inner_text() == f"{HU[3, 3, 9]:.0f} HU"
+    assert 0 < readout.bounding_box()["y"] < 580
+    touch([(100, 150), (160, 150)])
+    assert reader.values()["at"] == at(5, 3, 9)
+    touch([(160, 150), (130, 150)], [(220, 150), (250, 150)])
+    assert page.get_by_label("Zoom", exact=True).inner_text() == "2 ×"
+    before = readout.bounding_box()
+    touch([(250, 200), (190, 200)])
+    assert readout.bounding_box()["x"] == pytest.approx(before["x"] - 60, abs=2)
+    assert page.evaluate("[scrollY, visualViewport.scale]") == [0, 1]
+    touch([(100, 150), (170, 150)], [(280, 150), (210, 150)])
+    touch([(100, 280), (100, 130)])
+    page.wait_for_function("() => scrollY > 50")
+    assert reader.window() == [40, 400]
+
 
 def test_the_keys_do_it_all(visit):
     reader = visit(known(HU, SPACING, {"first": FIRST}))
@@ -187,8 +239,21 @@ def test_the_keys_do_it_all(visit):
     reader.press("0")
     reader.page.get_by_label("Level").fill("-20")
     assert_grey(reader.colours(reader.places()), HU[3], level=-20)
-    reader.press("Enter", plane=2)
-    assert reader.canvas(2).bounding_box()["height"] > 1.5 * reader.canvas(0).bounding_box()["height"]
+    reader.page.get_by_label("Window preset").focus()
+    reader.page.keyboard.press("PageDown")
+    assert (reader.values()["at"], reader.window()) == (at(2, 9, 0), [-20, 400])  # in the plane used last
+
+    before = reader.canvas(2).bounding_box()
+    for back in ("Enter", "Escape", None):
+        reader.press("Enter", plane=2)
+        assert reader.canvas(2).bounding_box()["height"] > 1.9 * before["height"]
+        if back:
+            reader.press(back, plane=2)
+        else:
+            reader.canvas(2).dblclick()
+            reader.page.mouse.move(0, 0)
+        assert reader.canvas(2).bounding_box() == before
+    assert reader.values()["at"] == at(2, 9, 0)
 
 
 def test_a_wipe_parts_two_stages_and_overlays_colour_only_their_voxels(visit):
@@ -210,6 +275,14 @@ def test_a_wipe_parts_two_stages_and_overlays_colour_only_their_voxels(visit):
     assert (np.argwhere(warmth < 0) + 1).tolist() == [[7, 9]]
     reader.move(places[4, 3])
     assert reader.values()["I"] == "7.25 mg/mL"
+    assert "0.24 % of the image flagged" in page.inner_text(".findings")  # 2 of the 840 voxels
+
+    reader.press(*"++++")
+    for _ in range(2):
+        reader.drag(places[1, 1], places[5, 12], "right")
+    page.get_by_text("Show it").click()
+    colours = reader.colours(places)
+    assert (colours[..., 0] - colours[..., 2] > 100).any()
 
 
 def test_an_object_that_is_no_patient_shows_attenuation_and_no_anatomy(visit):
@@ -256,7 +329,8 @@ def test_methods_compare_with_or_without_a_truth_and_their_names_stay_text(visit
     difference = -80 * (INDEX[0, ..., 2] == 9) if truth else HU[0] - FIRST[0]
     expected = np.sign(difference) * (abs(difference) >= 20)
     clear = (abs(difference) != 20)[1:-1, 7:-1]
-    assert (np.sign(colours[..., 0] - colours[..., 2]) == expected[1:-1, 7:-1])[clear].all()
+    assert (np.sign(colours[..., 0] - colours[..., 1]) == expected[1:-1, 7:-1])[clear].all()
+    assert (np.sign(colours[..., 2] - colours[..., 1]) == expected[1:-1, 7:-1])[clear].all()  # no red or blue
 
 
 def test_without_javascript_it_shows_still_planes_in_their_true_proportions(visit):
