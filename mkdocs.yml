@@ -65,6 +65,7 @@ nav:
       - Your own network or method: your-network.md
       - Simulating scans: simulation.md
       - Evaluation: evaluation.md
+      - From your method to a paper: paper.md
   - Measurements:
       - Results: results.md
       - Performance: performance.md
