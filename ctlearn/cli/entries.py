@@ -33,6 +33,12 @@ class Model:
         return self.source in registry.names()
 
     @property
+    def acquisition(self) -> Config:
+        """The acquisition that it was trained for, if that is known."""
+        acquisition = self.method.acquisition if isinstance(self.method, LearnedMethod) else None
+        return acquisition.to_dict() if acquisition else {}
+
+    @property
     def data(self) -> Config:
         """The `data` options of its training, as far as its config or the checkpoint itself tells them."""
         history = self.method.history if isinstance(self.method, LearnedMethod) else {}

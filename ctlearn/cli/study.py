@@ -89,8 +89,8 @@ class Study:
 
         self._remove_figure()
         figures: dict[str, Figure] = {}
-        for test in filter(None, (self.spectra, self.quality)):
-            figures |= test.figures()
+        for test in (self.spectra, self.quality):
+            figures |= test.figures() if test else {}
         if self.layout:
             figure = draw_figure(comparison.pictured, self.layout, self.scoring.metrics)
             write_figure(figure, out)
@@ -247,14 +247,14 @@ class Study:
     def _acquisition(self, changes: Config) -> Acquisition:
         config = self.config | {"data": self.data}
         given = config.get("acquisition") or {}
-        trained = {m.source: m for m in self.trained if m.method.acquisition}
+        trained = {m.source: m for m in self.trained if m.acquisition}
         # Pretrained weights that suit any scanner have no say beside a model that has its own.
         specific = {name: m for name, m in trained.items() if not (m.is_by_name and m.method.any_scanner)}
         if self.data["pairs"] and not any(model.data.get("pairs") for model in specific.values()):
             given = acquisition_settings(config)
         if {"scanner", "grid"} <= set(given):
             return acquisition_from(_merged(given, changes))
-        bases = {name: model.method.acquisition.to_dict() for name, model in (specific or trained).items()}
+        bases = {name: model.acquisition for name, model in (specific or trained).items()}
         bases = bases or {"": preset("acquisition", "few_view")}
         each = {
             name: acquisition_from(_merged(_merged(bases[name], given), changes)) for name in sorted(bases)

@@ -3,6 +3,7 @@
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import groupby
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,17 +11,19 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from ctlearn.data.cache import stored_voxels
-from ctlearn.data.channels import mean_scan
+from ctlearn.data.cache import Stored
+from ctlearn.data.channels import comparable, mean_scan
+from ctlearn.data.pairs import RealPair, real_pair
 from ctlearn.data.patients import Image, spread
 from ctlearn.data.simulated import ground_truth
 from ctlearn.errors import InputError, choice
 from ctlearn.evaluation.lesions import LesionTest
 from ctlearn.evaluation.metrics import COLUMNS, Metrics, scorable
 from ctlearn.evaluation.nps import FULL_DOSE, NoiseSpectra
-from ctlearn.evaluation.running import Methods, Outputs, Runner, rounds
+from ctlearn.evaluation.running import Methods, Outputs, Runner, reconstruct, rounds
 from ctlearn.evaluation.scores import Row, Scored, Scores, grouped, paired, summarise
 from ctlearn.memory import SLICE_BATCH
+from ctlearn.methods import Method
 from ctlearn.methods.fbp import fbp_image
 from ctlearn.operators import FBP, Projector
 from ctlearn.physics import Acquisition, Scan
@@ -35,6 +38,7 @@ class Batch(NamedTuple):
     scan: Scan
     reference: Tensor
     full_dose: Tensor | None = None  # FBP of all the scanner's views, at the same dose for each
+    low_dose: Tensor | None = None  # real low-dose images, of which the scan holds the projections
 
 
 class Example(NamedTuple):
@@ -173,14 +177,12 @@ def compare(
             runner = Runner(device, stages)
             for batch in batches(images, acquisition, reference, seed, device, spectra is not None):
                 for run, group in enumerate(rounds(methods)):
-                    outputs = runner(group, batch.scan)
+                    outputs = runner(group, batch.scan, batch.low_dose)
                     if batch.full_dose is not None and not run:
                         outputs[FULL_DOSE] = batch.full_dose, {}
                     made = {name: image for name, (image, _) in outputs.items()}
                     if lesions:
-                        lesions.add(
-                            label, acquisition, batch.scan, batch.reference, batch.places, group, made, seed
-                        )
+                        _test_lesions(lesions, label, acquisition, batch, group, made, seed)
                     if spectra:
                         spectra.add(label, batch.scan, batch.reference, made)
                     _score(case, run, batch, outputs, acquisition)
@@ -189,7 +191,7 @@ def compare(
                 raise InputError(
                     f"No image has anything above {BODY_HU} HU in the field of view, so none is scored."
                 )
-            case.finish(runner.costs, input=_input(images))
+            case.finish(runner.costs, input=_input(images, acquisition))
     return result
 
 
@@ -211,7 +213,14 @@ def batches(
     size = SLICE_BATCH if acquisition.grid.ndim == 2 else 1
     for first in range(0, len(places), size):
         group = places[first : first + size]
-        fitted, fine, truth = ground_truth([images[name][k] for name, k in group], acquisition.nominal())
+        own = [images[name][k] for name, k in group]
+        if reference == "fbp" and _is_pair(own[0]):
+            raise InputError("With data.pairs, the full-dose images are the reference. Leave reference out.")
+        pairs = [pair for pair in (real_pair(image, acquisition) for image in own) if pair]
+        if pairs:
+            yield from _paired_batches(group, pairs, device, full_dose)
+            continue
+        fitted, fine, truth = ground_truth(own, acquisition.nominal())
         fine = fine.to(device)
         rngs = [np.random.default_rng([seed, zlib.crc32(name.encode()), k]) for name, k in group]
         scan = simulate(fitted, fine, rngs)
@@ -236,6 +245,34 @@ def simulate(acquisition: Acquisition, fine: Tensor, rngs: Sequence[np.random.Ge
     return scans[0].replace(sinogram=torch.cat([scan.sinogram for scan in scans], -fine.ndim))
 
 
+def _paired_batches(
+    places: list[tuple[str, int]], pairs: list[RealPair], device: Any, full_dose: bool
+) -> Iterator[Batch]:
+    """Yield real pairs on their own pixels, in a batch for each run of slices that have the same."""
+    for _, alike in groupby(zip(places, pairs, strict=True), key=lambda item: item[1].acquisition.grid):
+        own_places, own = zip(*alike, strict=True)
+        scans = [pair.scan(np.random.default_rng(0), device) for pair in own]
+        scan = scans[0].replace(sinogram=torch.cat([scan.sinogram for scan in scans]))
+        low_dose = torch.cat([pair.low_dose for pair in own])
+        truth = torch.cat([pair.truth for pair in own])
+        yield Batch(list(own_places), scan, truth, low_dose if full_dose else None, low_dose)
+
+
+def _test_lesions(
+    test: LesionTest,
+    case: str,
+    acquisition: Acquisition,
+    batch: Batch,
+    methods: Mapping[str, Method],
+    made: Mapping[str, Tensor],
+    seed: int,
+) -> None:
+    if batch.low_dose is not None:  # the lesions enter the projections, so both results must come from those
+        results = {label: reconstruct(method, batch.scan) for label, method in methods.items()}
+        made = {label: comparable(result.image, result, batch.scan) for label, result in results.items()}
+    test.add(case, acquisition, batch.scan, batch.reference, batch.places, methods, made, seed)
+
+
 def _score(case: Case, run: int, batch: Batch, outputs: Outputs, acquisition: Acquisition) -> None:
     grid, water = batch.scan.grid, batch.scan.water
     seen = batch.scan.geometry.sees(grid) & away_from_metal(acquisition.inserts, grid)
@@ -249,19 +286,25 @@ def _score(case: Case, run: int, batch: Batch, outputs: Outputs, acquisition: Ac
             case.add(run, *batch.places[k], scan, truth, scored)
 
 
-def _input(images: Mapping[str, Sequence[Image]]) -> str:
+def _is_pair(image: Image) -> bool:
+    return isinstance(image, Stored) and image.shape[0] == 2
+
+
+def _input(images: Mapping[str, Sequence[Image]], acquisition: Acquisition) -> str:
     """Return what the methods are given, in words."""
     first = next(image for own in images.values() for image in own)
-    if len(stored_voxels(first).hu) == 2:
-        return "the real low-dose images (data.pairs)"
-    return "simulated scans of the reference images"
+    if not _is_pair(first):
+        return "simulated scans of the reference images"
+    if real_pair(first, acquisition):
+        return "the real low-dose images of the pairs, or their projections for a method that needs some"
+    return "simulated scans of the real low-dose images of the pairs"
 
 
 def _default_baseline(rows: list[Row]) -> str:
     """Return the best method without weights, or else the worst of all. Neither depends on their order."""
 
     def error(row: Row) -> tuple[float, str]:
-        return row.get("rrmse", row.get("filtered_error")), row["method"]
+        return row["rrmse" if "rrmse" in row else "filtered_error"], row["method"]
 
     classical = [row for row in rows if not row["weights"]]
     return str((min(classical, key=error) if classical else max(rows, key=error))["method"])

@@ -180,7 +180,7 @@ def _zoomed_box(image: np.ndarray, layout: Layout) -> tuple[slice, slice]:
 
 def _images(example: Example) -> dict[str | None, Tensor]:
     """Return the example's images by label, after any reference, whose label is None."""
-    images = {None: example.reference, **example.images}
+    images = dict([(None, example.reference), *example.images.items()])
     return {label: image for label, image in images.items() if image is not None}
 
 

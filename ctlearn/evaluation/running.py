@@ -15,6 +15,7 @@ from ctlearn.evaluation.scores import Scores
 from ctlearn.geometry import FanBeam, Grid
 from ctlearn.memory import SLICE_BATCH
 from ctlearn.methods import Method
+from ctlearn.methods.red_cnn import from_image
 from ctlearn.operators import FBP, Projector
 from ctlearn.physics import Reconstruction, Scan
 
@@ -30,11 +31,15 @@ def rounds(methods: Methods) -> list[dict[str, Method]]:
     return [{label: own[k] for label, own in seeds.items() if k < len(own)} for k in range(most)]
 
 
-def reconstruct(method: Method, scan: Scan) -> Reconstruction:
-    """Return a method's result. Any random numbers that it draws do not depend on what ran before it."""
+def reconstruct(method: Method, scan: Scan, image: Tensor | None = None) -> Reconstruction:
+    """Return a method's result: from a scanner's own `image` if it can take one, and else from the scan.
+
+    Any random numbers that it draws do not depend on what ran before it.
+    """
     with torch.random.fork_rng([scan.sinogram.device] if scan.sinogram.is_cuda else []):
         torch.manual_seed(0)
-        return method.reconstruct(scan)
+        result = None if image is None else from_image(method, image, scan)
+        return result or method.reconstruct(scan)
 
 
 class Runner:
@@ -47,11 +52,12 @@ class Runner:
         self._warm: set[Method] = set()
         _load_kernels(self.device)
 
-    def __call__(self, methods: Mapping[str, Method], scan: Scan) -> Outputs:
+    def __call__(self, methods: Mapping[str, Method], scan: Scan, low_dose: Tensor | None = None) -> Outputs:
         """Return each method's images on the CPU, and with `stages` those on the way to them."""
         outputs: Outputs = {}
+        low_dose = None if low_dose is None else low_dose.to(self.device)
         for label, method in methods.items():
-            run = partial(reconstruct, method.to(self.device), scan)
+            run = partial(reconstruct, method.to(self.device), scan, low_dose)
             if method in self._warm:
                 made, seconds = _timed(run)
             else:

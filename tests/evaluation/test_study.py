@@ -96,6 +96,21 @@ def test_checkpoints_that_disagree_are_refused_until_the_user_decides():
     assert rows["other"]["acquisition"].startswith("20 views")
 
 
+def test_a_model_of_real_pairs_is_scored_on_the_low_dose_images_as_they_are():
+    clean = np.where(np.hypot(*np.indices((24, 24)) - 11.5) < 10, 0.0, -1000)[None].repeat(2, 0)
+    noise = np.random.default_rng(0).integers(0, 90, clean.shape)
+    for name, pixel in (("u", 9), ("v", 10)):
+        for dose, hu in (("full_3mm", clean), ("quarter_3mm", clean + noise)):
+            ct.write_volume(ct.Volume(hu, (3, pixel, pixel)), f"pairs/{name}/{dose}")
+    trained("run", acquisition=TINY.replace(views=None, photons=None), config={"data": {"pairs": True}})
+    with pytest.warns(UserWarning, match="unlike gain's training"):
+        rows = evaluate("methods=[run,fbp]", "lesions={diameters:40,contrasts:100}", root="pairs")
+    assert rows["fbp"]["rmse"] == pytest.approx(np.sqrt(np.mean(noise**2, (1, 2))).mean(), rel=1e-4)
+    assert rows["run"]["input"].startswith("the real low-dose images")
+    for row in json.loads(Path("out/metrics.json").read_text())["lesions"]:
+        assert row["recovered"] == pytest.approx(0.95, abs=0.1)
+
+
 def test_every_patient_who_is_new_to_the_checkpoints_is_scored(capsys):
     trained("run", config={"data": {"exclude": ["g", "gone"]}})
     write_study(Path("cohort"), "uvwxyz")
