@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d
+from torch.nn.functional import avg_pool2d, pad
 
 from ctlearn.devices import on_host, send
 from ctlearn.geometry import Grid
@@ -23,6 +23,7 @@ from ctlearn.physics.scan import Scan
 VIEWS = 128  # that are compared, at least
 _CELLS = 64  # across the detector, at least, once it is binned
 _SMOOTH = 1 / 32  # of the detector's width: the standard deviation of the blur that holds the smooth misfit
+_BLUR = 1.2  # pixels: the standard deviation of the blur that a smooth filter and the voxels may add
 _NOISE_SLACK = 1.5  # the factor by which the noise's variance may be underestimated
 _SOLVER_ITERATIONS = 8
 _SMOOTH_PIXELS = 5  # the side of the mean that holds the smooth part of a coarse image
@@ -80,11 +81,15 @@ def measure_misfit(scan: Scan, predicted: Tensor, counted: Tensor, outside: Tens
         return Misfit(unchecked, unchecked)
     coarse = _coarse(with_dose(scan), counted)
     y, axes = coarse.sinogram, tuple(range(-scan.grid.ndim, 0))
-    error = y - _coarse(scan.with_sinogram(predicted, photons=None), counted).sinogram
+    predicted = _coarse(scan.with_sinogram(predicted, photons=None), counted).sinogram
+    error = y - predicted
     if outside is not None:
         y = y + _coarse(scan.with_sinogram(outside, photons=None), counted).sinogram
     used = y.new_ones(()) if coarse.mask is None else coarse.mask.to(y)
     detail = _Detail(y.shape[-1], used.expand_as(y))
+
+    pixel = max(*scan.grid.spacing[-2:], scan.geometry.default_grid().spacing[-1])
+    error = _less_blur(error, predicted, detail, _BLUR * pixel / coarse.geometry.default_grid().spacing[-1])
 
     def power(values: Tensor) -> Tensor:
         return values.square().sum(axes, keepdim=True)
@@ -127,6 +132,17 @@ class _Detail:
 
     def __call__(self, lines: Tensor) -> Tensor:
         return self.used * (self.weight * lines - (self.used * lines) @ self.bell)
+
+
+def _less_blur(error: Tensor, predicted: Tensor, detail: _Detail, widest: float) -> Tensor:
+    """Return the error without what a blur of the image explains, which is at most so many cells wide."""
+    if predicted.shape[-1] < 3:
+        return error
+    curvature = pad(predicted.diff(n=2), (1, 1))
+    bends, axes = detail(curvature), tuple(range(1, error.ndim))
+    total = bends.square().sum(axes, keepdim=True)
+    half_variance = -(detail(error) * bends).sum(axes, keepdim=True) / total.where(total > 0, 1)
+    return error + half_variance.clamp(0, widest**2 / 2) * curvature
 
 
 def _least_squares(A: Projector, detail: _Detail, y: Tensor) -> tuple[Tensor, Tensor]:

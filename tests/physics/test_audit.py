@@ -154,6 +154,15 @@ def test_the_verdict_allows_for_hardening_and_scatter_but_not_for_a_spoiled_imag
         assert quick_verdict(spoiled, scan) == verdict
 
 
+@pytest.mark.parametrize("bins", [24, 64])
+def test_a_smooth_filter_is_no_fault_on_a_narrow_detector(bins):
+    beam = ct.ParallelBeam(turn(2 * bins, 180), bins, 220 / bins)
+    scan = scan_of(BODY, beam=beam, grid=beam.default_grid())
+    image = ct.load("fbp", filter="hann").reconstruct(scan).image
+    assert quick_verdict(image, scan).sound
+    assert not quick_verdict(image.roll(2, -1), scan).sound
+
+
 def test_the_verdict_blames_the_scan_if_no_image_explains_it():
     scan = scan_of(BODY).replace(geometry=BEAM.replace(offset=10))
     assert "Check the rotation axis" in ct.load("fbp").reconstruct(scan).audit.verdict().text
