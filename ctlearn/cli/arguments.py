@@ -36,12 +36,12 @@ def _override(argument: str, paths: Collection[str], sweeping: bool) -> str:
         key = f"++{name}"
     if value == "null":
         return f"{key}={value}"
+    if name == "methods":
+        value = _ENTRY_TEXT.sub(_quote_entry_text, value)
     is_text = name in paths or name in _LISTS or name.startswith(_MIXED)
     quoted = len(value) > 1 and value[0] == value[-1] and value[0] in "'\""
     if quoted or (sweeping and "," in value and not os.path.lexists(value)):
         return f"{key}={_literal(value) if quoted and is_text else value}"
-    if name == "methods":
-        value = _ENTRY_TEXT.sub(_quote_entry_text, value)
     if name in _LISTS:
         if not (re.search(r"(?<!\$)\{|['\"]", value) and _parses(_literal(value))):
             return f"{key}=[{','.join(map(_quote, _items(value)))}]"

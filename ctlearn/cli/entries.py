@@ -8,7 +8,7 @@ from pathlib import Path
 
 import yaml
 
-from ctlearn.cli.common import Config
+from ctlearn.cli.common import CONF, Config, preset
 from ctlearn.cli.sweep import flattened, varied
 from ctlearn.cli.targets import has_target, load_method, named_method, register_targets, stored_options
 from ctlearn.errors import InputError, choice, listing
@@ -49,8 +49,8 @@ class Model:
 def load_models(entries: object, shared: object) -> dict[str, list[Model]]:
     """Return each label's models, which differ only in their seeds.
 
-    An entry is a name, a checkpoint, a glob or a sweep's folder, or one of those as the `name` beside a
-    `label` and options. Each method also gets those of the `shared` options that it has.
+    An entry is a name, a preset, a checkpoint, a glob or a sweep's folder, or one of those as the `name`
+    beside a `label` and options. Each method also gets those of the `shared` options that it has.
     """
     if not isinstance(entries, list) or not entries:
         raise InputError(f"methods is a list such as [fbp,run/model.ckpt], but is {entries!r}.")
@@ -82,20 +82,29 @@ def _entry(entry: object, shared: Config) -> dict[str, list[Model]]:
     if source is None and class_name is None:
         raise InputError(f"A method with options needs its name, as in {{name:fbp,filter:hann}}: {entry}.")
     source = str(class_name if source is None else source)
-    models = [_load(path, options, shared) for path in _expanded(source)]
+    name, settings = _from_preset(source)
+    models = [_load(path, settings | options, shared) for path in _expanded(name)]
     given = {key: value for key, value in shared.items() if key in models[0].method.options} | options
     words = [f"{key}={value}" for key, value in given.items() if not has_target(value)]
     models.sort(key=lambda model: model.config.get("seed", 0))
     groups: dict[str, list[Model]] = defaultdict(list)
     for model, recipe in zip(models, _recipes(models), strict=True):
         groups[recipe].append(model)
-    if label is not None:
-        stem = str(label)
-    elif len(models) > 1 and not all(model.config for model in models):
+    # The folders of a sweep's jobs are named by hashes, and other runs' by their users.
+    are_separate = len(groups) == len(models) > 1 and not any("sweep" in model.config for model in models)
+    if label is None and are_separate:
         return {" ".join([model.source, *words]): [model] for model in models}
-    else:
-        stem = " ".join([source, *words])
+    stem = " ".join([source, *words]) if label is None else str(label)
     return {f"{stem} {recipe}".strip(): seeds for recipe, seeds in sorted(groups.items())}
+
+
+def _from_preset(source: str) -> tuple[str, Config]:
+    """Return the method and the options that a preset such as fbp_plain stands for. Other names stay."""
+    is_preset = source.isidentifier() and (CONF / f"method/{source}.yaml").is_file()
+    if not is_preset or source in registry.names() or Path(source).exists():
+        return source, {}
+    options = preset("method", source)
+    return options.pop("name"), options
 
 
 def _expanded(source: str) -> list[str]:

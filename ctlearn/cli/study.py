@@ -87,6 +87,9 @@ class Study:
         facts["sources"] = {label: [model.source for model in own] for label, own in self.models.items()}
         results = {"results": rows} | {name: test.rows() for name, test in tests.items()} | facts
 
+        tables.write_means(rows, out / "table.csv")
+        tables.write_slices(comparison.scored, out / "slices.csv")
+        tables.write_latex(rows, more, out / "table.tex")
         self._remove_figure()
         figures: dict[str, Figure] = {}
         for test in (self.spectra, self.quality):
@@ -100,9 +103,6 @@ class Study:
             if "sweep" in self.config:
                 write_scan(comparison.pictured[-1].scan.to("cpu"), out / SCAN, overwrite=True)
         tables.write_json(results, out / "metrics.json")
-        tables.write_means(rows, out / "table.csv")
-        tables.write_slices(comparison.scored, out / "slices.csv")
-        tables.write_latex(rows, more, out / "table.tex")
         write_comparison_report(out / "report.html", comparison, "Evaluation", facts, more, figures)
         for table in (*more, *tables.differences(rows)):
             print(f"{table.title}\n{table}\n")
@@ -110,11 +110,12 @@ class Study:
 
     def _remove_figure(self) -> None:
         """Remove the figure that an earlier evaluation wrote here, with its images."""
-        file = self.out / "metrics.json"
-        images = json.loads(file.read_text("utf-8")).get("images") if file.exists() else None
-        if not isinstance(images, list):
+        try:
+            images = json.loads((self.out / "metrics.json").read_text("utf-8"))["images"]
+            names = [Path(one[key]).name for one in images for key in ("file", "picture")]
+        except (OSError, ValueError, KeyError, TypeError):  # no evaluation with a figure wrote it
             return
-        paths = [self.out / IMAGES / Path(one[key]).name for one in images for key in ("file", "picture")]
+        paths = [self.out / IMAGES / name for name in names]
         for path in (*paths, self.out / "figure.png", self.out / "figure.pdf"):
             path.unlink(missing_ok=True)
 

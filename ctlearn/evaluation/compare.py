@@ -1,5 +1,7 @@
 """Scores methods on the same simulated scans."""
 
+import math
+import warnings
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -110,7 +112,7 @@ class Case:
         # An image that holds only air is not scored, so its nearest predecessor stands in.
         is_shown = patient in self.shown and (index <= self.shown[patient] or patient not in self.examples)
         if is_shown or not self.examples:
-            pictures = {label: image.clone() for label, (image, _) in scored.items()}
+            pictures = {label: image.nan_to_num(0, 0, 0) for label, (image, _) in scored.items()}
             reference = None if truth is None else truth.clone()
             self.examples[patient] = Example(self.label, patient, scan, reference, pictures)
 
@@ -129,7 +131,12 @@ class Case:
             | facts
             for label, own in grouped(self.scored, lambda one: one.method).items()
         }
-        baseline = rows[self.scoring.baseline or _default_baseline([rows[label] for label in costs])]
+        sound = [rows[label] for label in costs if math.isfinite(mean_error(rows[label]))]
+        for label in costs.keys() - {row["method"] for row in sound}:
+            warnings.warn(
+                f"{label} gave values that are not finite. Pictures show them as air.", stacklevel=3
+            )
+        baseline = rows[self.scoring.baseline or _default_baseline(sound or list(rows.values()))]
         tested = [name for name in (*COLUMNS, *metrics.own) if name in baseline and name != "seconds"]
         for row in rows.values():
             row["baseline"] = baseline["method"]
@@ -300,11 +307,13 @@ def _input(images: Mapping[str, Sequence[Image]], acquisition: Acquisition) -> s
     return "simulated scans of the real low-dose images of the pairs"
 
 
+def mean_error(row: Row) -> float:
+    """Return a row's rRMSE, or without a reference its error on the held-out views."""
+    return float(row["rrmse" if "rrmse" in row else "filtered_error"])
+
+
 def _default_baseline(rows: list[Row]) -> str:
     """Return the best method without weights, or else the worst of all. Neither depends on their order."""
-
-    def error(row: Row) -> tuple[float, str]:
-        return row["rrmse" if "rrmse" in row else "filtered_error"], row["method"]
-
-    classical = [row for row in rows if not row["weights"]]
-    return str((min(classical, key=error) if classical else max(rows, key=error))["method"])
+    ranked = sorted(rows, key=lambda row: (mean_error(row), row["method"]))
+    classical = (row for row in ranked if row.get("weights") == 0)
+    return str(next(classical, ranked[-1])["method"])

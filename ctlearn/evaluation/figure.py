@@ -16,13 +16,14 @@ from ctlearn.errors import InputError, count, positive
 from ctlearn.evaluation.compare import Example
 from ctlearn.evaluation.metrics import Metrics, hu_range
 from ctlearn.evaluation.report.pictures import windowed
-from ctlearn.evaluation.report.scenes import window_for
+from ctlearn.evaluation.report.scenes import SOFT_TISSUE, window_for
 from ctlearn.io import write_volume
 from ctlearn.io.atomic import atomic
 from ctlearn.physics import Reconstruction, to_hu
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.colorbar import Colorbar
     from matplotlib.figure import Figure, SubFigure
 
 IMAGES = "figure_images"  # the folder of the figure's images
@@ -139,11 +140,15 @@ def _draw_example(
             axes.text(
                 0.02, 0.98, text, color="white", size=7, va="top", transform=axes.transAxes, bbox=backing
             )
-    titles = ["HU", "error, HU" if base_label is None else "difference from the first, HU"]
+    titles = ["attenuation", "error" if base_label is None else "difference from the first"]
     for row, title in enumerate(titles[:step]):
         shown = next(axes.images[0] for axes in panels[row::step].flat if axes.images)
         bar = part.colorbar(shown, ax=panels[row], shrink=0.85, pad=0.01, aspect=25)
-        bar.set_label(title, size=8)
+        if layout.window or ((low + high) / 2, high - low) == SOFT_TISSUE:
+            bar.set_label(f"{title}, HU", size=8)
+        else:  # HU mean nothing for other matter
+            bar.set_label(f"{title}, 1/mm", size=8)
+            _mark_attenuation(bar, example.scan.water, is_difference=row > 0)
         bar.ax.tick_params(labelsize=7)
     part.suptitle(f"{example.patient}: {example.acquisition}", fontsize=9, parse_math=False)
 
@@ -161,6 +166,16 @@ def _draw_image(axes: "Axes", values: np.ndarray, box: tuple[slice, slice], **st
     inset = axes.inset_axes((1 - _INSET if is_left else 0, 0, _INSET, _INSET), xticks=[], yticks=[])
     inset.imshow(values[box], interpolation="nearest", **style)  # type: ignore[arg-type]
     inset.spines[:].set_color(_MARK)
+
+
+def _mark_attenuation(bar: "Colorbar", water: float, is_difference: bool) -> None:
+    """Give a colour bar of HU its ticks at round values in 1/mm."""
+    from matplotlib.ticker import MaxNLocator
+
+    zero = 0 if is_difference else -1000
+    low, high = (np.array(bar.ax.get_ylim()) - zero) * water / 1000
+    ticks = [tick for tick in MaxNLocator(6).tick_values(low, high) if low <= tick <= high]
+    bar.set_ticks([zero + 1000 * tick / water for tick in ticks], labels=[f"{tick:.3g}" for tick in ticks])
 
 
 def _zoomed_box(image: np.ndarray, layout: Layout) -> tuple[slice, slice]:

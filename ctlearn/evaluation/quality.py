@@ -23,6 +23,7 @@ from ctlearn.evaluation.observer import Measurement, detectability, measure, pat
 from ctlearn.evaluation.running import Methods, reconstruct, rounds
 from ctlearn.evaluation.scores import Row
 from ctlearn.evaluation.tables import Table
+from ctlearn.geometry import Grid
 from ctlearn.methods import Method
 from ctlearn.methods.fbp import FilteredBackProjection
 from ctlearn.physics import Acquisition, Scan
@@ -33,7 +34,6 @@ if TYPE_CHECKING:
 
 REFERENCE = "fbp at full dose"
 _FEWEST_LESIONS = 4
-_APART = 3.3  # diameters between two lesions, so that neither enters the other's patch
 # By label and dose: a Measurement for each of the method's seeds.
 _Results = dict[str, dict[float, list[Measurement]]]
 
@@ -150,7 +150,9 @@ class QualityTest:
             matching = f"{row['matching']} {100 * row['matching_dose']:.3g}".removeprefix("= ")
             if row["matching"] == "=" and row["method"] != REFERENCE:
                 matching += f" ± {100 * row['matching_dose_error']:.0f}"
-            half = "" if math.isnan(row["ttf_50"]) else f"{row['ttf_50']:.3f}"
+            half = f"{row['ttf_50']:.3f}"
+            if math.isnan(row["ttf_50"]):
+                half = f"> {row['ttf_frequencies'][-1]:.3f}" if row["ttf"][0] > 0.5 else "none"
             cells.append([row["acquisition"], row["object"], row["method"], f"{100 * row['dose']:.3g}"])
             cells[-1] += [f"{row['noise']:.1f}", f"{row['mean_frequency']:.3f}", half]
             cells[-1] += [f"{row['detectability']:.2f} ± {row['detectability_error']:.2f}", matching]
@@ -204,7 +206,7 @@ class QualityTest:
         disc = Lesion(tuple(grid.center), min(self.phantom, 0.9 * min(grid.size)), 0)
         fine, truth = (acquisition.water * disc.share(own)[None] for own in (acquisition.fine_grid, grid))
         truth = with_inserts(acquisition.inserts, truth, grid, acquisition.water)
-        return _Slice("phantom", fine, truth, 0.7 * patch_side(diameter, grid) * max(grid.spacing))
+        return _Slice("phantom", fine, truth, _reach(diameter, grid))
 
     def _patients(
         self, images: Mapping[str, Sequence[Image]], acquisition: Acquisition, diameter: float
@@ -221,7 +223,8 @@ class QualityTest:
         geometry, grid = acquisition.measured, acquisition.grid
         empty = Scan(torch.zeros(geometry.shape), geometry, grid, water=acquisition.water, validate=False)
         kinds = [(diameter, self.contrast)] * self.lesions
-        lesions = scatter(image.truth[0], empty, kinds, rng, image.margin, _APART)
+        apart = _reach(diameter, grid) / diameter + 0.5  # so that none enters another's patch
+        lesions = scatter(image.truth[0], empty, kinds, rng, image.margin, apart)
         shifts = rng.uniform(-0.5, 0.5, (len(lesions), 2)) * grid.spacing
         return [one._replace(center=tuple(one.center + by)) for one, by in zip(lesions, shifts, strict=True)]
 
@@ -251,6 +254,11 @@ class QualityTest:
                 [measure(absent, present, one, healthy.grid) for one in lesions]
             )
         return found
+
+
+def _reach(diameter: float, grid: Grid) -> float:
+    """Return the distance in mm from a lesion to the corners of its patch."""
+    return patch_side(diameter, grid) / 2 * math.hypot(*grid.spacing)
 
 
 def _row(label: str, results: _Results, own_dose: float) -> Row:

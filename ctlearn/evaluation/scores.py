@@ -54,7 +54,7 @@ def paired(row: Row, baseline: Row, metrics: Iterable[str]) -> dict[str, Row]:
             [own[name] - baseline["patients"][patient][name] for patient, own in row["patients"].items()]
         )
         found[name] = {"difference": fmean(differences)}
-        if len(differences) > 1:
+        if len(differences) > 1 and differences.any():
             with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # they may all be alike
                 found[name] |= {
                     "interval": _interval(differences),

@@ -7,6 +7,7 @@ import pytest
 import torch
 from skimage import metrics
 
+import ctlearn as ct
 from ctlearn.evaluation.metrics import score
 from tests.commands import failure, run
 from tests.studies import write_patient, write_study
@@ -105,6 +106,9 @@ def test_the_report_stands_alone_and_keeps_names_as_text(tmp_path):
 def test_volumes_are_scored_whole_and_shown_in_three_views(tmp_path):
     scanner = "{type:cone,rows:10,row_size:24}"
     grid = ["acquisition.grid.shape=[6,32,32]", f"acquisition.scanner={scanner}"]
-    (row,) = evaluate(tmp_path, "acquisition=tiny", *grid, "acquisition.views=48", "data.phantoms=3")
+    (row,) = evaluate(
+        tmp_path, "acquisition=tiny", *grid, "acquisition.views=48", "data.phantoms=3", "figure=true"
+    )
+    assert ct.read_volume(tmp_path / "figure_images/1-1-fbp.nii.gz").hu.shape == (6, 32, 32)
     assert row["rrmse"] < 25
     assert {"fbp coronal", "fbp sagittal"} <= {a.get("alt") for _, a in Page(tmp_path / "report.html").tags}

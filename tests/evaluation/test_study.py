@@ -161,6 +161,17 @@ def test_the_seeds_of_a_sweep_are_pooled_and_tested_over_patients():
     assert line["baseline"] == "fbp"
 
 
+def test_a_glob_names_separate_runs_by_their_folders_and_a_diverged_one_spoils_no_other():
+    trained("runs/fine", filter="hann")
+    trained("runs/diverged", float("nan"))
+    with pytest.warns(UserWarning, match="runs/diverged gave values that are not finite"):
+        rows = evaluate("methods=[runs/*,fbp_plain,{name:fbp,plain:true}]", "slices=1", "figure=true")
+    assert list(rows) == ["runs/diverged", "runs/fine", "fbp_plain", "fbp plain=True"]
+    assert rows["runs/diverged"]["psnr"] is None
+    assert rows["fbp_plain"]["paired"]["psnr"] == {"difference": 0}
+    assert rows["runs/fine"]["paired"]["psnr"]["p"] < 1
+
+
 def test_labels_stay_text_in_a_spreadsheet_and_in_latex():
     rows = evaluate(
         "methods=[{name:fbp,label:=1+1},{name:fbp,filter:hann,label:[a_b] & 5% é},{name:cgls,label:1.10}]",

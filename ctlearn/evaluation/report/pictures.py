@@ -60,7 +60,7 @@ def stills(scene: Scene) -> dict[str, list[Picture]]:
 
 
 def plot(caption: str, figure: "Figure") -> Picture:
-    figure.savefig(buffer := io.BytesIO(), format="png", dpi=_DPI, bbox_inches="tight")
+    figure.savefig(buffer := io.BytesIO(), format="png", dpi=_DPI, bbox_inches="tight", pad_inches=0.2)
     image = Image.open(buffer).convert("RGB")
     return Picture(caption, image, image.width / image.height, round(image.width * 96 / _DPI))
 
