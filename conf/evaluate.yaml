@@ -34,7 +34,7 @@ stages: false             # also score the images on the way to each result
 lesions: null             # true, or {diameters: [4,8,12], contrasts: [-30,60]} in mm and HU: the lesion test
 nps: false                # the noise power spectrum in uniform regions, beside that of FBP of all the views
 quality: null             # true, or some of {diameter: 6, contrast: 20, repeats: 8, lesions: 32, patients: 4, phantom: 300,
-                          # doses: [0.25,0.5,1], full_dose: 1e5}: TTF, NPS, detectability and the dose that matches FBP
+                          # doses: [0.25,0.5,1,2], full_dose: 1e5, filter: hann}: TTF, NPS, d′ and the dose that matches FBP
 slices: null              # at most this many of each patient
 seed: 0                   # of the noise
 device: auto

@@ -58,6 +58,8 @@ class QualityTest:
         doses: The doses to scan at beside the acquisition's own, as shares of the full dose.
         full_dose: The photons for each ray of the full dose, which has all of the scanner's views. By
             default it is the upper end of the acquisition's `photons`.
+        filter: The filter of the full-dose FBP. The bare ramp's noise aliases to low frequencies wherever
+            the pixels are wider than the bins, which would make every other method seem to save dose.
     """
 
     def __init__(
@@ -68,8 +70,9 @@ class QualityTest:
         lesions: int = 32,
         patients: int = 4,
         phantom: float = 300,
-        doses: Sequence[float] = (0.25, 0.5, 1),
+        doses: Sequence[float] = (0.25, 0.5, 1, 2),
         full_dose: float | None = None,
+        filter: str = "hann",
     ) -> None:
         self.diameter = None if diameter is None else positive("quality.diameter", diameter)
         self.contrast = number("quality.contrast", contrast, low=-900)
@@ -82,6 +85,7 @@ class QualityTest:
         doses = doses if isinstance(doses, Sequence) else [doses]
         self.doses = [positive("A dose of quality.doses", dose) for dose in doses]
         self.full_dose = None if full_dose is None else positive("quality.full_dose", full_dose)
+        self.reference = FilteredBackProjection(filter)
         self._rows: list[Row] = []
 
     def run(
@@ -103,7 +107,7 @@ class QualityTest:
             diameter = self.diameter or max(6.0, 3 * max(nominal.grid.spacing))
             full, own_dose, protocols = self._protocols(acquisition)
             plan: list[tuple[float, Acquisition, Mapping[str, Method]]] = [
-                (1.0, full, {REFERENCE: FilteredBackProjection()})
+                (1.0, full, {REFERENCE: self.reference})
             ]
             for dose, protocol in protocols.items():
                 plan += [(dose, protocol, group) for group in rounds(methods)]
@@ -135,7 +139,7 @@ class QualityTest:
                     "diameter": diameter,
                     "contrast": self.contrast,
                 }
-                facts |= {"lesions": lesions, "repeats": self.repeats}
+                facts |= {"lesions": lesions, "repeats": self.repeats, "filter": self.reference.filter}
                 self._rows += [facts | _row(label, results, own_dose) for label in (*methods, REFERENCE)]
 
     def rows(self) -> list[Row]:
@@ -143,7 +147,7 @@ class QualityTest:
         return self._rows
 
     def table(self) -> Table:
-        header = ["acquisition", "object", "method", "dose, %", "noise, HU", "mean NPS frequency, 1/mm"]
+        header = ["acquisition", "object", "method", "dose, %", "noise, HU", "NPS mean, 1/mm"]
         header += ["TTF 50 %, 1/mm", "d′", "matching dose, %"]
         cells = []
         for row in self._rows:
@@ -159,7 +163,8 @@ class QualityTest:
         sizes = " or ".join(dict.fromkeys(f"{row['diameter']:.3g}" for row in self._rows))
         note = (
             f"The lesions have {sizes} mm and {self.contrast:+g} HU. At the matching dose, a channelised "
-            "Hotelling observer has the d′ that it has with FBP at the full dose. ± is the standard error."
+            f"Hotelling observer has the d′ that it has with FBP ({self.reference.filter}) at the full dose. "
+            "± is the standard error."
         )
         return Table("Task-based image quality", header, cells, 3, note)
 

@@ -50,7 +50,8 @@ class Table(NamedTuple):
             body = body.replace(r"\hline", f"\\{rule}", 1)
         caption = f"{self.title}. {self.note}{' The best values are bold.' * bool(self.best)}"
         caption = rf"\caption{{{caption.translate(_LATEX)}}}"
-        return "\n".join([r"\begin{table*}", r"\centering\small", caption, body, r"\end{table*}", ""])
+        style = r"\centering\footnotesize\setlength{\tabcolsep}{3pt}"
+        return "\n".join([r"\begin{table*}", style, caption, body, r"\end{table*}", ""])
 
     def _alignment(self) -> list[str]:
         return ["left" if k < self.labels else "right" for k in range(len(self.header))]

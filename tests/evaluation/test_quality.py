@@ -25,7 +25,7 @@ VARIANCE = np.exp(WATER * CHORD).mean() / PHOTONS
 
 class HalfTheViews(Method):
     def forward(self, scan):
-        half = ct.FBP(scan.geometry[::2], scan.grid)(scan.sinogram[:, ::2])
+        half = ct.FBP(scan.geometry[::2], scan.grid, "hann")(scan.sinogram[:, ::2])
         return ct.Reconstruction(half, scan)
 
 
@@ -82,8 +82,8 @@ def test_the_detectability_follows_from_those_two(rows, window):
 
 
 def test_fbp_needs_the_full_dose_and_twice_that_if_it_wastes_half(rows):
-    assert rows["ramp"]["detectability"] == pytest.approx(rows[REFERENCE]["detectability"], rel=1e-3)
-    assert rows["ramp"]["matching_dose"] == pytest.approx(1, abs=0.01)
+    assert rows["hann"]["detectability"] == pytest.approx(rows[REFERENCE]["detectability"], rel=1e-3)
+    assert rows["hann"]["matching_dose"] == pytest.approx(1, abs=0.01)
     assert (rows["half"]["matching"], rows["half"]["matching_dose"]) == ("=", pytest.approx(2, rel=0.2))
 
 
@@ -101,7 +101,7 @@ def test_the_command_measures_lesions_in_patients_too(in_tmp_path, capsys):
         "acquisition.grid={shape:[96,96],spacing:2}",
     ]
     assert "2D scan with noise" in failure("evaluate", *common, "acquisition.photons=null", "quality=true")
-    run("evaluate", *common, "acquisition.views=60", "quality={repeats:4,doses:[1]}", "out=.")
+    run("evaluate", *common, "acquisition.views=60", "quality={repeats:4,doses:[1],filter:ramp}", "out=.")
     found = {
         (row["object"], row["method"]): row for row in json.loads(Path("metrics.json").read_text())["quality"]
     }
