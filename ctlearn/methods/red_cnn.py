@@ -5,7 +5,6 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from tqdm.auto import tqdm
 
 from ctlearn.data.pairs import PADDING_HU, relative_to_water
 from ctlearn.errors import InputError
@@ -18,6 +17,7 @@ from ctlearn.methods.common.registry import register
 from ctlearn.methods.fbp import FilteredBackProjection, fbp_image
 from ctlearn.nets.registry import build
 from ctlearn.physics import Reconstruction, Scan, Volume
+from ctlearn.progress import progress
 
 
 @register("red_cnn")
@@ -65,7 +65,7 @@ class Denoiser(LearnedMethod):
                 f"Expected a Volume, but got a {type(volume).__name__}. Use Volume(hu, spacing)."
             )
         hu = volume.hu.clone()
-        for image in tqdm(hu.split(1), unit="image", delay=2, leave=False, disable=None):
+        for image in progress(hu.split(1), unit="image"):
             change = self.correction(relative_to_water(image))
             image += 1000 * change * (image > PADDING_HU)
         return Volume(hu, affine=volume.affine, source=volume.source)

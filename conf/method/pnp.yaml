@@ -1,0 +1,2 @@
+# Plug-and-play, with any denoiser. Options: denoiser, iterations, sigma, strength.
+name: pnp
