@@ -13,7 +13,7 @@ generated: 0     # beside a root, the share of phantoms among the training image
 variety: 0       # 0.3 makes training bodies up to 1.3 times as large or small, and varies their shape and bone density
 lesions: 0       # the mean number of faint lesions, 3 to 12 mm wide, that are added to a training slice
 more: null       # a further folder of patients, or a list of them, all for training. It leaves the split of root as it is
-exclude: null    # a list of patients to leave out altogether
+exclude: null    # a list of patients, or of patterns such as STS_*, to leave out altogether
 objects: null    # in place of a root: a Dataset of images, or a function of a seed, as {_target_: module.Name}
 
 # Measured scans, in place of a root or beside it. The split's options above then name objects.

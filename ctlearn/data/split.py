@@ -3,6 +3,7 @@
 import hashlib
 import os
 from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
+from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any, TypeVar
 from unicodedata import normalize
@@ -23,7 +24,7 @@ _SPELLINGS = {"training": "train", "valid": "val", "validation": "val", "testing
 def split_patients(
     names: Collection[str],
     seed: int,
-    listed: Mapping[str, Any],
+    listed: Mapping[str, object],
     people: Iterable[Sequence[str]] = (),
     more: Collection[str] = (),
 ) -> Split:
@@ -83,13 +84,16 @@ def listed_parts(options: Any, names: Collection[str]) -> dict[str, Any]:
     return (read_split(Path(options.split), names) if options.split else {}) | lists
 
 
-def without_excluded(found: Mapping[str, T], exclude: Any, subject: str) -> dict[str, T]:
-    """Return the patients or objects that `data.exclude` does not name."""
-    names = {choice(f"{subject} in data.exclude", name, found) for name in as_names(exclude or [])}
+def without_excluded(found: Mapping[str, T], exclude: object, subject: str) -> dict[str, T]:
+    """Return the patients or objects that `data.exclude` does not name, by itself or by a pattern with *."""
+    names: set[str] = set()
+    for entry in as_names(exclude or []):
+        matches = [name for name in found if "*" in entry and fnmatchcase(name, entry)]
+        names.update(matches or [choice(f"{subject} in data.exclude", entry, found)])
     return {name: own for name, own in found.items() if name not in names}
 
 
-def as_names(members: Any) -> list[str]:
+def as_names(members: object) -> list[str]:
     """Return one name, or a list of them, as a list of text. YAML reads some names as numbers."""
     return [str(name) for name in (members if isinstance(members, list | tuple) else [members])]
 

@@ -207,3 +207,10 @@ def test_phantoms_hold_air_lung_fat_tissue_and_bone(grid):
     for low, high in [(-1000, -990), (-920, -700), (-130, -70), (20, 120), (300, 1600)]:
         assert ((hu >= low) & (hu <= high)).float().mean() > 0.002
     assert (hu[:, [0, -1]] == -1000).all()
+
+
+def test_a_pattern_leaves_patients_out_and_must_match_some(tmp_path):
+    write_study(tmp_path, ["a1", "a2", "b1"])
+    assert list(Patients(str(tmp_path), exclude=["a*"]).sources) == ["b1"]
+    with pytest.raises(ct.InputError, match=r"data\.exclude"):
+        list(Patients(str(tmp_path), exclude=["c*"]).sources)
