@@ -5,13 +5,17 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ctlearn as ct
+from ctlearn.data.augmentation import UNCHANGED
+from ctlearn.data.spot_pairs import SpotPairs
 from ctlearn.methods.common.loading import STARTER_WEIGHTS
 from ctlearn.methods.deblur import motion
 from ctlearn.preprocessing.deconvolution import deconvolve, estimate_blur
+from ctlearn.training import TrainingConfig, training_phases
 from ctlearn.training.phases.deblur import image_error
 from tests.commands import run
 from tests.exact import Ball, relative_error
 from tests.polychromatic import turns
+from tests.studies import TINY
 
 GRID, SPOT = ct.Grid((96, 96), 0.1), 0.7
 FAN = ct.FanBeam(turns(160), 104, 0.2, 50, 100, offset=0.25)
@@ -161,3 +165,14 @@ def test_paired_tunes_the_starter_weights_to_a_spot_that_was_misjudged():
         for m in (ct.load("deblur", focal_spot=0.45), ct.load("run"))
     )
     assert after > before + 0.5
+
+
+def test_random_scanners_include_cones_that_blur_the_rows_and_keep_the_intensity():
+    item = SpotPairs([], TINY, 1, 0, UNCHANGED, generated=1)[3]
+    noiseless = item.images._replace(acquisition=item.images.acquisition.replace(photons=None))
+    scan, sharp, widths = item._replace(images=noiseless).simulate()
+    assert widths[1] == pytest.approx(widths[0])
+    assert scan.sinogram.diff(n=2, dim=-2).norm() < sharp.diff(n=2, dim=-2).norm()
+    assert (-scan.sinogram).exp().mean().item() == pytest.approx((-sharp).exp().mean().item(), rel=0.05)
+    phase = training_phases(ct.create("deblur", acquisition=TINY, network={"width": 2}), TrainingConfig())[0]
+    assert phase.prepare(item.simulate()).shape == (16, 14, len(scan.geometry), scan.geometry.bins)
