@@ -1,8 +1,8 @@
 """Patches that are drawn on the images' device, so that a GPU is never waited for, and the replay buffer."""
 
 import math
+from collections import deque
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -45,15 +45,8 @@ def patch_indices(
     return tuple(index)
 
 
-class _Entry(NamedTuple):
-    start: int
-    pixels: int
-    height: int
-    width: int
-
-
 class PatchBuffer:
-    """A replay buffer of images of any sizes, whose pixels lie in one ring, so that one gather cuts a batch.
+    """A replay buffer of images of any sizes, on their device.
 
     Args:
         capacity: The pixels that it holds. The oldest images give way.
@@ -64,9 +57,7 @@ class PatchBuffer:
         self.capacity = capacity
         self.uses = uses
         self._unused = 0.0  # the pixels that were added, less those that the patches have used up
-        self._entries: list[_Entry] = []
-        self._ring = torch.empty(0)  # (pixel, channel), and a last row of zeros that pads small images
-        self._end = 0
+        self._entries: deque[Tensor] = deque()
 
     @property
     def hungry(self) -> bool:
@@ -74,38 +65,27 @@ class PatchBuffer:
         return self._unused < self.capacity / 4
 
     def add(self, images: Tensor) -> None:
-        """Copy (slice, channel, y, x) into the ring."""
-        rows, pixels = images.movedim(1, -1), images[:, 0].numel()
-        start = self._make_room(pixels, images)
-        self._ring[start : start + pixels].view(rows.shape).copy_(rows)
-        self._entries.append(_Entry(start, pixels, *images.shape[-2:]))
-        self._unused += pixels
+        """Keep (slice, channel, y, x)."""
+        self._entries.append(images)
+        self._unused += _pixels(images)
+        while len(self._entries) > 1 and sum(map(_pixels, self._entries)) > self.capacity:
+            self._entries.popleft()
 
     def cut(self, patches: int, side: int | None, rng: np.random.Generator) -> Tensor:
         """Return (patch, channel, side, side), with zeros beyond a small image. None cuts whole images."""
-        entries = np.array(self._entries)
-        side = side or int(entries[:, 2:].max())
-        areas = entries[:, 2:].clip(max=side).prod(1)
-        odds = entries[:, 1] / areas
-        chosen = rng.choice(len(entries), patches, p=odds / odds.sum())
-        self._unused -= areas[chosen].sum() / self.uses
+        shapes = np.array([images.shape[2:] for images in self._entries])
+        side = side or int(shapes.max())
+        areas = shapes.clip(max=side).prod(1)
+        odds = [_pixels(images) for images in self._entries] / areas
+        batch = self._entries[0].new_zeros(patches, self._entries[0].shape[1], side, side)
+        for patch, k in zip(batch, rng.choice(len(odds), patches, p=odds / odds.sum()), strict=True):
+            images = self._entries[k]
+            top, left = rng.integers((shapes[k] - side).clip(0) + 1).tolist()
+            window = images[int(rng.integers(len(images))), :, top : top + side, left : left + side]
+            patch[:, : window.shape[1], : window.shape[2]] = window
+            self._unused -= areas[k] / self.uses
+        return batch
 
-        start, pixels, height, width = entries[chosen].T
-        start = start + rng.integers(pixels // (height * width)) * height * width
-        corner = [rng.integers((length - side).clip(0) + 1) for length in (height, width)]
-        table = send(torch.from_numpy(np.stack([start, height, width, *corner])), self._ring.device)
-        first, rows, columns, top, left = table[..., None, None]
-        along = torch.arange(side, device=table.device)
-        y, x = top + along[:, None], left + along
-        return self._ring[(first + y * columns + x).where((y < rows) & (x < columns), -1)].movedim(-1, 1)
 
-    def _make_room(self, pixels: int, like: Tensor) -> int:
-        """Return where that many pixels go, and forget the images that lay there."""
-        if pixels >= len(self._ring):
-            self._ring = like.new_empty(max(self.capacity, pixels) + 1, like.shape[1])
-            self._ring[-1].zero_()
-            self._entries.clear()
-        start = self._end if self._end + pixels < len(self._ring) else 0
-        self._end = start + pixels
-        self._entries = [e for e in self._entries if e.start >= self._end or e.start + e.pixels <= start]
-        return start
+def _pixels(images: Tensor) -> int:
+    return images.numel() // images.shape[1]

@@ -19,9 +19,8 @@ from ctlearn.training.config import TrainingConfig
 from ctlearn.training.phases import dl_piccs, vsr
 from ctlearn.training.phases.base import ImagePhase, Phase
 from ctlearn.training.phases.deblur import DeblurPhase
-from ctlearn.training.phases.denoising import DenoisingPhase
+from ctlearn.training.phases.denoising import DenoisingPhase, Noise2InversePhase
 from ctlearn.training.phases.interior import CascadePhase, DualNetPhase, InformedPhase, OutlinePhase
-from ctlearn.training.phases.noise2inverse import Noise2InversePhase
 from ctlearn.training.phases.universal import UniversalPhase
 
 

@@ -1,14 +1,20 @@
-"""The training of an image-to-image denoiser, on real pairs as they are or on simulated ones."""
+"""The training of denoisers: on pairs of images, real or simulated, or by Noise2Inverse without any truth."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
+
+from torch import Tensor
 
 from ctlearn.data.pairs import PairDataset, PairedSlices, keeps_images
 from ctlearn.data.simulated import Batch
 from ctlearn.methods.fbp import fbp_image
+from ctlearn.methods.noise2inverse import Noise2Inverse
 from ctlearn.methods.red_cnn import Denoiser
+from ctlearn.physics import Scan
 from ctlearn.training.config import TrainingConfig
 from ctlearn.training.datamodule import ScanDataModule, SimulatedDataModule
+from ctlearn.training.measured import MeasuredItems
 from ctlearn.training.phases.base import ImagePhase, Tensors
 from ctlearn.training.pipeline import Item
 
@@ -45,6 +51,32 @@ class DenoisingPhase(ImagePhase):
         image = self.correct(pair["input"])
         self.log_losses(part, {"image": self.image_loss(image, pair["target"], pair["field"])})
         self.log_scores(part, image, pair["target"], pair["field"][0].cpu(), water=1.0)
+
+
+class Noise2InversePhase(ImagePhase):
+    """Trains on patches from the FBP of all splits of the views but one, toward the FBP of that one.
+
+    That loss is mostly noise, so the truth or the validation views judge the method.
+    """
+
+    method: Noise2Inverse
+    needs = "scans"
+
+    def __init__(self, method: Noise2Inverse, config: TrainingConfig) -> None:
+        super().__init__(method, "noise2inverse", method.refiner, fbp_image, last=True, config=config)
+
+    def ignores(self, data: ScanDataModule) -> set[str]:
+        return super().ignores(data) | {"training.held_out"}
+
+    def items(self, data: ScanDataModule, seed: int) -> Any:
+        items = super().items(data, seed)  # no views are held out, since it splits them itself
+        return replace(items, held_out=0) if isinstance(items, MeasuredItems) else items
+
+    def preprocess(self, scan: Scan, truth: Tensor | None) -> Tensors:
+        inputs, targets = self.method.pairs(scan)
+        field = scan.field.expand_as(inputs)
+        images = {"input": inputs / scan.water * field, "target": targets / scan.water, "field": field}
+        return {name: image.flatten(0, -3) for name, image in images.items()}
 
 
 def _has_real_pairs(data: ScanDataModule) -> bool:
