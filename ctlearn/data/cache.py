@@ -6,7 +6,7 @@ import os
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, is_dataclass
 from pathlib import Path
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -68,14 +68,14 @@ def fingerprints(images: Iterable[Image]) -> set[int]:
 
 
 def cached(
-    folder: str | None, sources: list[Path], how: Any, decode: Callable[[], Iterable[Pair]]
+    folder: str | None, sources: list[Path], how: object, decode: Callable[[], Iterable[Pair]]
 ) -> list[Stored]:
     """Return the images that `decode` gives, from the cache."""
     entry = cache_entry(folder, sources, how, lambda path: _write(path, decode()))
     return [Stored(entry / "voxels", **item) for item in json.loads((entry / "index.json").read_text())]
 
 
-def cache_entry(cache: str | None, sources: list[Path], how: Any, write: Callable[[Path], None]) -> Path:
+def cache_entry(cache: str | None, sources: list[Path], how: object, write: Callable[[Path], None]) -> Path:
     """Return the folder that `write` makes. It runs again if `how` is new, or if a source has changed.
 
     The older entry stays, since another run may be reading it.
@@ -123,10 +123,10 @@ def _state(path: Path) -> list[tuple[str, int, int, int]]:
     return [(name, stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns) for name, stat in stats.items()]
 
 
-def digest(values: Any) -> str:
+def digest(values: object) -> str:
     """Return a short hash of containers, arrays and dataclasses."""
 
-    def plain(value: Any) -> Any:
+    def plain(value: object) -> object:
         if hasattr(value, "tolist"):
             return value.tolist()
         return vars(value) if is_dataclass(value) else str(value)

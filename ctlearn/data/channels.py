@@ -1,6 +1,9 @@
 """How training and evaluation treat spectral scans, whose truth is one image at 70 keV."""
 
 import zlib
+from collections.abc import Callable
+from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import torch
@@ -35,12 +38,10 @@ def channels_as_images(scan: Scan, truth: Any) -> tuple[Scan, Any]:
     if scan.spectrum is None:
         return scan, truth
     truth = None if truth is None else channel_truth(scan, truth)
-    if scan.grid.ndim == 2:
-        return scan.water_corrected().map_rays(
-            lambda v: v.flatten(0, 1)
-        ), None if truth is None else truth.flatten(0, 1)
-    k = zlib.crc32(repr(float(scan.sinogram.sum())).encode()) % scan.spectrum.channels
-    return scan.water_corrected().map_rays(lambda values: values[k]), None if truth is None else truth[k]
+    select: Callable[[Tensor], Tensor] = partial(torch.flatten, end_dim=1)
+    if scan.grid.ndim == 3:
+        select = itemgetter(zlib.crc32(repr(float(scan.sinogram.sum())).encode()) % scan.spectrum.channels)
+    return scan.water_corrected().map_rays(select), None if truth is None else select(truth)
 
 
 def mean_scan(scan: Scan) -> Scan:

@@ -20,7 +20,7 @@ from ctlearn.data.patients import spread
 from ctlearn.data.public_sets import Collection, Sample
 from ctlearn.data.references import UNITS, read_reference
 from ctlearn.data.simulated import Batch
-from ctlearn.data.split import Split, linked, listed_parts, split_patients, without_excluded
+from ctlearn.data.split import Names, Split, linked, listed_parts, split_patients, without_excluded
 from ctlearn.errors import InputError, about, choice, count, listing
 from ctlearn.geometry import beam_to_dict, grid_to_dict
 from ctlearn.io.checks import notice
@@ -55,14 +55,14 @@ class MeasuredScans:
     read: Mapping[str, Any] = field(default_factory=dict)
     slices: int | None = None
     units: str = "auto"
-    reference_axes: Any = None
+    reference_axes: Sequence[str] | None = None
     mode: int = 1
-    train: Any = None
-    val: Any = None
-    test: Any = None
+    train: Names | None = None
+    val: Names | None = None
+    test: Names | None = None
     split: str | None = None
     seed: int | None = None
-    exclude: Any = None
+    exclude: Names | None = None
     cache: str | None = None
 
     def __post_init__(self) -> None:
@@ -95,7 +95,7 @@ class MeasuredScans:
         return list(self.collection.objects)
 
     @cached_property
-    def listed(self) -> dict[str, Any]:
+    def listed(self) -> dict[str, Names]:
         """The parts of the split that the user has spelled out."""
         return listed_parts(self, self.names)
 

@@ -12,6 +12,7 @@ from torch.nn.functional import pad
 from torch.utils.data import Dataset
 
 from ctlearn.data.cache import Image, Stored, stored_voxels
+from ctlearn.data.simulated import shuffled_group
 from ctlearn.devices import send
 from ctlearn.geometry import Grid
 from ctlearn.nets.layers import orient
@@ -104,8 +105,6 @@ class PairDataset(Dataset[PairedSlices]):
         return math.ceil(len(self.images) / self.size)
 
     def __getitem__(self, index: int) -> PairedSlices:
-        epoch, group = divmod(index, len(self))
-        order = np.random.default_rng([self.seed, 0, epoch]).permutation(len(self.images))
-        chosen = [self.images[k] for k in order.take(group * self.size + np.arange(self.size), mode="wrap")]
+        chosen = shuffled_group(self.images, self.size, self.seed, index)
         orientations = np.random.default_rng([self.seed, 1, index]).integers(8, size=self.size)
         return PairedSlices.of(chosen, (orientations * self.augment).tolist())

@@ -14,7 +14,7 @@ from ctlearn.data.cache import Image, Pair, cached
 from ctlearn.data.generated import Generated, object_groups
 from ctlearn.data.layouts import find_low_dose, find_patients, find_people, find_series, pair_slices
 from ctlearn.data.phantoms import Phantom
-from ctlearn.data.split import Split, listed_parts, split_patients, without_excluded
+from ctlearn.data.split import Names, Split, listed_parts, split_patients, without_excluded
 from ctlearn.errors import InputError, about, count, listing, number
 from ctlearn.geometry import Grid
 from ctlearn.io.hounsfield import unlike_hu
@@ -33,16 +33,16 @@ class Patients:
     root: str | None = None
     series: str | None = None
     pairs: bool = False
-    train: Any = None
-    val: Any = None
-    test: Any = None
+    train: Names | None = None
+    val: Names | None = None
+    test: Names | None = None
     split: str | None = None
     seed: int | None = None
     cache: str | None = None
     phantoms: int = 40
     generated: float = 0.0
     more: str | list[str] | None = None
-    exclude: Any = None
+    exclude: Names | None = None
     objects: Any = None
     variety: float = 0.0
     lesions: float = 0.0
@@ -86,7 +86,7 @@ class Patients:
         return found
 
     @cached_property
-    def listed(self) -> dict[str, Any]:
+    def listed(self) -> dict[str, Names]:
         """The parts of the split that the user has spelled out."""
         return listed_parts(self, self.sources)
 

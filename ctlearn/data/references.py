@@ -4,7 +4,6 @@ import itertools
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
@@ -149,7 +148,7 @@ def _project(values: Tensor, probes: dict[int, Scan]) -> Tensor:
 
 
 def _check_orientation(
-    values: Tensor, probes: dict[int, Scan], y: Tensor, truncated: bool, given: Any
+    values: Tensor, probes: dict[int, Scan], y: Tensor, truncated: bool, given: Sequence[str] | None
 ) -> None:
     """Compare the slopes of the projections, to which neither the unit nor a smooth background matters."""
     stack, measured = values.reshape(-1, *values.shape[-2:]), _slopes(y)

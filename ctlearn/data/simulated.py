@@ -168,12 +168,17 @@ class TrainingDataset(Dataset[Simulation]):
         return math.ceil(len(self.images) / self.size)
 
     def __getitem__(self, index: int) -> Simulation:
-        epoch, group = divmod(index, len(self))
-        order = np.random.default_rng([self.seed, 0, epoch]).permutation(len(self.images))
-        chosen = [self.images[k] for k in order.take(group * self.size + np.arange(self.size), mode="wrap")]
+        chosen = shuffled_group(self.images, self.size, self.seed, index)
         rng = np.random.default_rng([self.seed, 1, index])
         simulation = draw_simulation(chosen, self.acquisition.draw(rng), rng, self.augmentation)
         return simulation._replace(seed=(self.seed, 2, index))
+
+
+def shuffled_group(images: Sequence[Image], size: int, seed: int, index: int) -> list[Image]:
+    """Return one of an endless series of groups, in which each epoch holds all images in a new order."""
+    epoch, group = divmod(index, math.ceil(len(images) / size))
+    order = np.random.default_rng([seed, 0, epoch]).permutation(len(images))
+    return [images[k] for k in order.take(group * size + np.arange(size), mode="wrap")]
 
 
 def epoch_images(images: Sequence[Image], grid: Grid, generated: float) -> list[Image]:

@@ -17,6 +17,7 @@ from ctlearn.io.yaml_files import read_yaml
 T = TypeVar("T")
 PARTS = ("train", "val", "test")
 Split = dict[str, list[str]]
+Names = str | int | Sequence[str | int]  # one or several. YAML reads some names as numbers
 _SHARES = {"test": 0.15, "val": 0.10}
 _SPELLINGS = {"training": "train", "valid": "val", "validation": "val", "testing": "test"}
 
@@ -78,7 +79,7 @@ def check_apart(marks: Mapping[str, Mapping[str, Iterable[Hashable]]]) -> None:
             )
 
 
-def listed_parts(options: Any, names: Collection[str]) -> dict[str, Any]:
+def listed_parts(options: Any, names: Collection[str]) -> dict[str, Names]:
     """Return the parts that the options `split`, `train`, `val` and `test` spell out."""
     lists = {part: getattr(options, part) for part in PARTS if getattr(options, part) is not None}
     return (read_split(Path(options.split), names) if options.split else {}) | lists
@@ -94,7 +95,7 @@ def without_excluded(found: Mapping[str, T], exclude: object, subject: str) -> d
 
 
 def as_names(members: object) -> list[str]:
-    """Return one name, or a list of them, as a list of text. YAML reads some names as numbers."""
+    """Return one name, or a list of them, as a list of text."""
     return [str(name) for name in (members if isinstance(members, list | tuple) else [members])]
 
 

@@ -86,7 +86,8 @@ class PlugAndPlay(Method):
         W = (inverse_variance(scan, model_error**2) * peak**2).expand_as(scan.sinogram)
         y, weight, views = scan.sinogram / peak, A.T(W), W.new_full((), len(scan.geometry))
         x = start / peak
-        for sigma in np.geomspace(*self.sigma[::-1], self.iterations)[::-1].tolist():
+        first, last = self.sigma
+        for sigma in reversed(np.geomspace(last, first, self.iterations).tolist()):
             step = DataConsistency(A, y, W, weight, views, sigma / (_LAMBDA * self.strength) ** 0.5)
             x = self._denoised(x + step(x, _CG_ITERATIONS), sigma, scan.water / peak).clamp_min(0)
         return Reconstruction(x * peak, scan)

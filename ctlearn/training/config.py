@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import torch
+from torch.optim.lr_scheduler import LRScheduler
 
 from ctlearn.errors import InputError, choice, count, flag, number, positive
-from ctlearn.training.module import LOSSES, SCHEDULES
+from ctlearn.training.module import LOSSES, SCHEDULES, Loss
 from ctlearn.training.optimizers import Muon
 
 _OPTIMIZERS = {"adam": torch.optim.AdamW, "muon": Muon}
@@ -49,13 +49,13 @@ class TrainingConfig:
     {'first': 0.75, 'second': 0.25}
     """
 
-    optimizer: Any = "muon"
+    optimizer: str | Callable[..., torch.optim.Optimizer] = "muon"
     learning_rate: float = 3e-3
     beta1: float = 0.9
     weight_decay: float = 0.0
-    schedule: Any = "cosine"
+    schedule: str | Callable[..., LRScheduler] | None = "cosine"
     interval: str = "epoch"
-    loss: Any = "l2"
+    loss: Loss = "l2"
     batch_size: int = 16
     patch_size: int | None = 48
     images: int = 8

@@ -217,5 +217,5 @@ class Run:
             rank_zero_only(write_tensors)(state["best"], best)
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     return json.loads(json.dumps(value, default=torch.Tensor.tolist))

@@ -77,7 +77,7 @@ class Validations(pl.Callback):
         self.parts = min(_VALIDATIONS, steps // _VALIDATIONS) if steps > 0 else _VALIDATIONS
         self.done = int(self.parts * module.progress())
 
-    def on_train_batch_end(self, trainer: pl.Trainer, module: Any, *_: Any) -> None:
+    def on_train_batch_end(self, trainer: pl.Trainer, module: Any, *_: object) -> None:
         self.began = module.progress()
         if trainer.global_step == trainer.max_steps:
             trainer.should_stop = True  # unlike max_steps alone, this brings a last validation
@@ -105,7 +105,7 @@ class Record(pl.Callback):
         self.first: Tensor | None = None  # the losses stay tensors, since reading one waits for a GPU
         self.latest = torch.zeros(())
 
-    def on_train_batch_end(self, trainer: pl.Trainer, module: Any, outputs: Any, *_: Any) -> None:
+    def on_train_batch_end(self, trainer: pl.Trainer, module: Any, outputs: Any, *_: object) -> None:
         self.latest = outputs["loss"]
         if self.first is None:
             self.first = self.latest
@@ -217,7 +217,7 @@ def _listed(options: dict[str, Any], name: str, kind: type) -> list[Any]:
     return [item for item in items if item is not None]
 
 
-def _duration(value: Any) -> timedelta:
+def _duration(value: object) -> timedelta:
     """Read Lightning's DD:HH:MM:SS or {minutes: 5}, a shorter HH:MM:SS or MM:SS, or seconds."""
     try:
         if isinstance(value, Mapping):
@@ -232,7 +232,7 @@ def _duration(value: Any) -> timedelta:
 class _AtomicFiles(TorchCheckpointIO):
     """Lightning's own writes through the system's temporary folder, and so not always whole or not at all."""
 
-    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: object = None) -> None:
         write_tensors(checkpoint, Path(path))
 
 

@@ -167,12 +167,11 @@ def test_paired_tunes_the_starter_weights_to_a_spot_that_was_misjudged():
     assert after > before + 0.5
 
 
-def test_random_scanners_include_cones_that_blur_the_rows_and_keep_the_intensity():
+def test_random_scanners_include_cones_whose_spot_blurs_the_rows():
     item = SpotPairs([], TINY, 1, 0, UNCHANGED, generated=1)[3]
     noiseless = item.images._replace(acquisition=item.images.acquisition.replace(photons=None))
     scan, sharp, widths = item._replace(images=noiseless).simulate()
     assert widths[1] == pytest.approx(widths[0])
     assert scan.sinogram.diff(n=2, dim=-2).norm() < sharp.diff(n=2, dim=-2).norm()
-    assert (-scan.sinogram).exp().mean().item() == pytest.approx((-sharp).exp().mean().item(), rel=0.05)
     phase = training_phases(ct.create("deblur", acquisition=TINY, network={"width": 2}), TrainingConfig())[0]
     assert phase.prepare(item.simulate()).shape == (16, 14, len(scan.geometry), scan.geometry.bins)

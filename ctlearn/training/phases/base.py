@@ -16,7 +16,7 @@ from torch import Tensor, nn
 from torch.utils.data import Dataset
 
 from ctlearn.data.channels import channels_as_images
-from ctlearn.data.patches import PatchBuffer, patch_indices
+from ctlearn.data.patches import patch_indices
 from ctlearn.data.simulated import Batch
 from ctlearn.io.checkpoint import write_tensors
 from ctlearn.methods import LearnedMethod, Refiner
@@ -28,7 +28,6 @@ from ctlearn.training.module import ReconstructionModule
 from ctlearn.training.pipeline import Item, Loader, Pipeline
 
 Tensors = dict[str, Any]
-_ITEMS_PER_STEP = 1 << 16  # more than any step takes, so that a resumed buffer meets no item again
 
 
 class Phase(ReconstructionModule):
@@ -115,11 +114,9 @@ class Phase(ReconstructionModule):
 
     def prepare(self, batch: Batch) -> Any:
         """Return what `preprocess` makes of a batch. Override this instead to use its `reference`."""
-        return (
-            batch
-            if type(self).preprocess is Phase.preprocess
-            else self.preprocess(*channels_as_images(*batch))
-        )
+        if type(self).preprocess is Phase.preprocess:
+            return batch
+        return self.preprocess(*channels_as_images(*batch))
 
     def preprocess(self, scan: Scan, truth: Tensor) -> Any:
         """Return what `losses` needs of a few whole scans. No gradient passes through here."""
@@ -177,28 +174,6 @@ class Phase(ReconstructionModule):
         return loss
 
 
-class BufferedPhase(Phase):
-    """A phase whose `prepare` gives (slice, channel, y, x) of any size, for a replay buffer."""
-
-    epoch = 500  # batches
-
-    def buffer(self) -> PatchBuffer:
-        """Return an empty buffer. A resumed run fills it anew."""
-        raise NotImplementedError
-
-    def patches(self, buffer: PatchBuffer, rng: np.random.Generator) -> Any:
-        """Return one training batch."""
-        return buffer.cut(self.config.batch_size, self.config.patch_size, rng)
-
-    def sample(self, preprocessed: Tensor, rng: np.random.Generator) -> Any:
-        buffer = PatchBuffer(0)
-        buffer.add(preprocessed)
-        return self.patches(buffer, rng)
-
-    def ignores(self, data: ScanDataModule) -> set[str]:
-        return super().ignores(data) - {"training.images", "training.augment"}
-
-
 class _Validation(NamedTuple):
     whole: Any
     prepared: Any
@@ -228,8 +203,6 @@ class PhaseDataModule(Pipeline):
         self.reuse = 1 if phase.end_to_end else phase.config.reuse
 
     def train_dataloader(self) -> Loader:
-        if isinstance(self.phase, BufferedPhase):
-            return self.training_loader(self.ranks, self.phase.epoch)
         return self.training_loader(len(self.items), self.reuse)
 
     def val_dataloader(self) -> Loader:
@@ -252,9 +225,6 @@ class PhaseDataModule(Pipeline):
         return batch  # it was made there
 
     def stream(self, first: int) -> Iterator[Any]:
-        if isinstance(self.phase, BufferedPhase):
-            yield from self._replayed(self.phase, first)
-            return
         groups = itertools.count(first // self.reuse)
         if self.folder:
             prepared = self._stored(self.folder, groups)
@@ -264,13 +234,6 @@ class PhaseDataModule(Pipeline):
             if step == first or step % self.reuse == 0:
                 current = next(prepared)
             yield self.phase.sample(current, self._rng(step))
-
-    def _replayed(self, phase: BufferedPhase, first: int) -> Iterator[Any]:
-        buffer, items = phase.buffer(), self.load(self.items, itertools.count(first * _ITEMS_PER_STEP))
-        for step in itertools.count(first):
-            while buffer.hungry:
-                buffer.add(self._prepare(next(items)))
-            yield phase.patches(buffer, self._rng(step))
 
     def _stored(self, folder: Path, groups: Iterable[int]) -> Iterator[Any]:
         """Yield what is prepared of each group. After a few epochs they come round again, from files."""

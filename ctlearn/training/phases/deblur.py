@@ -1,8 +1,10 @@
 """The training of `deblur`, on patches of sinograms, by the error that they would leave in FBP's image."""
 
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -24,16 +26,18 @@ from ctlearn.physics.noise import with_dose
 from ctlearn.physics.simulation.blur import blur_cells
 from ctlearn.training.config import TrainingConfig
 from ctlearn.training.datamodule import ScanDataModule, SimulatedDataModule
-from ctlearn.training.phases.base import BufferedPhase
-from ctlearn.training.pipeline import Item
+from ctlearn.training.phases.base import Phase, PhaseDataModule
+from ctlearn.training.pipeline import Item, Loader
 
+_EPOCH = 500  # batches
+_ITEMS_PER_STEP = 1 << 16  # more than any step takes, so that a resumed buffer meets no item again
 _KEPT = 1 << 21  # rays of a scan whose features are kept. Of a large panel, those are a few rows
 _SMOOTH = 16.0  # bins
 _EXACT = 0.01  # of the detail's mean square: where Wiener's error is far less, there is nothing to learn
 _UNSEEN = 0.02  # the weight of an error that FBP does not show, so that the projections stay true
 
 
-class DeblurPhase(BufferedPhase):
+class DeblurPhase(Phase):
     """Minimises log(0.1 + a patch's `image_error` over that of Wiener deconvolution in its whole sinogram).
 
     A batch has the network's channels, then `gain` and `target`, where gain × output is to equal the target,
@@ -49,9 +53,13 @@ class DeblurPhase(BufferedPhase):
         super().configure(config)
 
     def ignores(self, data: ScanDataModule) -> set[str]:
-        return super().ignores(data) - (
-            {"data.generated"} if isinstance(data, SimulatedDataModule) else set()
-        )
+        honoured = {"training.images", "training.augment"}
+        if isinstance(data, SimulatedDataModule):
+            honoured.add("data.generated")
+        return super().ignores(data) - honoured
+
+    def datamodule(self, data: ScanDataModule, folder: Path | None) -> PhaseDataModule:
+        return _Replay(data, self, None)
 
     def buffer(self) -> PatchBuffer:
         beam = self.acquisition().measured
@@ -101,14 +109,18 @@ class DeblurPhase(BufferedPhase):
             first += len(error)
         channels, scale, error = map(torch.cat, zip(*kept, strict=True))
         slope = torch.full_like(error, motion(beam)[0])
-        unit = (image_error(error, slope[:, 0, 0]) + _EXACT * scale.square().mean((1, 2))).sqrt()[
-            :, None, None
-        ]
+        mean_square = image_error(error, slope[:, 0, 0]) + _EXACT * scale.square().mean((1, 2))
+        unit = mean_square.sqrt()[:, None, None]
         return torch.cat([channels, torch.stack([scale / unit, error / unit, slope], 1)], 1)
+
+    def sample(self, preprocessed: Tensor, rng: np.random.Generator) -> Tensor:
+        buffer = PatchBuffer(0)
+        buffer.add(preprocessed)
+        return self.patches(buffer, rng)
 
     def patches(self, buffer: PatchBuffer, rng: np.random.Generator) -> Tensor:
         """Return patches that are reversed at random, along the views and along the bins."""
-        batch: Tensor = super().patches(buffer, rng)
+        batch = buffer.cut(self.config.batch_size, self.config.patch_size, rng)
         for axis in (2, 3) if self.config.augment else ():
             mirrored = batch.flip(axis)
             mirrored[:, TILT] *= -1
@@ -120,6 +132,23 @@ class DeblurPhase(BufferedPhase):
         gain, target, slope = batch[:, -3:].unbind(1)
         error = gain * self.method.correction(batch[:, :-3]) - target
         return {"image": (0.1 + image_error(error, slope.amax((1, 2)))).log().mean()}
+
+
+class _Replay(PhaseDataModule):
+    """Cuts the batches from a replay buffer, so that each holds several scanners."""
+
+    phase: DeblurPhase
+
+    def train_dataloader(self) -> Loader:
+        return self.training_loader(self.ranks, _EPOCH)
+
+    def stream(self, first: int) -> Iterator[Tensor]:
+        buffer = self.phase.buffer()
+        items = self.load(self.items, itertools.count(first * _ITEMS_PER_STEP))
+        for step in itertools.count(first):
+            while buffer.hungry:
+                buffer.add(self._prepare(next(items)))
+            yield self.phase.patches(buffer, self._rng(step))
 
 
 def image_error(error: Tensor, slope: Tensor) -> Tensor:
