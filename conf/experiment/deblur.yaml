@@ -1,5 +1,5 @@
 # @package _global_
-# Projection deblurring on random fan and cone beams, spots and doses, in about ten minutes of one core.
+# Projection deblurring on random fan and cone beams, spots and doses, in a short run.
 # An acquisition with a focal_spot takes the place of the random ones.
 defaults:
   - override /acquisition: full
