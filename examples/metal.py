@@ -24,9 +24,8 @@ METHODS = {
     "fbp": ("fbp", {}),
     "nmar": ("nmar", {}),
     "tv": ("tv", {}),
-    "tv+metal": ("tv", {"metal": True}),
+    "tv,metal=false": ("tv", {"metal": False}),
     "universal": ("universal", {}),
-    "universal+metal": ("universal", {"metal": True}),
 }
 MARGIN = 5.0  # mm
 
