@@ -211,7 +211,7 @@ def test_the_guide_quotes_what_its_command_prints_for_the_real_walnut(real_data,
     Path("walnut.yaml").write_text(guide_block("yaml").code, "utf-8")
     [(command, words)] = commands(guide_block("sh"))
     ct.run(command, *words, "report=false")
-    assert guide_block("text").code in capsys.readouterr().out
+    assert guide_block("text").code.removesuffix("…\n") in capsys.readouterr().out
 
 
 def check_options(command, words):
