@@ -1,8 +1,9 @@
 """Score `universal` against the best TV, on measured scans cut to a third and a ninth of their views.
 
-python examples/measured_benchmark.py DATA [SCAN…] [--method universal] [--adapt MINUTES] [--out FOLDER]
+python examples/measured_benchmark.py DATA [SCAN…] [--method universal] [--adapt MINUTES] [--whole]
 
-DATA is the folder of real data that docs/development.md describes. Each scan leaves a picture in the folder.
+DATA is the folder of real data that docs/development.md describes. Each case leaves a picture in --out.
+Without --whole, the wire and the walnut are cut to some rows of their detectors, to save time.
 
 A measured scan has no truth. So the views that a method did not get are split in two, whose FBPs r and s
 have independent noise. The mean of (x − r)(x − s) is then the squared distance of an image x from an FBP
@@ -36,7 +37,10 @@ WALNUT = {
 TV_STRENGTHS = [2 ** (k / 2) for k in range(-8, 12)]
 
 
-def read(folder, name):
+ROWS = {"wire": [60, 83], "walnut": [108, 147]}
+
+
+def read(folder, name, whole=False):
     """Return a scan from its raw files, with only the facts that they lack."""
     wire = folder / "steel_wire"
     path, options = {
@@ -60,6 +64,8 @@ def read(folder, name):
         ),
         "walnut": ("walnut_cone/walnut_cone.h5", WALNUT),
     }[name]
+    if name in ROWS and not whole:
+        options = options | {"crop": {"rows": ROWS[name]}}
     return ct.read_scan(folder / path, **options)
 
 
@@ -152,7 +158,10 @@ def score(case, method, minutes, stem):
     of_tv, own = case.error(tv), case.error(result.image)
     gain = 10 * math.log10(of_tv / own) if min(of_tv, own) > 0 else math.nan
     specks = f"specks {case.specks(result.image)}, TV's {case.specks(tv)}"
-    print(f"{stem.name:12}{views:4} views  TV × {strength:<5.2g}{gain:+6.2f} dB  {specks}  {result.info}")
+    print(
+        f"{stem.name:12}{views:4} views  TV × {strength:<5.2g}{gain:+6.2f} dB  {specks}  {result.info}",
+        flush=True,
+    )
     images = {
         f"FBP of all {case.views} views": case.full,
         f"FBP of {views} views": ct.load("fbp").reconstruct(case.scan).image,
@@ -171,12 +180,14 @@ def main():
     )
     parser.add_argument("--method", default="universal", help="or a checkpoint")
     parser.add_argument("--adapt", type=float)
+    parser.add_argument("--whole", action="store_true")
     parser.add_argument("--out", type=Path, default="runs/measured_benchmark")
     options = parser.parse_args()
+    options.out = options.out / "whole" if options.whole else options.out
     options.out.mkdir(parents=True, exist_ok=True)
     method, gains = ct.load(options.method), []
     for name in options.scans:
-        whole = Whole(read(options.data / "measured", name))
+        whole = Whole(read(options.data / "measured", name, options.whole))
         for step in (3, 9):
             gains.append(score(Case(whole, step), method, options.adapt, options.out / f"{name}_{step}"))
     print(f"The mean gain is {np.nanmean(gains):.2f} dB, and the least {np.nanmin(gains):.2f} dB.")

@@ -64,7 +64,7 @@ class Study:
         sinograms = [LOW_DOSE.simulate(volume, seed).sinogram for seed, volume in enumerate(volumes)]
         ct.write_scan(scan := ct.Scan(torch.cat(sinograms), BEAM, GRID), self.out / "scan.h5", overwrite=True)
         adapted = self.train("experiment=self_supervised", f"data.scans={self.out / 'scan.h5'}")
-        methods = {f"tv {s}": ct.load("tv", strength=s, iterations=60) for s in (0.35, 0.5, 0.7, 1, 1.4, 2)}
+        methods = {f"tv {s}": ct.load("tv", strength=s) for s in (0.35, 0.5, 0.7, 1, 1.4, 2)}
         images = {}
         for name, method in (methods | {"starter": ct.load("universal"), "adapted": adapted}).items():
             images[name] = method.reconstruct(scan).image
@@ -85,7 +85,7 @@ class Study:
         unseen = hold_out(whole, np.roll(validation_views(whole), -3))
         ct.write_scan(unseen.scan, self.out / "scan.h5", overwrite=True)
         adapted = self.train("experiment=self_supervised", f"data.scans={self.out / 'scan.h5'}")
-        methods = {f"tv {s}": ct.load("tv", strength=s, iterations=100) for s in (0.25, 0.5, 1, 2)}
+        methods = {f"tv {s}": ct.load("tv", strength=s) for s in (0.25, 0.5, 1, 2)}
         images = {}
         for name, method in {
             "fbp": ct.load("fbp"),

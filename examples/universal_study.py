@@ -2,11 +2,12 @@
 
 python examples/universal_study.py DATA [PART…] [--split test] [--method universal] [--out FOLDER]
 
-DATA is the folder of real data that docs/development.md describes. The parts are slices, objects, volumes,
-cvg, measured and uncertainty, and by default all of them. They take about 40 minutes of one core together.
+DATA is the folder of real data that docs/development.md describes. The parts are slices, interior, objects,
+cones, lesions and uncertainty, and by default all of them. They take about 20 minutes of one core together.
 """
 
 import argparse
+import math
 from pathlib import Path
 from statistics import fmean, stdev
 
@@ -14,17 +15,19 @@ import numpy as np
 import scipy
 import torch
 from omegaconf import OmegaConf
-from pydicom.data import get_testdata_file
 
 import ctlearn as ct
 from ctlearn.cli.common import CONF, plain
 from ctlearn.data.patients import Patients, spread
 from ctlearn.evaluation.compare import batches, compare
+from ctlearn.evaluation.lesions import LesionTest
 from ctlearn.evaluation.report import write_comparison_report
 from ctlearn.geometry import beam_from_dict
 
 GRID = ct.Grid((256, 256), 400 / 256)
-TV = {f"tv {n}": ct.load("tv", iterations=n) for n in (25, 150)}
+TV = {"tv": ct.load("tv")}
+OBJECTS = {"test": ["cement/slab_1", "shell/slab_2"], "val": ["tooth/slab_2"]}  # that training leaves out
+PATIENTS = 5  # for each task but the truncated one, whose worst patient counts
 
 
 def fan(views, photons=None, arc=360, grid=GRID):
@@ -43,11 +46,8 @@ def preset(name):
     return ct.Acquisition.from_dict(plain(merged(name)))
 
 
-class Given:
-    """A volume in memory, as an image to evaluate on."""
-
-    def __init__(self, volume):
-        self.read = lambda: (volume, None)
+def psnr(image, truth):
+    return float(10 * (truth.max() ** 2 / (image - truth).square().mean()).log10())
 
 
 class Study:
@@ -55,15 +55,14 @@ class Study:
         self.data, self.split, self.out, self.gains = data, split, out, []
         self.name, self.method, self.patients = method, ct.load(method), Patients(str(data / "patients"))
 
-    def middle_slices(self):
-        found = self.patients.images(self.patients.parts[self.split], GRID)
+    def middle_slices(self, most=PATIENTS):
+        found = self.patients.images(spread(self.patients.parts[self.split], most), GRID)
         return {name: spread(own, 1) for name, own in found.items()}
 
     def score(self, task, images, acquisition):
-        """Print the gain on the better TV, with its standard deviation over the patients."""
+        """Print the gain on TV, with its standard deviation over the patients."""
         comparison = compare(TV | {"universal": self.method}, images, {task: acquisition})
-        *tvs, ours = comparison.rows
-        tv = max(tvs, key=lambda row: row["psnr"])
+        tv, ours = comparison.rows
         each = [own["psnr"] - tv["patients"][name]["psnr"] for name, own in ours["patients"].items()]
         gain = f"{fmean(each):+.2f}"
         if len(each) > 1:
@@ -79,67 +78,56 @@ class Study:
         tasks = {f"256², fan, {views} views, no noise": fan(views) for views in (72, 36, 18)}
         tasks["256², fan, 120°, 240 views, 1e6 photons"] = fan(240, 1e6, arc=120)
         tasks["256², parallel, 1000 views, 4096 photons"] = ct.Acquisition(parallel, GRID, photons=4096)
-        tasks["512², fan, 576 views, 1e4 photons"] = fan(576, 1e4, grid=GRID.with_shape((512, 512)))
-        for task, acquisition in (tasks | {"interior": preset("interior")}).items():
+        tasks["512², fan, 123 views, 5e5 photons"] = fan(123, 5e5, grid=GRID.with_shape((512, 512)))
+        for task, acquisition in tasks.items():
             self.score(task, self.middle_slices(), acquisition)
 
+    def interior(self):
+        self.score("interior", self.middle_slices(None), preset("interior"))
+
     def objects(self):
-        """Score a head and an acrylic disc that training has not seen, each enlarged to the grid."""
-        head = ct.read_volume(get_testdata_file("J2K_pixelrep_mismatch.dcm", download=False))
-        disc = scipy.io.loadmat(self.data / "measured/htc2022_ta_full_recon_fbp.mat")["reconFullFbp"]
-        disc = ct.Volume(1000 * disc / np.median(disc[disc > disc.max() / 3]) - 1000, 1.0)
-        for name, volume, views in (("a head", head, 48), ("an acrylic disc", disc, 30)):
-            grid = ct.Grid(GRID.shape, 220 / 256)
-            beam = fan(views).scanner
-            acquisition = ct.Acquisition(beam.replace(bin_size=1.1), grid, photons=1e5, slice_width=220)
-            self.score(f"{name}, {views} views, 1e5 photons", {name: [Given(volume)]}, acquisition)
-
-    def volumes(self):
-        test = ["patients/R01-001", "more_patients/LIDC-IDRI-0314/thin.nii.gz"]
-        for path in test if self.split == "test" else ["patients/RIDER-0117"]:
-            images = {Path(path).parts[1]: [Given(ct.read_volume(self.data / path))]}
-            for name in ("cone_half", "helical_half"):
-                self.score(f"{name}, {next(iter(images))}", images, preset(name))
-
-    def cvg(self):
-        """Follow CvG-Diff's protocol: the truth is an FBP, which is scanned again on its own grid."""
-        grid, water = ct.Grid((256, 256), 1.0), ct.physics.WATER
-        full = ct.FanBeam(torch.arange(720) * torch.pi / 360, 672, 2, 1075, 2150)
-        nominal = ct.Acquisition(full, grid, slice_width=256)
-        images = torch.cat([nominal.attenuation(i.read()[0]) for (i,) in self.middle_slices().values()])
-        truth = ct.FBP(full, grid)(ct.Projector(full, grid)(images))
-        for views in (18, 36, 72):
-            scan = ct.Scan(ct.Projector(beam := full[:: 720 // views], grid)(truth), beam, grid)
-            scores = []
-            for name, method in (TV | {"universal": self.method}).items():
-                error = method.reconstruct(scan).image.clamp(0, 3 * water) - truth.clamp(0, 3 * water)
-                psnr = 10 * ((3 * water) ** 2 / error.square().mean((1, 2))).log10()
-                scores.append(f"{name} {psnr.mean():.2f}")
-            print(f"CvG-Diff's protocol, {views} views: {', '.join(scores)}", flush=True)
-
-    def measured(self):
-        """Reconstruct 45 views of a measured scan, and compare with the FBP of the others."""
-        options = {
-            "htc2022_ta_full.mat": {"grid": {"shape": 512, "spacing": 0.14832}},
-            "tooth.h5": {"rotation_axis": "auto", "bin_size": 1, "grid": {"shape": 400, "spacing": 1}},
-        }
-        for name, own in options.items():
-            scan = ct.read_scan(self.data / "measured" / name, **own)
-            views = np.arange(len(scan.geometry))
-            used = np.isin(views, np.arange(45) * len(views) // 45)
-            few, others = (
-                ct.Scan(scan.sinogram[..., chosen, :], scan.geometry[chosen], scan.grid)
-                for chosen in (used, ~used)
-            )
-            reference, field = ct.load("fbp").reconstruct(others).image, scan.field
-            errors = {
-                label: ((method.reconstruct(few).image - reference) * field).norm()
-                / (reference * field).norm()
-                for label, method in (TV | {"universal": self.method}).items()
-            }
+        """Score noisy stacks of real micro-CT objects, and the same as unrelated slices."""
+        grid, beam = ct.Grid((128, 128), 1.0), ct.ParallelBeam(torch.arange(60) * math.pi / 60, 136, 1.0)
+        acquisition = ct.Acquisition(beam, grid, photons=2e4)
+        for name in OBJECTS[self.split]:
+            hu = ct.read_volume(self.data / "objects" / f"{name}.nii.gz").hu[16:32]
+            volume = ct.Volume(hu.where(torch.hypot(*grid.positions()) < 62, -1000), 1.0)
+            scan, truth = acquisition.simulate(volume), acquisition.attenuation(volume)
+            stack, slices = (scan.replace(slice_spacing=spacing) for spacing in (1.0, None))
+            tv = max(psnr(ct.load("tv", strength=s).reconstruct(stack).image, truth) for s in (0.5, 1, 2))
+            together, apart = (psnr(self.method.reconstruct(one).image, truth) for one in (stack, slices))
             print(
-                f"{name}, rRMSE: " + ", ".join(f"{k} {100 * v:.2f} %" for k, v in errors.items()), flush=True
+                f"{name:20}best TV {tv:.2f}, separate slices {apart:.2f}, the stack {together:.2f}",
+                flush=True,
             )
+
+    def cones(self, size=96):
+        """Follow R2-Gaussian's protocol of 25 views, on a smaller grid: a chest, and an object on a plate."""
+        grid = ct.Grid((size,) * 3, 2 / size)
+        beam = ct.ConeBeam(torch.arange(25) * math.tau / 25, 2 * size, 2 * size, 2 / size, 2 / size, 5, 7)
+        patient = "R01-001" if self.split == "test" else "RIDER-0117"
+        chest = ct.read_volume(self.data / "patients" / patient).hu.clamp(-1000, 2000) + 1000
+        thing = ct.read_volume(self.data / "objects" / f"{OBJECTS[self.split][-1]}.nii.gz").hu + 1000
+        on_plate = torch.zeros(128, 160, 160)
+        on_plate[40:88, 16:144, 16:144] = thing[:48]
+        on_plate[36:40, 12:148, 12:148] = 0.6 * thing.max()
+        for name, volume in {"a chest": chest, "an object on a plate": on_plate}.items():
+            truth = torch.nn.functional.interpolate(volume[None, None], grid.shape, mode="area")[0, 0]
+            truth = truth / truth.max()
+            y = ct.Projector(beam, grid)(truth)
+            counts = torch.poisson(1e4 * (-y / y.max()).exp()) + 10 * torch.randn_like(y)
+            scan = ct.Scan((-(counts / 1e4).log() * y.max()).clamp_min(0), beam, grid)
+            tv, ours = (psnr(m.reconstruct(scan).image, truth) for m in (TV["tv"], self.method))
+            print(f"{name:22}25 views, TV {tv:.2f}, universal {ours:.2f}", flush=True)
+
+    def lesions(self):
+        """Print the share of a 4 mm lesion's contrast that is kept."""
+        test = LesionTest([4], [-60, -30, 30, 60])
+        acquisition = fan(123, 5e5, grid=GRID.with_shape((512, 512)))
+        compare(TV | {"universal": self.method}, self.middle_slices(3), {"512²": acquisition}, lesions=test)
+        for label in ("tv", "universal"):
+            kept = np.nanmean([row["recovered"] for row in test.rows() if row["method"] == label])
+            print(f"{label} keeps {100 * kept:.0f} % of the contrast of a 4 mm lesion", flush=True)
 
     def uncertainty(self):
         """Print Spearman's correlation of the spread with the true error's size, within the body."""
@@ -159,7 +147,7 @@ class Study:
 
 
 def main():
-    parts = ["slices", "objects", "volumes", "cvg", "measured", "uncertainty"]
+    parts = ["slices", "interior", "objects", "cones", "lesions", "uncertainty"]
     parser = argparse.ArgumentParser(usage=__doc__)
     parser.add_argument("data", type=Path)
     parser.add_argument("parts", nargs="*")
@@ -169,6 +157,7 @@ def main():
     options = parser.parse_args()
     if unknown := set(options.parts) - set(parts):
         parser.error(f"There is no part {unknown.pop()}.")
+    torch.manual_seed(0)
     study = Study(options.data, options.split, options.method, options.out)
     for part in options.parts or parts:
         getattr(study, part)()
