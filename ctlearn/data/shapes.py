@@ -27,7 +27,8 @@ def gaussian_blur(values: Tensor, sigma: float, axes: tuple[int, ...]) -> Tensor
     for axis in axes:
         lines = values.movedim(axis, -1)
         padded = pad(lines.reshape(-1, 1, lines.shape[-1]), (reach, reach), "replicate")
-        values = conv1d(padded, kernel[None, None]).reshape(lines.shape).movedim(-1, axis)
+        with torch.autocast(values.device.type, enabled=False):
+            values = conv1d(padded, kernel[None, None]).reshape(lines.shape).movedim(-1, axis)
     return values
 
 

@@ -82,6 +82,13 @@ def test_neither_the_unit_of_length_nor_water_matters(universal, length):
     assert error(universal.reconstruct(scaled).image * length, universal.reconstruct(scan).image) < 2e-3
 
 
+def test_bfloat16_gives_nearly_the_same_image(universal):
+    scan = scan_of(FAN, photons=1e5)
+    with torch.autocast("cpu", torch.bfloat16):
+        mixed = universal.reconstruct(scan).image
+    assert error(mixed, universal.reconstruct(scan).image) < 0.2 * error(mixed)
+
+
 def test_a_slice_is_reconstructed_as_if_alone_and_an_empty_one_stays_empty(universal):
     scan = scan_of(FAN, ct.Grid((60, 115), (4.0, 2.5)))
     stack = universal.reconstruct(
