@@ -9,7 +9,7 @@ from ctlearn.methods.common.loading import STARTER_WEIGHTS
 from ctlearn.training import TrainingConfig, training_phases
 from tests.studies import experiment
 
-NAMES = sorted({file.stem for file in STARTER_WEIGHTS.glob("*.ckpt")} - {"universal"})
+NAMES = sorted(file.stem for file in STARTER_WEIGHTS.glob("*.ckpt"))
 
 
 @pytest.mark.parametrize("name", NAMES)
