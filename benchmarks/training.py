@@ -30,12 +30,11 @@ from omegaconf import OmegaConf
 
 import ctlearn as ct
 from ctlearn.cli.common import CONF, plain
-from ctlearn.cli.tracking import quiet_lightning
 from ctlearn.cli.train import plan
 from ctlearn.devices import synchronize
 from ctlearn.training import Phase
 from ctlearn.training.phases.base import PhaseDataModule
-from ctlearn.training.trainer import AveragedWeights, make_trainer
+from ctlearn.training.trainer import AveragedWeights, make_trainer, quiet_lightning
 
 EXPERIMENTS = ["unet", "lpd", "itnet", "dl_piccs", "dual_net", "wnet", "vsr", "deblur", "universal"]
 KEPT = 16  # batches that are given again

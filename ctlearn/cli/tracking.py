@@ -1,9 +1,7 @@
 """Where a run's losses and results are logged."""
 
 import inspect
-import logging
 import secrets
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,7 +9,6 @@ from typing import Any
 
 from pytorch_lightning.loggers import CSVLogger, Logger, WandbLogger
 from pytorch_lightning.utilities import rank_zero_only
-from pytorch_lightning.utilities.warnings import PossibleUserWarning
 
 from ctlearn.cli.targets import find, instantiate
 from ctlearn.errors import InputError, flag
@@ -81,31 +78,6 @@ def log_results(destinations: list[Logger], comparison: Comparison, images: bool
                 logger.log_image(
                     f"example {k}", [pictures.windowed(x, window) for x in slices], caption=list(shown)
                 )
-
-
-@contextmanager
-def quiet_lightning() -> Iterator[None]:
-    """Hide Lightning's tips, and its advice about choices that ctlearn made for the user.
-
-    A Trainer of the user's own gets them again after `ct.run`.
-    """
-    logs = [logging.getLogger(name) for name in ("pytorch_lightning", "lightning_fabric")]
-    levels = [log.level for log in logs]
-    with warnings.catch_warnings(action="ignore", category=PossibleUserWarning):
-        for message in (
-            "Checkpoint directory .* is not empty",
-            "Experiment logs directory .* exists",
-            ".*LeafSpec",
-            "Grad strides do not match",
-        ):
-            warnings.filterwarnings("ignore", message)
-        try:
-            for log in logs:
-                log.setLevel(logging.WARNING)
-            yield
-        finally:
-            for log, level in zip(logs, levels, strict=True):
-                log.setLevel(level)
 
 
 @rank_zero_only

@@ -30,7 +30,7 @@ from ctlearn.io.scans.scan_file import ScanFile
 from ctlearn.memory import amount, check_memory, held_memory
 from ctlearn.methods import Method
 from ctlearn.methods.common.overview import Read
-from ctlearn.methods.common.slabs import Budget, Need, Planner, gaps, sample_around
+from ctlearn.methods.common.slabs import Budget, Need, Planner, gaps
 from ctlearn.methods.common.sweep import Sharing, Sweep
 from ctlearn.methods.universal import Universal
 from ctlearn.physics import Reconstruction, Scan, to_hu
@@ -277,8 +277,8 @@ class Job:
 
 
 def _sample(planner: Planner, read: Read) -> Scan:
-    """Return the slab in the middle of a scan."""
-    slab = planner.slab(sample_around(planner.middle(), planner.depth))
+    """Return a slab near the middle of a scan."""
+    slab = planner.slab(planner.sample(read))
     scan = read(slab.views, slab.rows)
     return scan if scan.grid.ndim == 2 else scan.replace(grid=planner.grid.part([as_slice(slab.slices)]))
 

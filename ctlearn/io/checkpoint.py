@@ -86,8 +86,8 @@ def _universal(options: Options, weights: Weights) -> tuple[Options, Weights]:
     """Before it had a `strength`, its network had fewer channels, and took a stack's slices one by one."""
     if "strength" in options:
         return options, weights
-    new: Options = {"strength": 1.0, "volumetric": False, "restore": 1.6, "anchor": False, "sharpen": True}
-    return options | new | {"channels": [20, 4]}, weights
+    design: Options = {"channels": [20, 4], "volumetric": False, "sharpen": True, "anchor": False}
+    return options | design | {"strength": 1.0, "restore": 1.6, "restore_limit": None}, weights
 
 
 # By method: a function from stored options and weights to today's. It must leave today's as they are.

@@ -1,6 +1,7 @@
 """Adapts `universal` to one scan in some minutes, by teaching it to predict views that it is not given."""
 
 import copy
+import dataclasses
 import math
 import tempfile
 import warnings
@@ -23,7 +24,7 @@ from ctlearn.physics.long_object import as_slice
 from ctlearn.training.config import TrainingConfig
 from ctlearn.training.measured import MeasuredDataModule
 from ctlearn.training.phases import training_phases
-from ctlearn.training.trainer import AveragedWeights
+from ctlearn.training.trainer import AveragedWeights, quiet_lightning
 
 _CONFIG = TrainingConfig(learning_rate=2e-4, batch_size=12, patch_size=64, images=2)
 _SLICES = 16  # of a stack, that are learned from
@@ -47,15 +48,17 @@ class Gain(NamedTuple):
 
 def adapt(method: Universal, scan: Scan, minutes: float) -> tuple[Universal, Gain]:
     """Return a copy of the method that has learned from the scan, or the method itself if that is better."""
-    with torch.no_grad():
-        scan = prepare(scan.water_corrected().flattened().to("cpu"), method.needs).scan
-    before = _error(method, scan)
     adapted = copy.deepcopy(method)
-    with tempfile.TemporaryDirectory() as folder:
+    adapted.needs = dataclasses.replace(method.needs, constraints=None)  # which fit the whole scan only
+    with torch.no_grad():
+        scan = prepare(scan.water_corrected().flattened().to("cpu"), adapted.needs).scan
+    before = _error(adapted, scan)
+    with tempfile.TemporaryDirectory() as folder, quiet_lightning():
         write_scan(scan, Path(folder, "scan.h5"), identity=False)
         data = MeasuredDataModule(Path(folder, "scan.h5"), slices=_SLICES, cache=folder, workers=0)
         _fit(adapted, data, minutes)
     gain = Gain(before, _error(adapted, scan))
+    adapted.needs = method.needs
     return adapted if gain.after < gain.before else method, gain
 
 

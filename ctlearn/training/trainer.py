@@ -1,9 +1,12 @@
 """The Trainer that `ctlearn-train` builds for each phase, and the callbacks that only it adds."""
 
 import inspect
+import logging
 import os
 import sys
-from collections.abc import Mapping
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from datetime import timedelta
 from pathlib import Path
 from typing import Any
@@ -15,6 +18,7 @@ from pytorch_lightning.loggers import CSVLogger
 from pytorch_lightning.plugins import TorchCheckpointIO
 from pytorch_lightning.plugins.environments import LightningEnvironment, SLURMEnvironment
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
+from pytorch_lightning.utilities.warnings import PossibleUserWarning
 from torch import Tensor
 
 from ctlearn.errors import InputError, choice, count, positive
@@ -63,6 +67,31 @@ def make_trainer(
     if tasks not in (None, wanted) and (tasks != 1 or trainer.num_nodes > 1):
         raise InputError(f"SLURM has {tasks} tasks for {wanted} devices. Start one for each, with srun.")
     return trainer
+
+
+@contextmanager
+def quiet_lightning() -> Iterator[None]:
+    """Hide Lightning's tips, and its advice about choices that ctlearn made for the user.
+
+    A Trainer of the user's own gets them again after `ct.run`.
+    """
+    logs = [logging.getLogger(name) for name in ("pytorch_lightning", "lightning_fabric")]
+    levels = [log.level for log in logs]
+    with warnings.catch_warnings(action="ignore", category=PossibleUserWarning):
+        for message in (
+            "Checkpoint directory .* is not empty",
+            "Experiment logs directory .* exists",
+            ".*LeafSpec",
+            "Grad strides do not match",
+        ):
+            warnings.filterwarnings("ignore", message)
+        try:
+            for log in logs:
+                log.setLevel(logging.WARNING)
+            yield
+        finally:
+            for log, level in zip(logs, levels, strict=True):
+                log.setLevel(level)
 
 
 class Validations(pl.Callback):

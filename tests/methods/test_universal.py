@@ -149,6 +149,33 @@ def test_a_stack_in_slabs_is_nearly_the_same(tmp_path):
     assert (split - whole).norm() < 0.1 * (whole - TRUTH).norm()
 
 
+def test_a_stack_is_calibrated_where_it_holds_matter(universal):
+    stack = noisy_stack(10, photons=1e3).replace(photons=1e5)
+    filled = (torch.arange(10) < 3)[:, None, None]
+    result = universal.reconstruct(stack.replace(sinogram=stack.sinogram * filled))
+    assert 1.5 < result.info["strength"] < 5.9
+    assert error(result.image[:2], TRUTH.expand(2, -1, -1)) < 0.06
+
+
+HELIX = ct.ConeBeam(torch.arange(240) * math.tau / 48, 8, 44, 10, 8, 500, 1000, feed=45, start_z=-112)
+
+
+def test_tv_does_not_win_a_helix_by_fitting_what_voxels_cannot_show(universal):
+    grid, balls = ct.Grid((40, 32, 32), 5.0), [Ball((0, 0, 0), 60, 0.02), Ball((20, 10, 4), 14, 0.02)]
+    y = add_noise(sum(ball.exact_line_integrals(HELIX) for ball in balls).float(), torch.tensor(1e5), 0, 0)
+    scan, truth = ct.Scan(y, HELIX, grid, 1e5), sum(ball.image(grid) for ball in balls)
+    ours, tv = (error(method.reconstruct(scan).image, truth) for method in (universal, ct.load("tv")))
+    assert ours < tv
+
+
+def test_a_batch_of_volumes_is_cut_into_slabs_too():
+    y = Ball((0, 0, 0), 60, 0.02).exact_line_integrals(HELIX[::4]).float()
+    scan = ct.Scan(torch.stack([y, y]), HELIX[::4], ct.Grid((40, 32, 32), 5.0), 1e5)
+    result = ct.load("universal", iterations=2, memory=0.012).reconstruct(scan)
+    assert result.info["slabs"] > 1
+    torch.testing.assert_close(result.image[0], result.image[1])
+
+
 def test_a_dose_that_is_stated_far_too_high_is_found_out(universal):
     scan = noisy_stack(1, photons=1e3).replace(photons=1e5)
     result, trusting = universal.reconstruct(scan), ct.load("universal", strength=1).reconstruct(scan)

@@ -3,7 +3,7 @@
 import copy
 import math
 from bisect import bisect_left
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -16,6 +16,8 @@ from ctlearn.operators.fbp.helical import is_helical
 from ctlearn.physics import Scan
 from ctlearn.physics.long_object import Crossings, clip
 
+_PROBES = 9  # slices of a stack, in which matter is looked for
+_FILLED = 0.4  # of the fullest slice's mass
 SAMPLE = 8  # slices, with which a method is calibrated
 _MULTIPLE = 4  # slabs start at multiples of it, so that networks and coarse grids stride as in the whole
 _END_CONTEXTS = 3  # beyond the grid's ends, where no finished slab stands in for a long object
@@ -236,6 +238,19 @@ class Planner:
         middle = round(self.crossings.level) if self.crossings else self.depth // 2
         return min(max(middle, 0), self.depth - 1)
 
+    def sample(self, read: Callable[[range, range], Scan]) -> range:
+        """Return a few slices to judge the scan by. Those of a stack are as near its middle as holds matter.
+
+        `read` gives some views and rows.
+        """
+        middle = self.middle()
+        if self.crossings is None:
+            step, views = math.ceil(self.depth / _PROBES), range(len(self.geometry))
+            probes = range(middle % step, self.depth, step)
+            masses = torch.stack([read(views, range(z, z + 1)).sinogram.mean() for z in probes])
+            middle = probes[filled_near(masses, probes.index(middle))]
+        return sample_around(middle, self.depth)
+
     def _thicknesses(self) -> list[int]:
         """Return the thicknesses to choose from, rising."""
         step = _MULTIPLE if self.crossings else SLICE_BATCH
@@ -297,6 +312,13 @@ def _held_beside(scan: Scan, results: int) -> int:
 
 def divide(slices: range, thickness: int) -> list[range]:
     return [slices[first : first + thickness] for first in range(0, len(slices), thickness)]
+
+
+def filled_near(masses: torch.Tensor, middle: int) -> int:
+    """Return the index that is nearest to `middle`, of those slices that are not nearly empty."""
+    masses = masses.abs().cpu()
+    filled = (masses >= _FILLED * masses.max()).nonzero()[:, 0].tolist()
+    return min(filled, key=lambda index: abs(index - middle), default=middle)
 
 
 def sample_around(middle: int, depth: int) -> range:

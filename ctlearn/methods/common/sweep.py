@@ -151,8 +151,10 @@ class Sweep:
         planner = self.planner
         if type(self._method).calibrated is Method.calibrated and planner.crossings is None:
             return self._method  # which spares the reading
-        middle = self._typical_slice() if planner.subtracts else planner.middle()
-        core = sample_around(middle, planner.depth)
+        if planner.subtracts:
+            core = sample_around(self._typical_slice(), planner.depth)
+        else:
+            core = planner.sample(self._read)
         method = self._method
         if self._overview and self._overview.metal is not None and method.needs.metal == "auto":
             method = copy.copy(method)  # a slab alone is a poor judge of that

@@ -19,7 +19,7 @@ from ctlearn.methods.common.constraints import Constraints
 from ctlearn.methods.common.metal import MetalOption, metal_option
 from ctlearn.methods.common.preparation import Needs, prepare
 from ctlearn.methods.common.registry import register
-from ctlearn.methods.common.slabs import Planner, sample_around
+from ctlearn.methods.common.slabs import Planner
 from ctlearn.methods.common.sweep import within_memory
 from ctlearn.methods.universal.calibration import Choice, choose, middle_part, total_variation
 from ctlearn.methods.universal.pyramid import image_grid, shading
@@ -35,7 +35,7 @@ from ctlearn.solvers.box import Box
 
 _NETWORK = {"width": 48, "widest": 128, "fold": 2}  # part of a checkpoint's format
 _CONTEXT = 8  # slices
-_ANCHOR = 0.8  # the share of a truncated scan's shading that is TV's
+_ANCHOR = 0.4  # TV's share of a truncated scan's shading. More suits patients, and less suits small objects
 
 
 @register("universal")
@@ -60,8 +60,10 @@ class Universal(LearnedMethod):
         strength: How many times as large the scan's errors are taken to be. Above 1, the image is smoother.
             "auto" chooses it by held-out views, and blends in TV's image where that predicts them better.
         volumetric: Whether a stack's slices see their neighbours, and coarse grids are coarse along z too.
+            A stack's slices stay apart if its `support` varies from slice to slice.
         restore: The gain of a last correction, which returns contrast to faint lesions, and some noise.
-        anchor: Whether a truncated scan, which leaves its level open, takes its slow shading from TV.
+        restore_limit: Its largest change of a pixel, as a share of the object's typical attenuation.
+        anchor: Whether a truncated scan, which leaves its level open, takes some of its shading from TV.
         sharpen: Whether a blur of the detector is undone first, for weights that were trained that way.
         channels: How many of the inputs and outputs the U-Net has, from [20, 4] to all.
 
@@ -86,7 +88,8 @@ class Universal(LearnedMethod):
         metal: MetalOption = "auto",
         strength: float | str = "auto",
         volumetric: bool = True,
-        restore: float = 1.0,
+        restore: float = 3.0,
+        restore_limit: float | None = 0.03,
         anchor: bool = True,
         sharpen: bool = False,
         channels: Sequence[int] = (INPUTS, OUTPUTS),
@@ -100,6 +103,7 @@ class Universal(LearnedMethod):
         self.strength = strength if strength == "auto" else positive("strength, unless auto,", strength)
         self.volumetric = flag("volumetric", volumetric)
         self.restore = number("restore", restore, low=0)
+        self.restore_limit = None if restore_limit is None else positive("restore_limit", restore_limit)
         self.anchor = flag("anchor", anchor)
         self.sharpen = flag("sharpen", sharpen)
         self.choice: Choice | None = None  # for a whole stack or volume, once it is calibrated
@@ -124,8 +128,8 @@ class Universal(LearnedMethod):
     def reconstruct(self, scan: Scan) -> Reconstruction:
         if isinstance(scan, Scan) and self.choice is None and len(scan.leading) == 1 and self._is_stack(scan):
             planner = Planner(self, scan.geometry, scan.grid, scan.leading, adjacent=True)
-            slab = planner.slab(sample_around(planner.middle(), planner.depth))  # as streaming takes it
-            return self.calibrated(scan.select(as_slice(slab.rows))).reconstruct(scan)
+            core = planner.sample(lambda _, rows: scan.select(as_slice(rows)))  # as streaming takes it
+            return self.calibrated(scan.select(as_slice(planner.slab(core).rows))).reconstruct(scan)
         return within_memory(self, scan, super().reconstruct)
 
     @torch.no_grad()
@@ -141,7 +145,9 @@ class Universal(LearnedMethod):
 
     def calibrate(self, sample: Scan) -> None:
         self.training = False  # of the copy that `calibrated` made
-        self.choice = self._choice_for(sample.flattened())
+        choice = self._choice_for(sample.flattened())
+        # The slabs of a batch come volume by volume, so all get the same.
+        self.choice = Choice(*(x.mean() if isinstance(x, Tensor) else x for x in choice))
 
     def forward(self, scan: Scan, box: Box | None = None) -> Reconstruction:
         if not self._is_stack(scan):
@@ -199,9 +205,9 @@ class Universal(LearnedMethod):
         if not truncated.any() and not torch.as_tensor(choice.tv_share).any():
             return image, coarse
         tv = total_variation(scan, choice.strength, box).to(image)
-        field = scan.field.expand_as(image)
-        image = image + _ANCHOR * shading(tv - image, field) * (truncated & (image != 0))
-        image = image.lerp(tv, choice.tv_share)
+        # Held-out views cannot judge the shading of a truncated scan, so its share is fixed.
+        slow = shading(tv - image, scan.field.expand_as(image)) * (truncated & (image != 0))
+        image = image.lerp(tv - slow, choice.tv_share) + _ANCHOR * slow
         return image if box is None else box.project(image), coarse
 
     def _run(self, scan: Scan, settings: Settings) -> tuple[Tensor, Tensor]:
@@ -216,7 +222,7 @@ class Universal(LearnedMethod):
                     coarse = run.image
                 run.advance(iterate)
                 bar.update(math.prod(iterate.level.grid.shape))
-        return run.result(self.restore), coarse
+        return run.result(self.restore, self.restore_limit), coarse
 
 
 def _as_stacks(scan: Scan) -> Scan:

@@ -131,15 +131,18 @@ class Run:
         self.state = _State(*(values.detach() for values in self.state))
         self.mean = self.mean.detach()
 
-    def result(self, restore: float) -> Tensor:
+    def result(self, restore: float, most: float | None) -> Tensor:
         """Return a finished run's image in 1/mm: the mean of its last steps, with a last correction.
 
         The mean has less of the texture that any one step makes up. The network smooths faint lesions along
         with the noise, and `restore` times the smoothed correction gives back what the scan shows of them.
+        It changes a pixel by `most` at the most, since edges and dense details have lost nothing.
         """
         z = self.mean
         correction = self.level.correction(z, self._cg_iterations())[0]
         missing = restore * smooth(smooth(correction.flatten(0, -3), 3), 5).reshape(z.shape)
+        if most is not None:
+            missing = most * (missing / most).tanh()
         return self._confined((z + missing).clamp_min(0).where(z > 0, z)) * self.level.unit
 
     def _cg_iterations(self) -> int:
