@@ -210,7 +210,9 @@ def _steps_from_fbp(scan: Scan) -> Steps:
         return _DETERMINED
     height = beam.shape[1] * beam.default_grid().spacing[0]
     distance = beam.vectors().source.detach()[:, :2].norm(dim=-1).mean()
-    return _SPARSE_CONE if few_views or height > _WIDE_CONE * distance else _NARROW_CONE
+    if few_views or height > _WIDE_CONE * distance:
+        return _SPARSE_CONE
+    return _DETERMINED if _subsets(scan) > 2 else _NARROW_CONE  # long steps do not settle among many subsets
 
 
 def _tolerance(steps: Steps, scan: Scan) -> float:
