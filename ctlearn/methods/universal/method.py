@@ -145,9 +145,10 @@ class Universal(LearnedMethod):
 
     def calibrate(self, sample: Scan) -> None:
         self.training = False  # of the copy that `calibrated` made
-        choice = self._choice_for(sample.flattened())
+        strength, tv_share, unit = self._choice_for(sample.flattened())
         # The slabs of a batch come volume by volume, so all get the same.
-        self.choice = Choice(*(x.mean() if isinstance(x, Tensor) else x for x in choice))
+        strength, tv_share = (torch.as_tensor(value).mean() for value in (strength, tv_share))
+        self.choice = Choice(strength, tv_share, None if unit is None else unit.mean())
 
     def forward(self, scan: Scan, box: Box | None = None) -> Reconstruction:
         if not self._is_stack(scan):
