@@ -46,6 +46,10 @@ def preset(name):
     return ct.Acquisition.from_dict(plain(merged(name)))
 
 
+def resized(volume, shape):
+    return torch.nn.functional.interpolate(volume[None, None], shape, mode="area")[0, 0]
+
+
 def psnr(image, truth):
     return float(10 * (truth.max() ** 2 / (image - truth).square().mean()).log10())
 
@@ -109,10 +113,10 @@ class Study:
         chest = ct.read_volume(self.data / "patients" / patient).hu.clamp(-1000, 2000) + 1000
         thing = ct.read_volume(self.data / "objects" / f"{OBJECTS[self.split][-1]}.nii.gz").hu + 1000
         on_plate = torch.zeros(128, 160, 160)
-        on_plate[40:88, 16:144, 16:144] = thing[:48]
+        on_plate[40:88, 16:144, 16:144] = resized(thing, (48, 128, 128))
         on_plate[36:40, 12:148, 12:148] = 0.6 * thing.max()
         for name, volume in {"a chest": chest, "an object on a plate": on_plate}.items():
-            truth = torch.nn.functional.interpolate(volume[None, None], grid.shape, mode="area")[0, 0]
+            truth = resized(volume, grid.shape)
             truth = truth / truth.max()
             y = ct.Projector(beam, grid)(truth)
             counts = torch.poisson(1e4 * (-y / y.max()).exp()) + 10 * torch.randn_like(y)

@@ -37,7 +37,7 @@ from ctlearn.physics import Reconstruction, Scan, to_hu
 from ctlearn.physics.long_object import as_slice
 
 LARGE = 1 << 26  # rays and voxels, beyond which a job is done in slabs
-_RESERVE = 0.25e9  # bytes, for the libraries and kernels that load later, and for the allocator's waste
+_RESERVE = 0.3e9  # bytes, for the libraries and kernels that load later, and for the allocator's waste
 _SMALLER = "Choose a smaller grid.shape, binning, or a part of the scan."
 
 

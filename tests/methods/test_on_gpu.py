@@ -105,7 +105,9 @@ def test_a_prior_scan_is_reconstructed_on_the_gpu(name):
     ("name", "kind"), [run for run in RUNS[:-1] if "iterations" in registry.find(run[0]).defaults()]
 )
 def test_an_iteration_waits_once_at_most_and_copies_nothing(name, kind):
-    methods, counts = [method_of(name, iterations=n) for n in (2, 2, 4)], []  # the first fills the caches
+    fixed = {"strength": 1} if name == "universal" else {}  # or its trials would decide how long TV runs
+    methods = [method_of(name, iterations=n, **fixed) for n in (2, 2, 4)]  # the first fills the caches
+    counts = []
     with FakeGPU() as gpu:
         for method in methods:
             method, scan = method.to("cuda"), scan_of(kind).to("cuda")

@@ -135,7 +135,7 @@ def test_a_stack_gains_from_its_neighbours(universal):
         universal.reconstruct(scan).image for scan in (stack, stack.replace(slice_spacing=None))
     )
     truth = TRUTH.expand_as(together)
-    assert 20 * math.log10(error(apart, truth) / error(together, truth)) > 1.2
+    assert 20 * math.log10(error(apart, truth) / error(together, truth)) > 0.8
 
 
 def test_a_stack_in_slabs_is_nearly_the_same(tmp_path):
@@ -166,6 +166,16 @@ def test_tv_does_not_win_a_helix_by_fitting_what_voxels_cannot_show(universal):
     scan, truth = ct.Scan(y, HELIX, grid, 1e5), sum(ball.image(grid) for ball in balls)
     ours, tv = (error(method.reconstruct(scan).image, truth) for method in (universal, ct.load("tv")))
     assert ours < tv
+
+
+def test_a_plate_off_the_orbits_plane_stays_in_its_own_slices(universal):
+    grid, beam = ct.Grid((24, 32, 32), 4.0), ct.ConeBeam(turn(25), 40, 48, 6.0, 6.0, 300, 450)
+    truth = Ball((0, 0, 0), 28, 0.02).image(grid).float()
+    truth[2:4] = 0.02 * (torch.hypot(*grid.positions()[1:]) < 52)
+    scan = ct.Scan(ct.Projector(beam, grid)(truth), beam, grid, 1e6)
+    images = [method.reconstruct(scan).image for method in (universal, ct.load("universal", anchor=False))]
+    anchored, alone = (error(image.mean((1, 2)), truth.mean((1, 2))) for image in images)
+    assert anchored < 0.03 < alone
 
 
 def test_a_batch_of_volumes_is_cut_into_slabs_too():

@@ -21,21 +21,26 @@ from ctlearn.methods.common.preparation import Needs, prepare
 from ctlearn.methods.common.registry import register
 from ctlearn.methods.common.slabs import Planner
 from ctlearn.methods.common.sweep import within_memory
-from ctlearn.methods.universal.calibration import Choice, choose, middle_part, total_variation
-from ctlearn.methods.universal.pyramid import image_grid, shading
+from ctlearn.methods.universal.calibration import (
+    Choice,
+    choose,
+    middle_part,
+    shading_share,
+    total_variation,
+    unmeasured,
+)
+from ctlearn.methods.universal.pyramid import image_grid
 from ctlearn.methods.universal.run import FREE, Run, Settings
 from ctlearn.methods.universal.uncertainty import Uncertain, jackknife
 from ctlearn.methods.universal.update import INPUTS, OUTPUTS
 from ctlearn.nets import build
 from ctlearn.physics import Reconstruction, Scan
 from ctlearn.physics.long_object import as_slice
-from ctlearn.physics.noise import is_truncated
 from ctlearn.progress import progress
 from ctlearn.solvers.box import Box
 
 _NETWORK = {"width": 48, "widest": 128, "fold": 2}  # part of a checkpoint's format
 _CONTEXT = 8  # slices
-_ANCHOR = 0.4  # TV's share of a truncated scan's shading. More suits patients, and less suits small objects
 
 
 @register("universal")
@@ -48,8 +53,8 @@ class Universal(LearnedMethod):
 
     Args:
         iterations: The steps on each grid, or 60 % of them above 400². More help the sparsest scans.
-        cg_iterations: The conjugate-gradient iterations of each data-consistency step. By default there are
-            4, or 2 for a scan with views to spare.
+        cg_iterations: The conjugate-gradient iterations of each data-consistency step. Halving them costs
+            a dense scan up to 2 dB.
         bounds: [low, high] of the attenuation, in 1/mm.
         support: Where the object may be: a boolean image, its file, or a cylinder's diameter in mm.
         uncertainty: Whether to estimate each pixel's error, as `result.uncertainty`, from four further runs.
@@ -63,7 +68,7 @@ class Universal(LearnedMethod):
             A stack's slices stay apart if its `support` varies from slice to slice.
         restore: The gain of a last correction, which returns contrast to faint lesions, and some noise.
         restore_limit: Its largest change of a pixel, as a share of the object's typical attenuation.
-        anchor: Whether a truncated scan, which leaves its level open, takes some of its shading from TV.
+        anchor: Whether the slow shading that a truncated scan or a wide cone leaves open is taken from TV.
         sharpen: Whether a blur of the detector is undone first, for weights that were trained that way.
         channels: How many of the inputs and outputs the U-Net has, from [20, 4] to all.
 
@@ -79,7 +84,7 @@ class Universal(LearnedMethod):
     def __init__(
         self,
         iterations: int = 8,
-        cg_iterations: int | None = None,
+        cg_iterations: int = 4,
         bounds: Sequence[float | None] | None = None,
         support: Tensor | str | PathLike[str] | float | None = None,
         uncertainty: bool = False,
@@ -88,7 +93,7 @@ class Universal(LearnedMethod):
         metal: MetalOption = "auto",
         strength: float | str = "auto",
         volumetric: bool = True,
-        restore: float = 3.0,
+        restore: float = 2.4,
         restore_limit: float | None = 0.03,
         anchor: bool = True,
         sharpen: bool = False,
@@ -96,7 +101,7 @@ class Universal(LearnedMethod):
     ) -> None:
         super().__init__()
         self.iterations = count("iterations", iterations)
-        self.cg_iterations = None if cg_iterations is None else count("cg_iterations", cg_iterations)
+        self.cg_iterations = count("cg_iterations", cg_iterations)
         self.uncertainty = flag("uncertainty", uncertainty)
         self.memory = None if memory is None else positive("memory", memory)
         self.metal = metal_option(metal)
@@ -176,7 +181,7 @@ class Universal(LearnedMethod):
     def _choose(self, sample: Scan) -> Choice:
         def trial(scan: Scan, strength: Tensor | float) -> Tensor:
             settings = replace(self.settings, iterations=math.ceil(self.iterations / 2), strength=strength)
-            return self._run(scan, settings)[0]
+            return self._run(scan, settings)[0].result(restore=0)  # whose noise would mislead
 
         return choose(sample, trial, None if isinstance(self.strength, str) else self.strength)
 
@@ -201,18 +206,21 @@ class Universal(LearnedMethod):
         """Return the image with its share of TV, and the coarse one."""
         unit = None if choice.unit is None else choice.unit * scan.water
         settings = replace(self.settings, strength=choice.strength, unit=unit, box=box or FREE, turn=turn)
-        image, coarse = self._run(scan, settings)
-        truncated = is_truncated(scan).reshape(*scan.leading, *[1] * scan.grid.ndim) & self.anchor
-        if not truncated.any() and not torch.as_tensor(choice.tv_share).any():
+        run, coarse = self._run(scan, settings)
+        image = run.result(self.restore, self.restore_limit)
+        anchored = shading_share(scan) * self.anchor
+        share = choice.tv_share + image.new_zeros(())
+        if not anchored.any() and not share.any():
             return image, coarse
-        tv = total_variation(scan, choice.strength, box).to(image)
-        # Held-out views cannot judge the shading of a truncated scan, so its share is fixed.
-        slow = shading(tv - image, scan.field.expand_as(image)) * (truncated & (image != 0))
-        image = image.lerp(tv - slow, choice.tv_share) + _ANCHOR * slow
+        # For its shading alone, TV is best at its default.
+        tv = total_variation(scan, torch.where(share > 0, choice.strength, 1.0), box)
+        slow = unmeasured(tv - image, scan) * ((anchored > 0) & (image != 0))
+        change = run.unseen(anchored * slow) if scan.grid.ndim == 3 else anchored * slow
+        image = image.lerp(tv - slow, share) + change
         return image if box is None else box.project(image), coarse
 
-    def _run(self, scan: Scan, settings: Settings) -> tuple[Tensor, Tensor]:
-        """Return the network's image, and the one that its last grid started from."""
+    def _run(self, scan: Scan, settings: Settings) -> tuple[Run, Tensor]:
+        """Return a finished run, and the image that its last grid started from."""
         run = Run(scan, self.network, settings)
         total = sum(run.steps_on(grid) * math.prod(grid.shape) for grid in run.grids)
         layout = "{l_bar}{bar}| {elapsed}<{remaining}"
@@ -223,7 +231,7 @@ class Universal(LearnedMethod):
                     coarse = run.image
                 run.advance(iterate)
                 bar.update(math.prod(iterate.level.grid.shape))
-        return run.result(self.restore, self.restore_limit), coarse
+        return run, coarse
 
 
 def _as_stacks(scan: Scan) -> Scan:

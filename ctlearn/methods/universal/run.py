@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
+from ctlearn.data.shapes import gaussian_blur
 from ctlearn.geometry import Grid
 from ctlearn.methods.universal.pyramid import (
     Level,
@@ -30,8 +31,6 @@ FREE = Box(low=-math.inf)  # the network itself decides where an image may be ne
 _ORIENTATIONS = (0, 7, 1, 6, 3, 4, 2, 5)  # each step turns the image, so the network's own errors average out
 _AVERAGED = 0.4  # of the last grid's steps, the share whose mean is the result
 _FORGETTING = 0.25  # the newest corrected image's least share of their running mean
-_CG_ITERATIONS, _DENSE_CG_ITERATIONS = 4, 2
-_DENSE_VIEWS = 600  # from which a scan has views to spare, if it also has 1.5 for each pixel across
 _LARGE = 400**2  # the pixels of a slice whose grid takes fewer steps
 _AT_ONCE = {True: 1 << 16, False: 1 << 21}  # pixels through the network, on a CPU with its small cache or not
 _KEPT_PARTS = 8  # of that size. With more, the backward pass computes the network's activations again
@@ -42,7 +41,7 @@ class Settings:
     """The options of `Universal` that a run follows, and the choices that were made for its scan."""
 
     iterations: int = 8
-    cg_iterations: int | None = None
+    cg_iterations: int = 4
     volumetric: bool = True
     sharpen: bool = False
     strength: Tensor | float = 1.0
@@ -109,7 +108,7 @@ class Run:
         """Take the data-consistency step, and return what the network is given."""
         self.refine()
         z, last_correction, last_change, memory, hidden = self.state
-        correction, misfit = self.level.correction(z, self._cg_iterations())
+        correction, misfit = self.level.correction(z, self.settings.cg_iterations)
         memory = memory.lerp(z + correction, max(1 / (self.step + 1), _FORGETTING))
         return Iterate(
             self.level, self.step, z, correction, last_correction, last_change, memory, hidden, misfit
@@ -131,7 +130,7 @@ class Run:
         self.state = _State(*(values.detach() for values in self.state))
         self.mean = self.mean.detach()
 
-    def result(self, restore: float, most: float | None) -> Tensor:
+    def result(self, restore: float, most: float | None = None) -> Tensor:
         """Return a finished run's image in 1/mm: the mean of its last steps, with a last correction.
 
         The mean has less of the texture that any one step makes up. The network smooths faint lesions along
@@ -139,20 +138,20 @@ class Run:
         It changes a pixel by `most` at the most, since edges and dense details have lost nothing.
         """
         z = self.mean
-        correction = self.level.correction(z, self._cg_iterations())[0]
+        if not restore:
+            return self._confined(z) * self.level.unit
+        correction = self.level.correction(z, self.settings.cg_iterations)[0]
         missing = restore * smooth(smooth(correction.flatten(0, -3), 3), 5).reshape(z.shape)
+        if self.settings.volumetric and z.ndim == 4 and self.finest.spacing[0] < 2 * self.finest.spacing[-1]:
+            missing = gaussian_blur(missing, 1.0, (1,))
         if most is not None:
             missing = most * (missing / most).tanh()
         return self._confined((z + missing).clamp_min(0).where(z > 0, z)) * self.level.unit
 
-    def _cg_iterations(self) -> int:
-        """Return fewer for dense views all round, for which the preconditioner is nearly exact."""
-        if self.settings.cg_iterations is not None:
-            return self.settings.cg_iterations
-        beam = self.scan.geometry
-        enough = max(_DENSE_VIEWS, 1.5 * max(self.level.grid.shape[-2:]))
-        is_dense = len(beam) >= enough and beam.arc > 0.95 * math.pi
-        return _DENSE_CG_ITERATIONS if is_dense else _CG_ITERATIONS
+    def unseen(self, change: Tensor) -> Tensor:
+        """Return a change of the finished image, less most of what would show in the scan."""
+        solver, unit = self.level.solver, self.level.unit
+        return change - unit * solver.solve(solver.A(change / unit), self.settings.cg_iterations)
 
     def _enter(self, grid: Grid, image: Tensor) -> None:
         unit, shared = median_attenuation(image), self.settings.unit
