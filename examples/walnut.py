@@ -1,7 +1,7 @@
 """Draw the README's picture: a measured walnut from all of its views, and from an eighth of them.
 
 python examples/walnut.py FOLDER PICTURE [METHOD…], where FOLDER is `measured` of docs/development.md.
-The methods for the sparse scan are fbp and tv by default.
+The methods for the sparse scan are fbp, tv and universal by default.
 """
 
 import sys
@@ -56,4 +56,4 @@ def main(folder: Path, picture: str, methods: list[str]) -> None:
 if __name__ == "__main__":
     if len(sys.argv) < 3:
         sys.exit(__doc__)
-    main(Path(sys.argv[1]), sys.argv[2], sys.argv[3:] or ["fbp", "tv"])
+    main(Path(sys.argv[1]), sys.argv[2], sys.argv[3:] or ["fbp", "tv", "universal"])
