@@ -55,6 +55,7 @@ def run(command: str, task: Callable[[Config], Any], paths: Collection[str] = ()
     # Hydra would refuse to add, with +, an option that is there already.
     sys.argv[1:] = [re.sub(r"^\+compile=", "compile=", word) for word in to_overrides(sys.argv[1:], paths)]
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that Hydra's own errors reach us
+    os.environ.setdefault("TORCH_CPP_LOG_LEVEL", "ERROR")  # or measuring a method's memory draws a warning
     warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
     with _short_errors(command):
         _check_own_configs(sys.argv[1:])
