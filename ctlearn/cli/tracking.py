@@ -16,6 +16,9 @@ from ctlearn.evaluation import tables
 from ctlearn.evaluation.compare import Comparison
 from ctlearn.evaluation.report import pictures, scenes
 from ctlearn.physics import to_hu
+from ctlearn.training.trainer import quiet_lightning
+
+__all__ = ["log_results", "loggers", "quiet_lightning"]
 
 
 @contextmanager

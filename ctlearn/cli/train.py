@@ -65,9 +65,8 @@ def main() -> None:
 def train(config: Config) -> Score:
     """Return the last phase's best validation, by which a sweep is ranked."""
     from ctlearn.cli.targets import instantiate
-    from ctlearn.cli.tracking import log_results, loggers
+    from ctlearn.cli.tracking import log_results, loggers, quiet_lightning
     from ctlearn.training.fit import is_first_process, say
-    from ctlearn.training.trainer import quiet_lightning
 
     with quiet_lightning(), ExitStack() as held:
         config = config | {"trainer": _limited(config["trainer"])}

@@ -1,9 +1,11 @@
 """`universal` with its starter weights, on exact line integrals of simple objects."""
 
 import math
+from functools import partial
 
 import numpy as np
 import pytest
+import pytorch_lightning as pl
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
@@ -213,12 +215,14 @@ def test_negative_values_and_a_dense_pin_keep_their_values(universal):
     assert image[pin.interior(GRID, 1)].mean() == pytest.approx(0.1, rel=0.05)
 
 
-def test_adapt_learns_from_the_scan_and_reports_its_gain(tmp_path, capsys):
+def test_adapt_learns_from_the_scan_and_reports_its_gain(tmp_path, capsys, monkeypatch):
+    # Steps end the training, so that the machine's speed does not decide what is learned.
+    monkeypatch.setattr(pl, "Trainer", partial(pl.Trainer, max_steps=30))
     scan = scan_of(FAN.replace(angles=turn(40)), photons=1e4)
     ct.write_scan(scan, tmp_path / "scan.h5")
     untrained = ct.create("universal", network={"width": 8, "levels": 2}, iterations=3, strength=1)
     options = {"units": "attenuation", "report": False}
-    ct.reconstruct_file(tmp_path / "scan.h5", untrained, tmp_path / "x.npy", adapt=0.08, **options)
+    ct.reconstruct_file(tmp_path / "scan.h5", untrained, tmp_path / "x.npy", adapt=60, **options)
     assert "Adaptation removed an error of" in capsys.readouterr().out
     assert error(torch.from_numpy(np.load(tmp_path / "x.npy"))) < error(untrained.reconstruct(scan).image)
     assert not untrained.network.head.weight.any()
