@@ -217,15 +217,21 @@ def test_negative_values_and_a_dense_pin_keep_their_values(universal):
 
 def test_adapt_learns_from_the_scan_and_reports_its_gain(tmp_path, capsys, monkeypatch):
     # Steps end the training, so that the machine's speed does not decide what is learned.
-    monkeypatch.setattr(pl, "Trainer", partial(pl.Trainer, max_steps=30))
-    scan = scan_of(FAN.replace(angles=turn(40)), photons=1e4)
+    monkeypatch.setattr(pl, "Trainer", partial(pl.Trainer, max_steps=15))
+    y, x = ct.Grid((96, 96), 0.5).positions()
+    u, v = 0.955 * x + 0.296 * y, 0.955 * y - 0.296 * x
+    walls = ((u % 7 < 1.5) | (v % 7 < 1.5)) & (torch.hypot(x, y) < 22)
+    lattice = ct.Volume(2000.0 * walls - 1000, spacing=0.5)
+    bench = ct.Acquisition(ct.ParallelBeam(turn(60) / 2, 68, 1.0), ct.Grid((48, 48), 1.0), photons=2e3)
+    scan, truth = bench.simulate(lattice), bench.attenuation(lattice)
     ct.write_scan(scan, tmp_path / "scan.h5")
-    untrained = ct.create("universal", network={"width": 8, "levels": 2}, iterations=3, strength=1)
+    starter = ct.load("universal", strength=1)
     options = {"units": "attenuation", "report": False}
-    ct.reconstruct_file(tmp_path / "scan.h5", untrained, tmp_path / "x.npy", adapt=60, **options)
+    ct.reconstruct_file(tmp_path / "scan.h5", starter, tmp_path / "x.npy", adapt=60, **options)
     assert "Adaptation removed an error of" in capsys.readouterr().out
-    assert error(torch.from_numpy(np.load(tmp_path / "x.npy"))) < error(untrained.reconstruct(scan).image)
-    assert not untrained.network.head.weight.any()
+    adapted = torch.from_numpy(np.load(tmp_path / "x.npy"))
+    assert error(adapted, truth) < 0.96 * error(starter.reconstruct(scan).image, truth)
+    assert starter.network.head.weight.equal(ct.load("universal").network.head.weight)
     with pytest.raises(ct.InputError, match="adapt is for universal"):
         ct.reconstruct_file(tmp_path / "scan.h5", "tv", tmp_path / "y.npy", adapt=1)
 
