@@ -12,7 +12,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from tqdm.auto import tqdm
 
 from ctlearn.data import public_sets
 from ctlearn.data.cache import cache_entry, digest, files_below
@@ -35,6 +34,7 @@ from ctlearn.io.scans.scan_file import BLOCK
 from ctlearn.io.volumes import FORMATS
 from ctlearn.operators import FBP
 from ctlearn.physics import Scan
+from ctlearn.progress import progress
 
 _ENDING = re.compile("(" + "|".join(map(re.escape, {*FORMATS, *SUFFIXES, ".dcm"})) + ")$", re.IGNORECASE)
 _BLOCKS, _BLOCK = 8, 1 << 16  # how many blocks of a file are hashed, and their bytes
@@ -115,8 +115,8 @@ class MeasuredScans:
 
     def samples(self, names: Iterable[str]) -> dict[str, Sequence[Sample]]:
         """Return the slices of these objects, or their volumes."""
-        progress = tqdm(list(names), "Reading scans", unit="object", delay=2, leave=False, disable=None)
-        return {name: self.collection.objects[name]() for name in progress}
+        listed = progress(list(names), "Reading scans", unit="object")
+        return {name: self.collection.objects[name]() for name in listed}
 
     def _options(self) -> Options:
         return collect(self.read.get("geometry"), {k: v for k, v in self.read.items() if k != "geometry"})

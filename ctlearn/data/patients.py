@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
-from tqdm.auto import tqdm
 
 from ctlearn.data.cache import Image, Pair, cached
 from ctlearn.data.generated import Generated, object_groups
@@ -19,6 +18,7 @@ from ctlearn.errors import InputError, about, count, listing, number
 from ctlearn.geometry import Grid
 from ctlearn.io.hounsfield import unlike_hu
 from ctlearn.io.volumes import Series
+from ctlearn.progress import progress
 
 T = TypeVar("T")
 _PHANTOM_SLICES = 16
@@ -112,7 +112,7 @@ class Patients:
             levels = np.linspace(-0.9, 0.9, _PHANTOM_SLICES).tolist() if grid.ndim == 2 else [-0.4, 0.4]
             return {name: [Phantom(int(name.split("-")[1]), z, grid) for z in levels] for name in names}
         found: dict[str, Sequence[Image]] = {}
-        for name in tqdm(list(names), "Reading patients", unit="patient", delay=2, leave=False, disable=None):
+        for name in progress(list(names), "Reading patients", unit="patient"):
             with about(name):
                 decode = partial(self._decode, self.sources[name], grid.ndim)
                 found[name] = cached(
