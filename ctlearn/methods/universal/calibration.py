@@ -15,14 +15,13 @@ from torch.nn.functional import pad
 
 from ctlearn.data.shapes import gaussian_blur
 from ctlearn.data.views import ramp_filtered, ray_weights, select_views, without_offsets
-from ctlearn.devices import send
 from ctlearn.methods.common.penalised import converge, statistics
 from ctlearn.methods.common.slabs import filled_near
-from ctlearn.methods.universal.pyramid import image_grid, median_attenuation, shading
+from ctlearn.methods.universal.pyramid import image_grid, median_attenuation
 from ctlearn.operators import Projector
 from ctlearn.physics import Scan
 from ctlearn.physics.long_object import Crossings, as_slice, clip, select_rays
-from ctlearn.physics.noise import estimate_photons, is_truncated
+from ctlearn.physics.noise import estimate_photons
 from ctlearn.preprocessing.extrapolation import ray_spacing
 from ctlearn.solvers.box import Box
 
@@ -42,9 +41,6 @@ _SMOOTHING = 0.7  # pixels
 _TOO_TRUSTING = 1.2  # held-out views choose too low a strength, since trials are short and views share flaws
 _CLEARLY_OFF = math.log(5.0)
 _OVERSTATED = math.log(4.0)
-_TRUNCATED_SHARE = 0.4  # more suits patients, and less suits small objects
-_LEVEL, _STEEP = 0.01, 0.05  # the slopes of rays, between which TV takes over a slice's shading
-_FLAT, _THIN = 2.0, 2.0  # voxels, within and between the slices
 _TV_POWER = 1.5  # TV's best strength is about this power of the network's
 _TV_BEGINS, _TV_COUNTS = 0.3, 0.5  # TV's best share: a smaller one is ignored, and a larger taken in full
 
@@ -131,34 +127,6 @@ def total_variation(scan: Scan, strength: Tensor | float, box: Box | None = None
         box = box._replace(low=0.0) if math.isinf(box.low) else box
     image = converge(flat, box=box, fixed=known._replace(beta=factor * known.beta)).image
     return image.reshape(*scan.leading, *scan.grid.shape).float()
-
-
-def shading_share(scan: Scan) -> Tensor:
-    """Return TV's share of each slice's slow shading, where no view measures it, and so none can judge it.
-
-    That is so in a truncated scan, and far from the plane of a cone's orbit, where TV keeps flat faces sharp.
-    """
-    share = _TRUNCATED_SHARE * is_truncated(scan).reshape(*scan.leading, *[1] * scan.grid.ndim)
-    if scan.grid.ndim == 2:
-        return share
-    sources = scan.geometry.vectors().source.detach()
-    heights = scan.grid.positions()[0].flatten()
-    gaps = torch.maximum(sources[:, 2].min() - heights, heights - sources[:, 2].max())
-    slopes = gaps / sources[:, :2].norm(dim=-1).mean()
-    aslant = ((slopes - _LEVEL) / (_STEEP - _LEVEL)).clamp(0, 1).reshape(-1, 1, 1)
-    return share.maximum(send(aslant, share.device, share.dtype))
-
-
-def unmeasured(difference: Tensor, scan: Scan) -> Tensor:
-    """Return the part of a difference between images that `shading_share` is about.
-
-    In a volume, that includes what is smooth within the slices and sharp between them.
-    """
-    slow = shading(difference, scan.field.expand_as(difference))
-    if scan.grid.ndim == 2:
-        return slow
-    flat = gaussian_blur(difference - slow, _FLAT, (-2, -1))
-    return slow + flat - gaussian_blur(flat, _THIN, (-3,))
 
 
 class _Judge:

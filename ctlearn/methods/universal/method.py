@@ -21,14 +21,8 @@ from ctlearn.methods.common.preparation import Needs, prepare
 from ctlearn.methods.common.registry import register
 from ctlearn.methods.common.slabs import Planner
 from ctlearn.methods.common.sweep import within_memory
-from ctlearn.methods.universal.calibration import (
-    Choice,
-    choose,
-    middle_part,
-    shading_share,
-    total_variation,
-    unmeasured,
-)
+from ctlearn.methods.universal.anchoring import shading_share, unmeasured
+from ctlearn.methods.universal.calibration import Choice, choose, middle_part, total_variation
 from ctlearn.methods.universal.pyramid import image_grid
 from ctlearn.methods.universal.run import FREE, Run, Settings
 from ctlearn.methods.universal.uncertainty import Uncertain, jackknife
